@@ -1,0 +1,1 @@
+"""What master, worker and client share: schemes, array transport, errors, gRPC set-up."""

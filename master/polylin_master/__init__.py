@@ -1,0 +1,1 @@
+"""The master: problems, planner, drivers, worker pool, store and the Solver service."""

@@ -1,0 +1,1 @@
+"""The worker: shard memory and the Worker service."""
