@@ -1,0 +1,60 @@
+"""NumPy's .npz: a sparse matrix from `scipy.sparse.save_npz`, or arrays from `numpy.savez`."""
+
+import zipfile
+
+import numpy as np
+from scipy import sparse
+
+from polylin.files.arrays import (
+    MATRIX_NAMES,
+    VECTOR_NAMES,
+    Matrix,
+    as_matrix,
+    check_numeric,
+    pick_variable,
+)
+from polylin.files.formats.npy import read_header
+from polylin.files.source import Source, memory_bytes, parsing
+
+FIRST_INDEX = 0
+
+_INDEX_ARRAYS = ("shape", "indices", "indptr", "row", "col", "coords", "offsets")
+
+
+def recognises(source: Source) -> bool:
+    # A workbook is a zip archive too, so look at the name of the first member.
+    name = source.magic[30:][: int.from_bytes(source.magic[26:28], "little")]
+    return source.magic.startswith(b"PK\x03\x04") and name.endswith(b".npy")
+
+
+def read(source: Source) -> Matrix:
+    return _read(source, MATRIX_NAMES)
+
+
+def read_vectors(source: Source) -> Matrix:
+    return _read(source, VECTOR_NAMES)
+
+
+def _read(source: Source, preferred: tuple[str, ...]) -> Matrix:
+    with parsing(source, ".npz"):
+        _check_members(source)
+        with source.open() as file, np.load(file, allow_pickle=False) as arrays:
+            if not {"format", "shape", "data"} <= set(arrays):
+                return as_matrix(source, arrays[pick_variable(source, list(arrays), preferred)])
+            check_numeric(source, np.dtype(float), tuple(arrays["shape"].tolist()))
+        with source.open() as file:
+            return as_matrix(source, sparse.load_npz(file))
+
+
+def _check_members(source: Source) -> None:
+    """NumPy allocates what a header claims, and SciPy rounds indices that are not whole."""
+    with source.open() as file, zipfile.ZipFile(file) as archive:
+        if sum(member.file_size for member in archive.infolist()) > memory_bytes() // 2:
+            raise source.error("unpacks to more than this machine's memory can take")
+        is_sparse = "format.npy" in archive.namelist()
+        for member in archive.infolist():
+            with archive.open(member) as stream:
+                dtype = read_header(source, stream, member.file_size).dtype
+            name = member.filename.removesuffix(".npy")
+            if is_sparse and name in _INDEX_ARRAYS and dtype.kind not in "iu":
+                raise source.error(f"the array '{name}' holds {dtype}, not whole numbers")

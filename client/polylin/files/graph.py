@@ -1,0 +1,106 @@
+"""Read a graph, with NetworkX's conventions."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from polylin.files.formats import Format, find_format
+from polylin.files.formats.edge_list import Edges, read_adjacency_list, read_edge_list
+from polylin.files.names import listing, printable, quoted
+from polylin.files.source import Source, StrPath, reading
+from polylin_common.errors import FileError
+
+_WHOLE_NUMBER = re.compile("-?[0-9]{1,18}")
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """`adjacency[i, j]` is the weight of the edge from `nodes[i]` to `nodes[j]`."""
+
+    adjacency: sparse.csr_array
+    nodes: Sequence[str]
+    file: str = field(default="graph", repr=False)
+
+    def index(self, name: str) -> int:
+        try:
+            return self.nodes.index(name)
+        except ValueError:
+            cause = f"there is no node {quoted(name)}; the nodes are {listing(self.nodes, 5)}"
+            raise FileError(printable(f"{self.file}: {cause}")) from None
+
+
+def read_edges(
+    path: StrPath,
+    *,
+    weight: str | None = None,
+    undirected: bool = False,
+    adjacency_list: bool = False,
+    header: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Graph:
+    """A graph from an edge list, an adjacency list, or a matrix file.
+
+    `weight` is a column's name or number; without it every edge of a list weighs 1. A repeated
+    edge counts once, with its last weight. Nodes are in numeric order if all are whole numbers,
+    and otherwise in order of first appearance.
+    """
+    with reading(Source(Path(path), decimal, encoding, header)) as source:
+        if format := find_format(source):
+            if adjacency_list or weight not in (None, "3", "weight"):
+                raise source.error("is a matrix: it has no lists, and its entries are the weights")
+            return _from_matrix(source, format, undirected)
+        if adjacency_list and weight is not None:
+            raise source.error("an adjacency list has no column of weights")
+        edges = read_adjacency_list(source) if adjacency_list else read_edge_list(source, weight)
+        edges = _in_numeric_order(edges)
+        return Graph(_adjacency(edges, undirected), edges.nodes, str(path))
+
+
+def _in_numeric_order(edges: Edges) -> Edges:
+    """Sort numbered nodes, so that entry i of a vector over the nodes 0, 1, ... is node i."""
+    if not all(map(_WHOLE_NUMBER.fullmatch, edges.nodes)):
+        return edges
+    nodes = np.array(edges.nodes, object)
+    order = nodes.astype(np.int64).argsort(kind="stable")
+    position = order.argsort().astype(edges.ends.dtype)
+    return Edges(nodes[order].tolist(), position[edges.ends], edges.weights)
+
+
+def _adjacency(edges: Edges, undirected: bool) -> sparse.csr_array:
+    size = len(edges.nodes)
+    i, j = edges.ends.T
+    if undirected:
+        i, j = np.minimum(i, j), np.maximum(i, j)
+    if edges.weights is None:
+        matrix = sparse.coo_array((np.ones(len(i)), (i, j)), shape=(size, size)).tocsr()
+        matrix.data[:] = 1
+    else:
+        _, from_end = np.unique((i.astype(np.int64) * size + j)[::-1], return_index=True)
+        last = len(i) - 1 - from_end
+        matrix = sparse.csr_array((edges.weights[last], (i[last], j[last])), shape=(size, size))
+        matrix.eliminate_zeros()
+    return matrix.maximum(matrix.T) if undirected else matrix
+
+
+def _from_matrix(source: Source, format: Format, undirected: bool) -> Graph:
+    values = format.read(source)
+    rows, columns = values.shape
+    if rows != columns:
+        raise source.error(f"an adjacency matrix is square, but this one is {rows} x {columns}")
+    if values.dtype.kind == "c":
+        raise source.error("the weights are complex")
+    matrix = sparse.csr_array(values.astype(np.float64, copy=False))
+    matrix.eliminate_zeros()
+    nodes = list(map(str, range(format.FIRST_INDEX, format.FIRST_INDEX + rows)))
+    wrong = ~np.isfinite(matrix.data) | (matrix.data < 0)
+    if wrong.any():
+        k = wrong.argmax()
+        edge = f"{nodes[matrix.tocoo().row[k]]} -> {nodes[matrix.indices[k]]}"
+        fault = "negative" if matrix.data[k] < 0 else "not finite"
+        raise source.error(f"the weight {matrix.data[k]:g} of the edge {edge} is {fault}")
+    return Graph(matrix.maximum(matrix.T) if undirected else matrix, nodes, str(source.path))

@@ -1,0 +1,53 @@
+"""Names come from files that anyone may have written, so they are shown as inert text."""
+
+import re
+from collections.abc import Sequence
+
+from polylin_common.errors import FileError
+
+_NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
+
+
+def printable(name: str) -> str:
+    """Spell out control codes, line breaks and direction overrides, as in `\\x1b`."""
+    if name.isprintable():
+        return name
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in name)
+
+
+def spreadsheet_text(name: str) -> str:
+    """The name as a cell that no spreadsheet evaluates."""
+    name = printable(name)
+    if name.lstrip().startswith(("=", "+", "-", "@")) and not _NEGATIVE_NUMBER.fullmatch(name):
+        return "'" + name
+    return name
+
+
+def quoted(text: str) -> str:
+    """A piece of a file, short enough for a message."""
+    return "'" + printable(text if len(text) <= 40 else text[:37] + "...") + "'"
+
+
+def listing(names: Sequence[str], most: int = 30) -> str:
+    shown = ", ".join(map(quoted, names[:most]))
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def find_column(names: Sequence[str], wanted: str, file: str) -> int:
+    """The position of a column, by exact name, by name in any case, or by number from 1."""
+    found = [j for j, name in enumerate(names) if name == wanted] or [
+        j for j, name in enumerate(names) if name.casefold() == wanted.strip().casefold()
+    ]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        cause = f"{len(found)} columns are named {quoted(wanted)}; give its number instead"
+    elif re.fullmatch("[0-9]{1,18}", wanted) and 1 <= int(wanted) <= len(names):
+        return int(wanted) - 1
+    else:
+        cause = f"there is no column {quoted(wanted)}; the columns are {listing(names)}"
+    raise FileError(printable(f"{file}: {cause}"))
+
+
+def numbered_columns(count: int) -> tuple[str, ...]:
+    return tuple(f"x{j}" for j in range(1, count + 1))
