@@ -1,0 +1,56 @@
+# The spec repeats deploy/prometheus/alerts.yml, which Kustomize cannot include. A test compares them.
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  name: polylin
+  labels: {app.kubernetes.io/name: polylin}
+spec:
+  groups:
+    - name: polylin
+      rules:
+        - alert: PolyLinNoRedundancy
+          expr: polylin_system_redundancy == 0 and polylin_system_stragglers > 0
+          for: 2m
+          labels:
+            severity: warning
+          annotations:
+            summary: "System {{ $labels.system }} cannot lose another worker."
+            description: Add workers, or replan the system for those that are left.
+
+        - alert: PolyLinCannotDecode
+          expr: polylin_system_redundancy < 0
+          for: 1m
+          labels:
+            severity: critical
+          annotations:
+            summary: "System {{ $labels.system }} has too few workers to finish a round."
+            description: Its solves wait until they time out. Add workers, or replan the system.
+
+        - alert: PolyLinFaultyWorker
+          expr: polylin_workers_faulty > 0
+          labels:
+            severity: warning
+          annotations:
+            summary: "{{ $value }} worker(s) sent wrong replies."
+            description: "`polylin status` names them. Replace them, and check their machines."
+
+        - alert: PolyLinSolvesFailing
+          expr: |
+            sum without (outcome) (rate(polylin_solves_total{outcome!~"converged|completed|rejected|cancelled"}[10m]))
+              / sum without (outcome) (rate(polylin_solves_total{outcome!~"rejected|cancelled"}[10m]))
+              > 0.1
+          for: 5m
+          labels:
+            severity: warning
+          annotations:
+            summary: "{{ $value | humanizePercentage }} of solves fail."
+            description: The outcome label of polylin_solves_total tells how.
+
+        - alert: PolyLinMasterDown
+          expr: absent(up{job="polylin-master"} == 1)
+          for: 2m
+          labels:
+            severity: critical
+          annotations:
+            summary: The master does not answer scrapes.
+            description: No solve can run. Read the master's log.

@@ -1,0 +1,94 @@
+# promtool test rules deploy/prometheus/alerts.test.yml
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: redundancy that stays lost, but not a blip or a plan without any
+    interval: 1m
+    input_series:
+      - {series: 'polylin_system_redundancy{system="lost"}', values: 1 0 0 0 1}
+      - {series: 'polylin_system_stragglers{system="lost"}', values: 1x4}
+      - {series: 'polylin_system_redundancy{system="blip"}', values: 1 0 1 0 1}
+      - {series: 'polylin_system_stragglers{system="blip"}', values: 1x4}
+      - {series: 'polylin_system_redundancy{system="baseline"}', values: 0x4}
+      - {series: 'polylin_system_stragglers{system="baseline"}', values: 0x4}
+    alert_rule_test:
+      - {alertname: PolyLinNoRedundancy, eval_time: 2m}
+      - alertname: PolyLinNoRedundancy
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, system: lost}
+            exp_annotations:
+              summary: System lost cannot lose another worker.
+              description: Add workers, or replan the system for those that are left.
+      - {alertname: PolyLinNoRedundancy, eval_time: 4m}
+      - {alertname: PolyLinCannotDecode, eval_time: 3m}
+
+  - name: too few workers to decode
+    interval: 1m
+    input_series:
+      - {series: 'polylin_system_redundancy{system="grid"}', values: 1 -1 -1 -1 1}
+      - {series: 'polylin_system_stragglers{system="grid"}', values: 1x4}
+    alert_rule_test:
+      - {alertname: PolyLinCannotDecode, eval_time: 1m}
+      - alertname: PolyLinCannotDecode
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, system: grid}
+            exp_annotations:
+              summary: System grid has too few workers to finish a round.
+              description: Its solves wait until they time out. Add workers, or replan the system.
+      - {alertname: PolyLinNoRedundancy, eval_time: 3m}
+      - {alertname: PolyLinCannotDecode, eval_time: 4m}
+
+  - name: a faulty worker, at once
+    interval: 1m
+    input_series:
+      - {series: polylin_workers_faulty, values: 0 1 0}
+    alert_rule_test:
+      - {alertname: PolyLinFaultyWorker, eval_time: 0m}
+      - alertname: PolyLinFaultyWorker
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: 1 worker(s) sent wrong replies.
+              description: "`polylin status` names them. Replace them, and check their machines."
+      - {alertname: PolyLinFaultyWorker, eval_time: 2m}
+
+  - name: failing solves, but not rare failures, the caller's mistakes or an idle master
+    interval: 1m
+    input_series:
+      - {series: 'polylin_solves_total{instance="failing",outcome="converged"}', values: 0+6x10}
+      - {series: 'polylin_solves_total{instance="failing",outcome="timeout"}', values: 0+1x10}
+      - {series: 'polylin_solves_total{instance="failing",outcome="diverged"}', values: 0+1x10}
+      - {series: 'polylin_solves_total{instance="failing",outcome="rejected"}', values: 0+50x10}
+      - {series: 'polylin_solves_total{instance="fine",outcome="completed"}', values: 0+20x10}
+      - {series: 'polylin_solves_total{instance="fine",outcome="timeout"}', values: 0+1x10}
+      - {series: 'polylin_solves_total{instance="fine",outcome="cancelled"}', values: 0+50x10}
+      - {series: 'polylin_solves_total{instance="idle",outcome="timeout"}', values: 3x10}
+    alert_rule_test:
+      - {alertname: PolyLinSolvesFailing, eval_time: 4m}
+      - alertname: PolyLinSolvesFailing
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: failing}
+            exp_annotations:
+              summary: 25% of solves fail.
+              description: The outcome label of polylin_solves_total tells how.
+
+  - name: a master that stays down
+    interval: 1m
+    input_series:
+      - {series: 'up{job="polylin-master"}', values: 1 0 0 0 1}
+      - {series: 'up{job="polylin-worker"}', values: 1x4}
+    alert_rule_test:
+      - {alertname: PolyLinMasterDown, eval_time: 2m}
+      - alertname: PolyLinMasterDown
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: The master does not answer scrapes.
+              description: No solve can run. Read the master's log.
+      - {alertname: PolyLinMasterDown, eval_time: 4m}

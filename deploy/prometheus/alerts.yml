@@ -1,0 +1,53 @@
+groups:
+  - name: polylin
+    rules:
+      - alert: PolyLinNoRedundancy
+        # A plan that tolerates no straggler never had redundancy to lose.
+        expr: polylin_system_redundancy == 0 and polylin_system_stragglers > 0
+        # Long enough for a replaced worker to start and be sent its shard.
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "System {{ $labels.system }} cannot lose another worker."
+          description: Add workers, or replan the system for those that are left.
+
+      - alert: PolyLinCannotDecode
+        expr: polylin_system_redundancy < 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "System {{ $labels.system }} has too few workers to finish a round."
+          description: Its solves wait until they time out. Add workers, or replan the system.
+
+      - alert: PolyLinFaultyWorker
+        expr: polylin_workers_faulty > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value }} worker(s) sent wrong replies."
+          description: "`polylin status` names them. Replace them, and check their machines."
+
+      - alert: PolyLinSolvesFailing
+        # Rejected and cancelled solves are the caller's doing, and count on neither side.
+        expr: |
+          sum without (outcome) (rate(polylin_solves_total{outcome!~"converged|completed|rejected|cancelled"}[10m]))
+            / sum without (outcome) (rate(polylin_solves_total{outcome!~"rejected|cancelled"}[10m]))
+            > 0.1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of solves fail."
+          description: The outcome label of polylin_solves_total tells how.
+
+      - alert: PolyLinMasterDown
+        # Every other rule reads the master's metrics, and is silent without them.
+        expr: absent(up{job="polylin-master"} == 1)
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: The master does not answer scrapes.
+          description: No solve can run. Read the master's log.
