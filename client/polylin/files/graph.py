@@ -1,6 +1,7 @@
 """Read a graph, with NetworkX's conventions."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -27,7 +28,7 @@ class Graph:
 
     def index(self, name: str) -> int:
         try:
-            return self.nodes.index(name)
+            return self.nodes.index(unicodedata.normalize("NFC", name))
         except ValueError:
             cause = f"there is no node {quoted(name)}; the nodes are {listing(self.nodes, 5)}"
             raise FileError(printable(f"{self.file}: {cause}")) from None
@@ -65,8 +66,8 @@ def _in_numeric_order(edges: Edges) -> Edges:
     """Sort numbered nodes, so that entry i of a vector over the nodes 0, 1, ... is node i."""
     if not all(map(_WHOLE_NUMBER.fullmatch, edges.nodes)):
         return edges
+    order = np.fromiter(map(int, edges.nodes), np.int64).argsort(kind="stable")
     nodes = np.array(edges.nodes, object)
-    order = nodes.astype(np.int64).argsort(kind="stable")
     position = order.argsort().astype(edges.ends.dtype)
     return Edges(nodes[order].tolist(), position[edges.ends], edges.weights)
 
@@ -76,14 +77,19 @@ def _adjacency(edges: Edges, undirected: bool) -> sparse.csr_array:
     i, j = edges.ends.T
     if undirected:
         i, j = np.minimum(i, j), np.maximum(i, j)
+    # Sorting these is faster than SciPy's conversion from coordinates, which adds up repeats.
+    places = i.astype(np.int64) * size + j
     if edges.weights is None:
-        matrix = sparse.coo_array((np.ones(len(i)), (i, j)), shape=(size, size)).tocsr()
-        matrix.data[:] = 1
+        places.sort()
+        weights = np.ones(len(places))
     else:
-        _, from_end = np.unique((i.astype(np.int64) * size + j)[::-1], return_index=True)
-        last = len(i) - 1 - from_end
-        matrix = sparse.csr_array((edges.weights[last], (i[last], j[last])), shape=(size, size))
-        matrix.eliminate_zeros()
+        order = places.argsort(kind="stable")
+        places, weights = places[order], edges.weights[order]
+    kept = (np.diff(places, append=-1) != 0) & (weights != 0)
+    places, weights = places[kept], weights[kept]
+    index = np.int32 if len(places) < 2**31 else np.int64
+    pointers = places.searchsorted(np.arange(size + 1) * size).astype(index)
+    matrix = sparse.csr_array((weights, (places % size).astype(index), pointers), (size, size))
     return matrix.maximum(matrix.T) if undirected else matrix
 
 

@@ -6,13 +6,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from polylin.files.names import numbered_columns
+from polylin.files.names import numbered_columns, quoted
 from polylin.files.numerals import is_missing, is_numeral
 from polylin.files.rows import Row, comment_above, first_lines, head
 from polylin.files.source import Source
 
 T = TypeVar("T")
 
+_UNIT = re.compile(r"[(\[].*[)\]]|[%$€£]|°.|[kcm]?[gm]|m?s|\w{1,3}/\w{1,3}")
+_WITH_COMMA = r"[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?"
+_SPACED_NUMBERS = re.compile(rf"{_WITH_COMMA}(?:\s+{_WITH_COMMA})+")
 _RULE = re.compile(r"[-=_+|:]{3,}")
 
 
@@ -44,11 +47,17 @@ def find_delimiter(source: Source) -> str | None:
             continue
         if delimiter == "\t" and _tabs_only_align(lines):
             return None
-        if delimiter == "," and source.decimal == "," and not any('"' in line for line in lines):
+        if delimiter == "," and _commas_are_decimal(source, lines):
             return None
         return delimiter
     # A spreadsheet pads a single column too.
     return next((d for d in ";," if lines and lines[-1].endswith(d)), None)
+
+
+def _commas_are_decimal(source: Source, lines: list[str]) -> bool:
+    if source.decimal == ",":
+        return not any('"' in line for line in lines)
+    return all(_SPACED_NUMBERS.fullmatch(line) for line in lines)
 
 
 def _tabs_only_align(lines: list[str]) -> bool:
@@ -59,6 +68,14 @@ def _tabs_only_align(lines: list[str]) -> bool:
 def commented_names(source: Source, first: Row, width: int, delimiter: str | None) -> list[str]:
     names = comment_above(source, first.line, delimiter)
     return names if len(names) == width and all(map(_is_word, names)) else []
+
+
+def is_units(row: Row, above: Row) -> bool:
+    """Whether a row gives the units for a header above it."""
+    under_names = len(above.cells) == row.width and all(map(_is_word, above.cells))
+    given = [cell for cell in row.cells if not is_missing(cell)]
+    units = sum(bool(_UNIT.fullmatch(cell)) for cell in given)
+    return under_names and 2 * units >= len(given) > 0 and not any(map(is_numeral, given))
 
 
 def find_layout(source: Source) -> Layout:
@@ -117,9 +134,18 @@ def _first_data_row(rows: list[Row], width: int, numeric: list[int]) -> int:
         under = [cells[j] for j in numeric if j < len(cells)]
         if len(cells) == width and any(map(is_numeral, under)) and not _header_follows(rows, k):
             return k
+        if k and _is_empty_record(rows[k], rows[k - 1], width, numeric):
+            return k
         if 2 * sum(map(is_numeral, cells)) > len(cells) and is_numeral(cells[0]):
             return k
     return len(rows) - 1
+
+
+def _is_empty_record(row: Row, above: Row, width: int, numeric: list[int]) -> bool:
+    """Whether a row has a label but no values, as in `Ann,,NA`, right under the header."""
+    under_header = len(above.cells) >= width and all(map(_is_word, above.cells[1:]))
+    values = (row.cells[j] for j in numeric if j < len(row.cells))
+    return under_header and row.width >= width > len(numeric) and all(map(is_missing, values))
 
 
 def _header_follows(rows: list[Row], k: int) -> bool:
@@ -137,7 +163,15 @@ def _pick_header(
         if above and len(above.cells) == width:
             raise source.error("holds names, not numbers, but --no-header was passed", above.line)
         return None
+    if above and start > 1 and delimiter and is_units(above, rows[start - 2]):
+        above = rows[start - 2]
     if above and _is_header(source, above, first, width, delimiter):
+        # In a single column, nothing else tells a header from a first value with a typo.
+        if width == 1 and not source.header and re.search(r"^[-+]?\d|\d[.,]\d", above.cells[0]):
+            raise source.error(
+                f"{quoted(above.cells[0])} is not a number; pass --header if it is a name",
+                above.line,
+            )
         return above
     if source.header:
         return first
@@ -153,6 +187,11 @@ def _pick_header(
         raise source.error(
             "may be a header or a row of data; pass --header or --no-header", first.line
         )
+    if above and any(map(is_numeral, above.cells)):
+        headers = (row.cells for row in rows[: start - 1] if len(row.cells) == width)
+        if any(all(map(_is_word, cells)) for cells in headers):
+            found = quoted((delimiter or " ").join(above.cells))
+            raise source.error(f"{found} is not a row of numbers", above.line)
     if above and delimiter and len(above.cells) - above.cells.count("") > 1:
         raise source.error(
             f"has {len(above.cells)} names above rows of {width} values; "

@@ -1,6 +1,7 @@
 """Names come from files that anyone may have written, so they are shown as inert text."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from polylin_common.errors import FileError
@@ -35,6 +36,7 @@ def listing(names: Sequence[str], most: int = 30) -> str:
 
 def find_column(names: Sequence[str], wanted: str, file: str) -> int:
     """The position of a column, by exact name, by name in any case, or by number from 1."""
+    wanted = unicodedata.normalize("NFC", wanted)
     found = [j for j, name in enumerate(names) if name == wanted] or [
         j for j, name in enumerate(names) if name.casefold() == wanted.strip().casefold()
     ]

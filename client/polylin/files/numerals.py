@@ -19,16 +19,22 @@ _NUMERAL = re.compile(
 _MISSING = re.compile(r"|[-?.]|n/?a|null|none|#n/a|#div/0!|#[a-z]+[!?]", re.IGNORECASE)
 _THOUSANDS_OR_DECIMALS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'\u2019\s])\d{3}(?:\1\d{3})*(?!\d)")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _SPELLINGS = str.maketrans("\u2212dDiI", "-eejj")
 
 
 def is_numeral(cell: str) -> bool:
     """Whether a cell is meant as a number, even if it cannot be read as one."""
-    return len(cell) < 100 and _NUMERAL.fullmatch(cell) is not None
+    return len(cell) < 100 and _NUMERAL.fullmatch(_narrow(cell)) is not None
 
 
 def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None
+
+
+def _narrow(cell: str) -> str:
+    """Full-width digits and signs as their ASCII forms."""
+    return cell if cell.isascii() else cell.translate(_FULL_WIDTH)
 
 
 def read_indices(source: Source, cells: Array, lines: Array) -> Array:
@@ -88,7 +94,7 @@ class Numerals:
         if not is_numeral(cell):
             raise ValueError(f"{quoted(cell)} is not a number{text_advice}")
         mark, other = (",", ".") if self._mark == "," else (".", ",")
-        text = cell if "inf" in cell.lower() else cell.translate(_SPELLINGS)
+        text = cell if "inf" in cell.lower() else _narrow(cell).translate(_SPELLINGS)
         # A lone 1.234 among decimal commas may as well be a slip as a thousand.
         sure = self._source.decimal or mark in text or not _THOUSANDS_OR_DECIMALS.fullmatch(text)
         if sure and (grouped := _GROUPED.match(text)) and grouped[1] != mark:

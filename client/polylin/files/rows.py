@@ -2,8 +2,9 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, islice, repeat
 from operator import attrgetter
 from typing import NamedTuple
@@ -13,16 +14,46 @@ import numpy as np
 from polylin.files.arrays import Array
 from polylin.files.source import Source
 
-# Small enough for a block's strings to stay in the processor's cache.
-_BLOCK = 1 << 16
+# Small enough for a block's arrays to stay in the processor's cache.
+_BLOCK = 1 << 17
 _HEAD_ROWS, _HEAD_CELLS = 1000, 50_000
 
 # A spreadsheet's error value in the first column is a broken row, not a comment.
-_COMMENT = re.compile(r"^[ \t]*(?!#N/A|#DIV/0!|#[A-Z]+[!?])(?:[#%]|//[ \t]).*", re.MULTILINE)
+_COMMENT = re.compile(r"^[ \t]*(?!#N/A|#DIV/0!|#[A-Z]+[!?])(?:[#%]|//[ \t]|```).*", re.MULTILINE)
 _TRAILING_COMMENT = re.compile(r'[ \t][#%] [^"\n]*$', re.MULTILINE)
 _SPACE = re.compile(r"[^\S\n]")
-# Text never holds a zero byte, so one can mark the end of a row among the cells.
-_END = np.array("\0", dtype=object)
+
+
+class Cells:
+    """The cells of a block in UTF-8, each followed by a zero byte, which no text holds."""
+
+    def __init__(self, data: bytes) -> None:
+        ends = np.flatnonzero(np.frombuffer(data, np.uint8) == 0)
+        self.data = data
+        self.lengths = np.diff(ends, prepend=-1) - 1
+        self.begins = ends - self.lengths
+
+    @classmethod
+    def trimmed(cls, cells: Iterable[str]) -> "Cells":
+        return cls(encode("\0".join([*map(str.strip, cells), ""])))
+
+    @cached_property
+    def text(self) -> Array:
+        return np.fromiter(decode(self.data).split("\0"), object, len(self.begins))
+
+    def only(self, positions: Array) -> "Cells":
+        """The cells at these rising positions, so that no others need become strings."""
+        wanted = np.zeros(len(self.begins), bool)
+        wanted[positions] = True
+        return Cells(np.frombuffer(self.data, np.uint8)[wanted.repeat(self.lengths + 1)].tobytes())
+
+
+def encode(text: str) -> bytes:
+    return text.encode(errors="surrogatepass")
+
+
+def decode(data: bytes) -> str:
+    return data.decode(errors="surrogatepass")
 
 
 class Row(NamedTuple):
@@ -33,9 +64,9 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Rows:
-    """Rows that are not blank; row k is `cells[starts[k] : starts[k] + widths[k]]`."""
+    """Rows that are not blank; row k has the `widths[k]` cells from position `starts[k]` on."""
 
-    cells: Array
+    cells: Cells
     starts: Array
     widths: Array
     filled: Array  # the widths without empty cells at the end
@@ -45,38 +76,43 @@ class Rows:
         for start, width, filled, line in zip(
             self.starts, self.widths, self.filled, self.lines, strict=True
         ):
-            yield Row(int(line), self.cells[start : start + filled].tolist(), int(width))
+            yield Row(int(line), self.cells.text[start : start + filled].tolist(), int(width))
 
     def where(self, keep: Array) -> "Rows":
         return Rows(
             self.cells, self.starts[keep], self.widths[keep], self.filled[keep], self.lines[keep]
         )
 
-    def grid(self, source: Source, width: int, advice: str = "") -> Array:
-        """The cells as a rectangle, which they must form."""
+    def grid(self, source: Source, width: int) -> Array:
+        """The text of the cells as a rectangle, which they must form."""
+        self.require_width(source, width)
+        return self.cells.text[self.starts[:, None] + np.arange(width)]
+
+    def require_width(self, source: Source, width: int, advice: str = "") -> None:
         ragged = (self.widths < width) | (self.filled > width)
         if ragged.any():
             k = ragged.argmax()
             found = f"{self.filled[k]} value{'s' if self.filled[k] > 1 else ''}"
             raise source.error(f"has {found} instead of {width}{advice}", self.lines[k])
-        return self.cells[self.starts[:, None] + np.arange(width)]
 
 
 def split_rows(source: Source, delimiter: str | None, first_line: int = 1) -> Iterator[Rows]:
     """The rows from `first_line` on. With no delimiter, white space separates the cells."""
     for line, block in _blocks(source.text, first_line):
-        if "#" in block or "%" in block or "//" in block:
+        if any(mark in block for mark in "#%/`"):
             block = _COMMENT.sub("", block)
             if delimiter is None:
                 block = _TRAILING_COMMENT.sub("", block)
         if '"' in block:
-            cells, starts, widths, lines = _split_quoted(source, block, delimiter, line)
+            cells, widths, lines = _split_quoted(source, block, delimiter, line)
         else:
-            cells, starts, widths, lines = _split_plain(block, delimiter, line)
-        filled = widths
-        if (empty := cells == "").any():
-            last = np.maximum.accumulate(np.where(empty, 0, np.arange(1, len(cells) + 1)))
-            filled = np.maximum(np.r_[0, last][starts + widths] - starts, 0)
+            cells, widths = _split_plain(block, delimiter)
+            lines = line + np.arange(len(widths))
+        starts, filled = widths.cumsum() - widths, widths
+        if not cells.lengths.all():
+            counted = np.where(cells.lengths, np.arange(1, len(cells.lengths) + 1), 0)
+            last_filled = np.r_[0, np.maximum.accumulate(counted)]
+            filled = np.maximum(last_filled[starts + widths] - starts, 0)
         if filled.any():
             yield Rows(cells, starts, widths, filled, lines).where(filled > 0)
 
@@ -121,32 +157,42 @@ def _blocks(text: str, line: int) -> Iterator[tuple[int, str]]:
     start = _offset(text, line)
     while start < len(text):
         end = text.find("\n", start + _BLOCK) + 1 or len(text)
-        # A quoted cell may hold a line break, and must not be cut there.
-        if text.count('"', start, end) % 2 and (close := text.find('"', end, end + _BLOCK)) > 0:
-            quotes, scanned = 1, end
-            while quotes % 2 and scanned < min(len(text), close + _BLOCK):
-                previous, scanned = scanned, text.find("\n", scanned) + 1 or len(text)
-                quotes += text.count('"', previous, scanned)
-            end = scanned
+        end = _past_open_quote(text, start, end)
         block = text[start:end]
         yield line, block if block.endswith("\n") else block + "\n"
         start, line = end, line + block.count("\n")
 
 
-def _split_plain(block: str, delimiter: str | None, line: int) -> tuple[Array, ...]:
-    gap = delimiter or " "
-    pieces = block.replace("\n", f"{gap}\0{gap}").removesuffix(gap).split(delimiter)
-    if delimiter and _SPACE.search(block.replace(delimiter, "")):
-        pieces = list(map(str.strip, pieces))
-    cells = np.fromiter(pieces, object, len(pieces))
-    ends = np.flatnonzero(cells == _END)
-    starts = np.r_[0, ends[:-1] + 1]
-    return cells, starts, ends - starts, line + np.arange(len(ends))
+def _past_open_quote(text: str, start: int, end: int) -> int:
+    """Move the end of a block out of a quoted cell that holds a line break."""
+    quotes, limit = text.count('"', start, end), min(len(text), end + _BLOCK)
+    while quotes % 2 and end < limit:
+        start, end = end, text.find("\n", end) + 1 or len(text)
+        quotes += text.count('"', start, end)
+    return end
+
+
+def _split_plain(block: str, delimiter: str | None) -> tuple[Cells, Array]:
+    if delimiter is None and not block.isascii():
+        block = _SPACE.sub(" ", block)
+    raw = np.frombuffer(encode(block), np.uint8)
+    newline = raw == ord("\n")
+    if delimiter is None:
+        gap = (raw == ord(" ")) | ((raw >= ord("\t")) & (raw <= ord("\r")))
+        closes = gap & ~np.r_[True, gap[:-1]]
+        cells = Cells((raw * ~gap)[closes | ~gap].tobytes())
+    else:
+        closes = newline | (raw == ord(delimiter))
+        data = (raw * ~closes).tobytes()
+        padded = b" " in data or b"\t" in data or not data.isascii()
+        cells = Cells.trimmed(decode(data[:-1]).split("\0")) if padded else Cells(data)
+    marks = np.flatnonzero(closes | newline)
+    return cells, np.diff(closes[marks].cumsum()[newline[marks]], prepend=0)
 
 
 def _split_quoted(
     source: Source, block: str, delimiter: str | None, line: int
-) -> tuple[Array, ...]:
+) -> tuple[Cells, Array, Array]:
     if delimiter is None:
         block = block.replace("\t", " ")
     elif '" ' in block:
@@ -162,5 +208,4 @@ def _split_quoted(
         raise source.error("a quoted value does not end where its cell ends", line) from None
     rows, last_lines = zip(*read, strict=True)
     widths = np.fromiter(map(len, rows), np.int64, len(rows))
-    cells = np.fromiter(map(str.strip, chain.from_iterable(rows)), object)
-    return cells, widths.cumsum() - widths, widths, line + np.r_[0, last_lines][:-1]
+    return Cells.trimmed(chain.from_iterable(rows)), widths, line + np.r_[0, last_lines][:-1]

@@ -7,6 +7,7 @@ import io
 import lzma
 import os
 import re
+import unicodedata
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -98,7 +99,9 @@ class Source:
             text = re.sub("\r+\n", "\n", text) if "\r\r\n" in text else text.replace("\r\n", "\n")
             text = text.replace("\r", "\n")
         # Files that were joined have marks in the middle, and DOS ends a file with Ctrl-Z.
-        return text.replace("\ufeff", "").removesuffix("\x1a")
+        text = text.replace("\ufeff", "").removesuffix("\x1a")
+        # An accent may be part of its letter or follow it; the name is the same.
+        return unicodedata.normalize("NFC", text)
 
     def require_decoded(self, name: str) -> None:
         if _UNDECODED.search(name):

@@ -13,6 +13,8 @@ from polylin.files.rows import first_lines, split_rows
 from polylin.files.source import Source
 from polylin.files.table import Table, other_columns
 
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
+
 
 def read_table(source: Source, ignore: Sequence[str] = (), text_advice: str = "") -> Table:
     return _read(source, find_layout(source), ignore, text_advice)
@@ -38,8 +40,13 @@ def _read(
     names = tuple(layout.names[j] for j in kept)
     columns = np.array(kept) + layout.width - len(layout.names)
     numerals = Numerals(source, layout.delimiter)
-    blocks = [
-        numerals.read(rows.grid(source, layout.width)[:, columns], rows.lines, names, text_advice)
-        for rows in split_rows(source, layout.delimiter, layout.first_line)
-    ]
+    blocks = []
+    for rows in split_rows(source, layout.delimiter, layout.first_line):
+        grid = rows.grid(source, layout.width)
+        blocks.append(numerals.read(grid[:, columns], rows.lines, names, text_advice))
+    # A label among the numbers is refused above, but one in a skipped column would go unseen.
+    if any(_TOTAL.fullmatch(cell) for cell in grid[-1]) and not any(
+        _TOTAL.fullmatch(cell) for cell in grid[:-1].flat
+    ):
+        raise source.error("is a row of totals; delete it, or start it with #", rows.lines[-1])
     return Table(names, np.concatenate(blocks), str(source.path))

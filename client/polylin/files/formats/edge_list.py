@@ -1,17 +1,17 @@
 """Edge lists, with one edge on each row, and adjacency lists, with a node and its neighbours."""
 
 import re
-from collections import defaultdict
 from dataclasses import dataclass
-from itertools import count
+from itertools import filterfalse, islice
 
 import numpy as np
 
 from polylin.files.arrays import Array
-from polylin.files.layout import body, commented_names, commonest, find_delimiter
+from polylin.files.layout import body, commented_names, commonest, find_delimiter, is_units
 from polylin.files.names import find_column, numbered_columns, quoted
-from polylin.files.numerals import Numerals, is_numeral
-from polylin.files.rows import Row, first_lines, head, split_rows
+from polylin.files.numbering import Numbering
+from polylin.files.numerals import Numerals, is_missing, is_numeral
+from polylin.files.rows import Row, Rows, first_lines, head, split_rows
 from polylin.files.source import Source
 
 _NODE = r"(?:node|vertex)?(?:id|name)?"
@@ -29,92 +29,96 @@ class Edges:
     weights: Array | None = None
 
 
-class _Numbering:
-    """Numbers names as they first appear."""
-
-    def __init__(self) -> None:
-        self.numbers: dict[str, int] = defaultdict(count().__next__)
-
-    def __call__(self, cells: Array) -> Array:
-        found = map(self.numbers.__getitem__, cells.ravel().tolist())
-        return np.fromiter(found, np.int32, cells.size).reshape(cells.shape)
-
-    def nodes(self, source: Source) -> list[str]:
-        nodes = list(self.numbers)
-        if not nodes:
-            raise source.error("holds no edges")
-        if not source.text.isascii():
-            for node in nodes:
-                source.require_decoded(node)
-        return nodes
+@dataclass(frozen=True)
+class _Layout:
+    delimiter: str | None
+    first_line: int
+    width: int
+    header: list[str]
+    end_columns: list[int]
+    weight_column: int | None
 
 
 def read_edge_list(source: Source, weight: str | None) -> Edges:
-    weight = _flatten_attributes(source, weight)
-    delimiter = find_delimiter(source)
-    rows = head(source, delimiter)
-    width = max(2, commonest(len(row.cells) for row in body(rows)))
-    start, header = _find_start(source, rows, width, weight)
-    if start == len(rows):
-        raise source.error("holds no edges")
-    first = rows[start]
-    if header:
-        width = max(width, len(header))
-    elif delimiter:
-        # A last column may be empty in most rows. With white space, the first row sets the rule.
-        width = max(2, *(len(row.cells) for row in rows[start:] if row.width == first.width))
-    else:
-        width = max(2, len(first.cells))
-    if not header and source.header is None:
-        _refuse_lookalikes(source, rows[start:], delimiter)
-
-    names = header or commented_names(source, first, width, delimiter) or numbered_columns(width)
-    pair = _end_columns(header, rows[start:])
-    column = None if weight is None else find_column(names, weight, str(source.path))
-    if column in pair:
-        raise source.error(f"column {quoted(str(weight))} holds nodes, not weights")
-
-    number, numerals = _Numbering(), Numerals(source, delimiter)
+    layout = _find_layout(source, _flatten_attributes(source, weight))
+    number, numerals = Numbering(len(source.text)), Numerals(source, layout.delimiter)
     ends, weights = [], []
-    for block in split_rows(source, delimiter, first.line):
-        grid = block.grid(source, width, _RAGGED)
-        cells = grid[:, pair]
-        ends.append(number(cells))
-        if "" in number.numbers:
-            raise source.error("a node has no name", block.lines[(cells == "").any(1).argmax()])
-        if header and header[pair[0]] in number.numbers:
-            repeats = (cells == np.array(header, object)[pair]).all(axis=1)
-            if repeats.any() and source.header is None:
-                raise source.error("repeats the header", block.lines[repeats.argmax()])
-        if column is not None:
-            weights.append(_read_weights(source, numerals, grid[:, [column]], block.lines))
-
+    for rows in split_rows(source, layout.delimiter, layout.first_line):
+        rows.require_width(source, layout.width, _RAGGED)
+        positions = (rows.starts[:, None] + layout.end_columns).ravel()
+        _require_names(source, rows, positions)
+        ends.append(number(rows.cells, positions).reshape(-1, 2))
+        if layout.weight_column is not None:
+            cells = rows.cells.only(rows.starts + layout.weight_column).text
+            weights.append(_read_weights(source, numerals, cells[:, None], rows.lines))
     edges = Edges(
-        number.nodes(source), np.concatenate(ends), np.concatenate(weights) if weights else None
+        _nodes(source, number), np.concatenate(ends), np.concatenate(weights) if weights else None
     )
-    if not header and source.header is None and column is None and _first_stands_apart(edges):
-        raise source.error(
-            "may be a header or an edge, as its names occur nowhere else; "
-            "pass --header or --no-header",
-            first.line,
-        )
+    if source.header is None:
+        _refuse_stray_header(source, layout, edges)
     return edges
 
 
 def read_adjacency_list(source: Source) -> Edges:
     delimiter = find_delimiter(source)
     first_line = head(source, delimiter)[0].line + bool(source.header)
-    number, ends = _Numbering(), []
-    for block in split_rows(source, delimiter, first_line):
-        row = np.arange(len(block.lines)).repeat(block.filled)
-        firsts = block.filled.cumsum() - block.filled
-        place = np.arange(len(row)) - firsts[row]
-        cells = block.cells[block.starts[row] + place]
-        numbers = number(cells)
-        if "" in number.numbers:
-            raise source.error("a node has no name", block.lines[row[(cells == "").argmax()]])
-        ends.append(np.column_stack([numbers[firsts[row]], numbers])[place > 0])
-    return Edges(number.nodes(source), np.concatenate(ends))
+    number, ends = Numbering(len(source.text)), []
+    for rows in split_rows(source, delimiter, first_line):
+        # For each cell, its row and its place in that row.
+        row = np.arange(len(rows.lines)).repeat(rows.filled)
+        first = (rows.filled.cumsum() - rows.filled)[row]
+        place = np.arange(len(row)) - first
+        positions = rows.starts[row] + place
+        _require_names(source, rows, positions)
+        numbers = number(rows.cells, positions)
+        ends.append(np.column_stack([numbers[first], numbers])[place > 0])
+    return Edges(_nodes(source, number), np.concatenate(ends))
+
+
+def _require_names(source: Source, rows: Rows, positions: Array) -> None:
+    lengths = rows.cells.lengths[positions]
+    if not lengths.all():
+        row = rows.starts.searchsorted(positions[lengths.argmin()], "right") - 1
+        raise source.error("a node has no name", rows.lines[row])
+
+
+def _nodes(source: Source, number: Numbering) -> list[str]:
+    nodes = number.names()
+    if not nodes:
+        raise source.error("holds no edges")
+    if not source.text.isascii():
+        for node in nodes:
+            source.require_decoded(node)
+    # NA may be Namibia, but not when every other node is a number.
+    words = list(islice(filterfalse(str.isdigit, nodes), 4))
+    missing = all(is_missing(word) or word.lower() == "nan" for word in words)
+    if missing and 0 < len(words) < min(4, len(nodes) - 1):
+        line = source.line_at(source.text.rfind(words[0]))
+        raise source.error(f"a node is missing ({quoted(words[0])})", line)
+    return nodes
+
+
+def _find_layout(source: Source, weight: str | None) -> _Layout:
+    delimiter = find_delimiter(source)
+    rows = head(source, delimiter)
+    width = max(2, commonest(len(row.cells) for row in body(rows)))
+    start, header = _find_start(source, rows, width, weight)
+    rows = rows[start:]
+    if not rows:
+        raise source.error("holds no edges")
+    first = rows[0]
+    # A last column may be empty in most rows.
+    width = len(header) or max(len(row.cells) for row in rows if row.width == first.width)
+    width = max(width, 2)
+    if not header and source.header is None:
+        _refuse_lookalikes(source, rows, delimiter)
+
+    names = header or commented_names(source, first, width, delimiter) or numbered_columns(width)
+    end_columns = _end_columns(header, rows)
+    weight_column = None if weight is None else find_column(names, weight, str(source.path))
+    if weight_column in end_columns:
+        raise source.error(f"column {quoted(str(weight))} holds nodes, not weights")
+    return _Layout(delimiter, first.line, width, header, end_columns, weight_column)
 
 
 def _flatten_attributes(source: Source, weight: str | None) -> str | None:
@@ -145,26 +149,33 @@ def _find_start(
         if not width <= len(cells) <= max(width, rows[-1].width) or any(map(is_numeral, cells)):
             return False
         if _named_ends(cells) or weight in cells:
-            return True
-        recurs = any({*cells[:2]} & {*other.cells[:2]} for other in rows if other is not row)
-        return bool(numeric) and not recurs
+            return not (cells[0].lower() == "start" and _recurs(row, rows))
+        over_numbers = bool(numeric) and not any(is_missing(cells[j]) for j in numeric if j)
+        return over_numbers and not _recurs(row, rows)
 
-    # Only a header, or a change from words to numbers, shows that the rows above are titles.
-    # Otherwise they could be rows of an adjacency list.
+    # A row is skipped only on evidence, or an adjacency list could lose its first rows as titles.
     start, header = 0, None
     for k, row in enumerate(rows[:20]):
-        if source.header is not False and is_header(row):
-            start, header = k + 1, row
-        elif all(map(is_numeral, row.cells[:2])) or (header and len(row.cells) >= width):
-            break
-        elif numeric[:2] == [0, 1] and len(row.cells) != width and not is_numeral(row.cells[0]):
+        settled = header is not None and _named_ends(header.cells) is not None
+        if header and row.width > 2 and is_units(row, header):
             start = k + 1
-        elif len(row.cells) == width and any(map(is_numeral, row.cells)):
+        elif source.header is not False and not settled and is_header(row):
+            start, header = k + 1, row
+        elif header or is_numeral(row.cells[0]) or _recurs(row, rows):
             break
+        elif k == start and len(row.cells) != width:
+            padded = len(row.cells) == 1 < row.width
+            start += padded or numeric[:2] == [0, 1]
     if source.header and header is None:
         start = next((k for k, row in enumerate(rows) if len(row.cells) >= width), 0) + 1
         header = rows[start - 1]
     return start, header.cells if header else []
+
+
+def _recurs(row: Row, rows: list[Row]) -> bool:
+    """Whether a row begins with names that other rows use as nodes."""
+    names = {*row.cells[:2]} - {""}
+    return any(names & {*other.cells[:2]} for other in rows if other.cells != row.cells)
 
 
 def _named_ends(header: list[str]) -> list[int] | None:
@@ -213,9 +224,32 @@ def _read_weights(source: Source, numerals: Numerals, cells: Array, lines: Array
     return weights.real
 
 
+def _refuse_stray_header(source: Source, layout: _Layout, edges: Edges) -> None:
+    """Refuse an edge that is likely to be a header: repeated, or with names we do not know."""
+    if layout.header:
+        names = [layout.header[j] for j in layout.end_columns]
+        if all(name in edges.nodes for name in names):
+            for rows in split_rows(source, layout.delimiter, layout.first_line):
+                again = (rows.grid(source, layout.width) == layout.header).all(axis=1)
+                if again.any():
+                    raise source.error("repeats the header", rows.lines[again.argmax()])
+    elif _first_stands_apart(edges):
+        raise source.error(
+            "may be a header or an edge, as it is unlike the other rows; "
+            "pass --header or --no-header",
+            layout.first_line,
+        )
+
+
 def _first_stands_apart(edges: Edges) -> bool:
-    """Whether the first edge joins two words, and is the only edge that touches no other."""
-    if len(edges.ends) == 1 or any(map(is_numeral, edges.nodes[:2])):
+    words = [k for k in edges.ends[0] if not is_numeral(edges.nodes[k])]
+    if len(edges.ends) == 1 or not words:
         return False
     alone = np.bincount(edges.ends.ravel()) == 1
-    return bool(alone[:2].all() and alone[edges.ends].all(axis=1).sum() == 1)
+    if not alone[words].all():
+        return False
+    if len(edges.nodes) > 8 and all(map(str.isdigit, edges.nodes[2:])):
+        return True
+    # Among other edges that touch nothing, such a first one is no surprise.
+    is_rare = alone[edges.ends[1:]].all(axis=1).mean() < 0.5
+    return len(words) == 2 and edges.weights is None and bool(is_rare)
