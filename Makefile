@@ -1,0 +1,43 @@
+# Every target sets up what it needs in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
+PROTOS := $(wildcard proto/polylin_proto/v1/*.proto)
+PROTOC = PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc --proto_path=proto \
+	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) $(PROTOS)
+
+.PHONY: demo test lint proto chaos test-deploy bench
+
+demo: .venv/has-plot
+	$(BIN)/polylin demo
+
+test: .venv/has-dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/deploy
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/buf lint
+	@# The generated code must be what the .proto files give now.
+	fresh=$$(mktemp -d) && trap 'rm -r "$$fresh"' EXIT && $(call PROTOC,$$fresh) && \
+	diff --recursive --exclude='*.proto' --exclude='__*' $$fresh/polylin_proto/v1 proto/polylin_proto/v1
+
+proto: .venv/has-dev
+	$(call PROTOC,proto)
+
+chaos: .venv/has-dev
+	$(BIN)/python -m tests.chaos
+
+test-deploy: .venv/has-dev .venv/has-deploy
+	$(BIN)/pytest tests/deploy
+
+bench: .venv/has-plot .venv/has-bench
+	$(BIN)/python -m benchmarks $(JOBS)
+
+.venv/has-%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) '.[$*]'
+	@touch $@
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
