@@ -1,0 +1,137 @@
+"""The iteration matrix A, as the master holds it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from polylin_common.arrays import CHUNK_BYTES, Array
+from polylin_common.errors import InvalidInput
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+def panels(rows: int, row_bytes: int, limit: int = CHUNK_BYTES) -> Iterator[slice]:
+    """Cut `rows` into runs of at most `limit` bytes, or of one row."""
+    step = max(1, limit // max(1, row_bytes))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def product(matrix: Any, x: Array) -> Array:
+    """`matrix @ x` for 2-D x, without the complex copy of a real matrix that NumPy would make."""
+    if x.dtype.kind == "c" and matrix.dtype.kind != "c":
+        return np.ascontiguousarray(matrix @ np.ascontiguousarray(x).view(float)).view(complex)
+    return matrix @ x
+
+
+def adjoint_product(matrix: Any, x: Array) -> Array:
+    """The conjugate transpose of `matrix` times x, without forming it."""
+    if matrix.dtype.kind == "c":
+        return (matrix.T @ x.conj()).conj()
+    return product(matrix.T, x)
+
+
+def checked_csr(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> csr_array:
+    """Build a CSR matrix from untrusted arrays. SciPy's kernels would follow any index."""
+    from scipy.sparse import csr_array
+
+    rows, columns = shape
+    if indices.dtype.kind != "i" or indptr.dtype.kind != "i" or data.dtype.kind not in "fc":
+        raise InvalidInput("a sparse matrix needs integer indices and floating-point values")
+    if data.ndim != 1 or indices.shape != data.shape or indptr.shape != (rows + 1,):
+        raise InvalidInput("the arrays of a sparse matrix do not fit its shape")
+    if indptr[0] != 0 or indptr[-1] != len(data) or (indptr[1:] < indptr[:-1]).any():
+        raise InvalidInput("the row pointers of a sparse matrix must rise from 0 to its nonzeros")
+    if len(indices) and not 0 <= indices.min() <= indices.max() < columns:
+        raise InvalidInput(f"a sparse matrix has a column index outside 0 to {columns - 1}")
+    return csr_array((data, indices, indptr), shape=shape)
+
+
+@dataclass(frozen=True)
+class Operator:
+    """The matrix `shift I + diag(left) matrix diag(right)`.
+
+    A dense `matrix` may be a mapped file far larger than memory, so it is never scaled as a whole.
+    A sparse one has no scaling left to apply; `Operator.scaled` sees to that.
+    """
+
+    matrix: Any
+    shift: float = 0.0
+    left: Array | None = None
+    right: Array | None = None
+
+    @classmethod
+    def scaled(cls, matrix: Any, shift: float, left: Array, right: Array | None = None) -> Operator:
+        if isinstance(matrix, np.ndarray):
+            return cls(matrix, shift, left, right)
+        from scipy import sparse
+
+        result = sparse.diags_array(left) @ matrix
+        if right is not None:
+            result = result @ sparse.diags_array(right)
+        return cls(sparse.csr_array(result + shift * sparse.eye_array(len(left))))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.matrix.dtype
+
+    @property
+    def sparse(self) -> bool:
+        return not isinstance(self.matrix, np.ndarray)
+
+    def dot(self, x: Array) -> Array:
+        result = _scale(self.left, product(self.matrix, _scale(self.right, x)))
+        return result + self.shift * x if self.shift else result
+
+    def transposed_dot(self, x: Array) -> Array:
+        result = _scale(self.right, product(self.matrix.T, _scale(self.left, x)))
+        return result + self.shift * x if self.shift else result
+
+    def combine_rows(self, rows: Array, coefficients: Array) -> Array:
+        """Row i of the result is the sum over j of `coefficients[j]` times row `rows[i, j]`.
+
+        Rows past the end count as zero. This reads each row once and makes no other copy.
+        """
+        from scipy.sparse import csr_array
+
+        i, j = np.nonzero(rows < self.shape[0])
+        chosen, weights = rows[i, j], coefficients[j]
+        values = weights if self.left is None else weights * self.left[chosen]
+        indptr = np.searchsorted(i, np.arange(len(rows) + 1))
+        result = csr_array((values, chosen, indptr), (len(rows), self.shape[0])) @ self.matrix
+        if self.sparse:
+            return result.toarray()
+        if self.right is not None:
+            result *= self.right
+        if self.shift:
+            result[i, chosen] += self.shift * weights
+        return result
+
+    def row_panels(self, start: int = 0, stop: int | None = None) -> Iterator[Array]:
+        """The rows from `start` to `stop`, as dense panels of about one chunk."""
+        stop = self.shape[0] if stop is None else stop
+        for panel in panels(stop - start, self.shape[1] * self.dtype.itemsize):
+            rows = slice(start + panel.start, start + panel.stop)
+            if self.sparse:
+                yield self.matrix[rows].toarray()
+                continue
+            block = self.matrix[rows]
+            if self.left is not None:
+                block = block * self.left[rows, None]
+                if self.right is not None:
+                    block *= self.right
+                diagonal = np.arange(len(block))
+                block[diagonal, diagonal + rows.start] += self.shift
+            yield block
+
+
+def _scale(factors: Array | None, x: Array) -> Array:
+    return x if factors is None else factors[:, None] * x

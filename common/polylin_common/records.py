@@ -1,0 +1,179 @@
+"""The plain values that client and master exchange. `solver.proto` documents each field."""
+
+from dataclasses import dataclass, field
+
+from polylin_common.units import format_bytes
+
+DEFAULT_TIMEOUT = 300.0
+
+
+@dataclass(frozen=True)
+class ProblemOptions:
+    """What the uploaded matrix means."""
+
+    kind: str = "linear"
+    method: str = "auto"
+    ridge: float = 0.0
+    intercept: bool = False
+    damping: float = 0.85
+
+
+@dataclass(frozen=True)
+class PlanOptions:
+    """What the user fixes about a plan; the planner chooses the rest."""
+
+    scheme: str = "auto"
+    depth: int | None = None
+    stragglers: int | None = None
+    splits: tuple[int, ...] = ()
+    parts: int | None = None
+    workers: int | None = None
+    iterations: int | None = None
+    max_shard_bytes: int | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a system lies on the workers: any `threshold` of `workers` replies decode a round."""
+
+    scheme: str
+    depth: int
+    workers: int
+    threshold: int
+    splits: tuple[int, ...] = ()
+    parts: int = 0
+    shard_bytes: int = 0
+    total_shard_bytes: int = 0
+
+    @property
+    def stragglers(self) -> int:
+        return self.workers - self.threshold
+
+    @property
+    def layout(self) -> str:
+        if self.splits:
+            return "splits " + ",".join(map(str, self.splits))
+        return f"{self.parts} part{'s' * (self.parts != 1)}"
+
+    def __str__(self) -> str:
+        return (
+            f"{self.scheme}, depth {self.depth}, {self.layout}, any {self.threshold} of "
+            f"{self.workers} workers, {format_bytes(self.shard_bytes)} each"
+        )
+
+
+@dataclass(frozen=True)
+class CostModel:
+    """A cluster as the planner sees it. The defaults describe a gigabit network."""
+
+    workers: int
+    memory: int | None = None
+    beta1: float = 1e-3
+    beta2: float = 8e-9
+    compute_rate: float = 8e9
+    cores: int | None = None
+    message_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A plan with the predicted cost of one solve."""
+
+    plan: Plan
+    rounds: int
+    bytes_per_worker: int
+    communication_seconds: float
+    compute_seconds: float
+    fits: bool = True
+
+    @property
+    def seconds(self) -> float:
+        return self.communication_seconds + self.compute_seconds
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The plans that were considered, the winner first."""
+
+    candidates: tuple[Candidate, ...]
+    reason: str
+    model: CostModel
+
+
+@dataclass(frozen=True)
+class SystemInfo:
+    """A stored system and the state of its slots."""
+
+    name: str
+    state: str
+    detail: str = ""
+    problem: ProblemOptions = field(default_factory=ProblemOptions)
+    rows: int = 0
+    columns: int = 0
+    dtype: str = ""
+    plan: Plan = Plan("", 0, 0, 0)
+    filled_slots: int = 0
+    redundancy: int = -1
+    transfer_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class WorkerInfo:
+    """A worker as the master sees it."""
+
+    address: str
+    state: str
+    detail: str = ""
+    shards: tuple[str, ...] = ()
+    shard_bytes: int = 0
+    memory: int = 0
+    reply_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class SolveOptions:
+    """When a solve stops."""
+
+    rtol: float = 1e-8
+    atol: float = 0.0
+    max_iterations: int = 100_000
+    iterations: int | None = None
+    driver: str = "krylov"
+    timeout: float = DEFAULT_TIMEOUT
+    trace: bool = False
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a running solve has come. `residual` is an estimate for the worst column."""
+
+    rounds: int = 0
+    iterations: int = 0
+    residual: float | None = None
+    waiting: str = ""
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a solve ended."""
+
+    outcome: str
+    advice: str = ""
+    residuals: tuple[float, ...] = ()
+    iterations: int = 0
+    rounds: int = 0
+    seconds: float = 0.0
+    driver: str = ""
+
+    @property
+    def succeeded(self) -> bool:
+        return self.outcome in ("converged", "completed")
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Plain steps that surely reach an error bound, from the norm of A that gives the fewest."""
+
+    iterations: int
+    norm: str
+    contraction: float

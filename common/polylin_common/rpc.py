@@ -1,0 +1,130 @@
+"""gRPC set-up for every link: options, addresses, channels, and errors in both directions."""
+
+import functools
+import logging
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
+
+import grpc
+
+from polylin_common import errors
+from polylin_common.errors import InvalidInput, PolyLinError
+from polylin_common.security import Security
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+_LIVENESS = [
+    # gRPC's own threads answer pings, so a peer that is busy computing stays alive, and one that
+    # is frozen or cut off is lost after the interval plus the timeout.
+    ("grpc.keepalive_time_ms", 2_000),
+    ("grpc.keepalive_permit_without_calls", 1),
+    ("grpc.http2.max_pings_without_data", 0),
+]
+
+
+def _patience(seconds: int) -> list[tuple[str, Any]]:
+    # The keepalive timeout alone takes a minute to notice a frozen peer.
+    names = ("grpc.keepalive_timeout_ms", "grpc.http2.ping_timeout_ms")
+    return [(name, seconds * 1000) for name in names]
+
+
+SERVER_OPTIONS = [
+    *_LIVENESS,
+    # A caller that vanishes must not hold an upload or a place in the queue for ever.
+    *_patience(60),
+    # By default a server hangs up on a client that pings this often.
+    ("grpc.http2.min_ping_interval_without_data_ms", 500),
+    ("grpc.http2.max_ping_strikes", 0),
+    # Otherwise two servers can bind one port and share its calls.
+    ("grpc.so_reuseport", 0),
+]
+
+_CHANNEL_OPTIONS = [
+    *_LIVENESS,
+    # http_proxy would capture even 127.0.0.1.
+    ("grpc.enable_http_proxy", 0),
+    # The backoff would grow to two minutes, and be shared with every other channel.
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 1_000),
+    ("grpc.use_local_subchannel_pool", 1),
+    # Callers retry by themselves, and gRPC would buffer whole uploads to do so.
+    ("grpc.enable_retries", 0),
+]
+
+
+def split_address(address: str, default_port: int) -> tuple[str, int]:
+    """
+    >>> split_address("[::1]:80", 7070), split_address("worker", 7071)
+    (('::1', 80), ('worker', 7071))
+    """
+    host, colon, port = address.strip().rpartition(":")
+    if not colon or port.endswith("]"):
+        host, port = address.strip(), str(default_port)
+    bare_ipv6 = ":" in host and not host.startswith("[")
+    if not host or bare_ipv6 or "/" in host or not port.isdecimal() or int(port) > 65535:
+        raise InvalidInput(f"{address!r} is not an address; write it as HOST:PORT")
+    return host.strip("[]"), int(port)
+
+
+def join_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def open_channel(api: Any, address: str, security: Security, patience: int) -> Any:
+    """A channel of `grpc` or `grpc.aio` that gives a silent peer up after `patience` seconds."""
+    options = [*_CHANNEL_OPTIONS, *_patience(patience)]
+    credentials = security.channel_credentials()
+    if credentials is None:
+        return api.insecure_channel(address, options)
+    if security.server_name:
+        options.append(("grpc.ssl_target_name_override", security.server_name))
+    return api.secure_channel(address, credentials, options)
+
+
+# Several errors share a status code, so the class travels in the trailers.
+_ERROR_KEY = "polylin-error"
+
+
+def reports_errors(
+    handler: Callable[[Any, Any, Any], Awaitable[T]],
+) -> Callable[[Any, Any, Any], Awaitable[T]]:
+    """End a servicer's call with the status of whatever it raises."""
+
+    @functools.wraps(handler)
+    async def wrapper(self: Any, request: Any, context: Any) -> T:
+        try:
+            return await handler(self, request, context)
+        except PolyLinError as raised:
+            error = raised
+        except MemoryError:
+            error = errors.LimitExceeded("the service ran out of memory for this request")
+        except Exception as raised:
+            if context.done():
+                raise
+            log.exception("%s failed", handler.__name__)
+            error = PolyLinError(f"internal error: {type(raised).__name__}: {raised}")
+        # gRPC drops a status whose text is over 8 KB once escaped.
+        text = str(error).encode(errors="replace")[:1500].decode(errors="ignore")
+        trailers = ((_ERROR_KEY, type(error).__name__),)
+        return await context.abort(grpc.StatusCode[error.status], text, trailers)
+
+    return wrapper
+
+
+def error_from(failure: Any, peer: str) -> PolyLinError:
+    """The error behind a failed call to `peer`."""
+    name = dict(tuple(failure.trailing_metadata() or ())).get(_ERROR_KEY, "")
+    kind = getattr(errors, name, None)
+    details = failure.details() or ""
+    if isinstance(kind, type) and issubclass(kind, PolyLinError):
+        return kind(details)
+    if failure.code() == grpc.StatusCode.UNAUTHENTICATED:
+        return errors.AccessDenied(f"{peer} refused the call: {details}")
+    if failure.code() == grpc.StatusCode.UNIMPLEMENTED:
+        return PolyLinError(f"{peer} is some other service, or an older release")
+    return ConnectionLost(f"cannot reach {peer}: {details.rpartition('last error: ')[2]}")
+
+
+class ConnectionLost(errors.Unavailable):
+    """The call failed below PolyLin, so repeating it may help."""

@@ -1,0 +1,235 @@
+"""The `replicated` scheme: row parts, each kept on several workers. `baseline` is one copy.
+
+Slot l holds part l mod `parts`. For depth d, a sparse part also holds the rows within d - 1 hops
+of its own, and is sent the entries of x within d hops. Its rows are numbered outwards, so each
+step works on a shorter prefix of them than the step before.
+"""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice, pairwise
+from typing import Any
+
+import numpy as np
+
+from polylin_common.arrays import Array, ArraySpec
+from polylin_common.errors import InvalidInput
+from polylin_common.operators import checked_csr
+from polylin_common.records import Plan, PlanOptions
+from polylin_common.schemes.base import (
+    Decoder,
+    Kernel,
+    Layout,
+    Matrices,
+    Scheme,
+    Shape,
+    Shard,
+    Source,
+    Weights,
+    blend,
+    block,
+    integers,
+)
+from polylin_common.schemes.partition import Halo, dense_bounds, rings, sparse_parts
+
+# Planning looks at this many of a sparse matrix's parts and takes the others to be alike.
+SAMPLED_PARTS = 8
+# A sparse step's cost per row, as bytes of dense matrix that take as long.
+ROW_WORK = 48
+
+
+@dataclass(frozen=True)
+class _Part:
+    own: Array | slice
+    # The entries of x in the part's own numbering; None where that is the global one.
+    needed: Array | None
+    # reach[s] entries of x determine the part's own rows after s steps.
+    reach: list[int]
+
+
+class ReplicatedScheme(Scheme):
+    def __init__(self, plan: Plan, matrices: Matrices) -> None:
+        super().__init__(plan, matrices)
+        self._parts = []
+        if matrices.a.sparse and plan.parts > 1:
+            for own in sparse_parts(matrices.a.matrix, matrices.order, plan.parts):
+                found = list(islice(rings(matrices.a.matrix, own), plan.depth + 1))
+                reach = np.cumsum([len(ring) for ring in found]).tolist()
+                self._parts.append(_Part(own, np.concatenate(found), reach))
+        else:
+            for start, stop in pairwise(dense_bounds(self.size, plan.parts)):
+                reach = [stop - start] + [self.size] * plan.depth
+                self._parts.append(_Part(slice(start, stop), None, reach))
+
+    @classmethod
+    def layouts(
+        cls, shape: Shape, options: PlanOptions, depth: int, workers: int, stragglers: int
+    ) -> list[Layout]:
+        copies = stragglers + 1
+        parts = min(options.parts or max(1, workers // copies), shape.size)
+        if depth > 1 and not shape.sparse:
+            if (options.parts or 1) > 1:
+                raise InvalidInput("above depth 1 a dense matrix is one part: all rows need all")
+            parts = 1
+        return [_layout("replicated", shape, depth, parts, copies)]
+
+    @property
+    def holds_q(self) -> bool:
+        return super().holds_q and not self.matrices.a.sparse
+
+    def _part(self, slot: int) -> _Part:
+        return self._parts[slot % self.plan.parts]
+
+    def shard(self, slot: int) -> Shard:
+        part, a, q = self._part(slot), self.matrices.a, self.matrices.q
+        own = part.own
+        offset = own.start if isinstance(own, slice) else 0
+        arrays = {"offset": np.array([offset], np.int64), "reach": np.array(part.reach, np.int64)}
+        if a.sparse:
+            arrays |= self._local_csr(part)
+        specs = [ArraySpec.of(name, array) for name, array in arrays.items()]
+        entries: list[Any] = [arrays.values()]
+        for name, matrix in (("a", a), ("q", q)):
+            if matrix is not None and not a.sparse:
+                specs.append(ArraySpec(name, a.dtype.name, (part.reach[0], matrix.shape[1])))
+                entries.append(matrix.row_panels(offset, offset + part.reach[0]))
+        return Shard(RowKernel.name, specs, chain.from_iterable(entries))
+
+    def _local_csr(self, part: _Part) -> dict[str, Array]:
+        rows = self.matrices.a.matrix
+        indices = rows.indices
+        if part.needed is not None:
+            rows = rows[part.needed[: part.reach[-2]]]
+            position = np.empty(self.size, np.int64)
+            position[part.needed] = np.arange(len(part.needed))
+            indices = position[rows.indices]
+        index = np.int32 if max(rows.nnz, self.size) < 1 << 31 else np.int64
+        return {
+            "data": rows.data,
+            "indices": indices.astype(index, copy=False),
+            "indptr": rows.indptr.astype(index, copy=False),
+        }
+
+    def x_for(self, slot: int, x: Array, steps: int) -> Array:
+        part = self._part(slot)
+        return x if part.needed is None else x.take(part.needed[: part.reach[steps]], axis=0)
+
+    def source_for(self, slot: int, source: Source) -> Array:
+        part = self._part(slot)
+        if source.name == "y":
+            return source.values
+        return source.values[part.own if part.needed is None else part.needed[: part.reach[-2]]]
+
+    def reply_rows(self, slot: int, steps: int) -> int:
+        return self._part(slot).reach[0]
+
+    def redundancy(self, slots: frozenset[int], steps: int) -> int:
+        copies = Counter(slot % self.plan.parts for slot in slots)
+        return min(copies.values()) - 1 if len(copies) == self.plan.parts else -1
+
+    def decoder(self, slots: frozenset[int], steps: int) -> Decoder:
+        chosen = tuple({slot % self.plan.parts: slot for slot in slots}.values())
+
+        def decode(replies: Mapping[int, Array]) -> Array:
+            first = replies[chosen[0]]
+            x = np.empty((self.size, first.shape[1]), first.dtype)
+            for slot in chosen:
+                x[self._part(slot).own] = replies[slot]
+            return x
+
+        return Decoder(chosen, 1.0, decode)
+
+    def expected(self, slot: int, x: Array, b: Array, weights: Weights, from_y: bool) -> Array:
+        for weight in weights:
+            x = blend(weight, x, self.matrices.a.dot(x), b)
+        return x[self._part(slot).own]
+
+
+class BaselineScheme(ReplicatedScheme):
+    """The paper's Algorithm 1: a part for every worker, one copy, one step per round."""
+
+    @classmethod
+    def layouts(
+        cls, shape: Shape, options: PlanOptions, depth: int, workers: int, stragglers: int
+    ) -> list[Layout]:
+        if depth > 1 or stragglers:
+            return []
+        return [_layout("baseline", shape, 1, min(workers, shape.size), 1)]
+
+
+def _layout(name: str, shape: Shape, depth: int, parts: int, copies: int) -> Layout:
+    item = shape.itemsize
+    if shape.sparse:
+        if parts not in shape.notes:
+            matrix = shape.sparse.a.matrix
+            owns = sparse_parts(matrix, shape.sparse.order, parts)[:: -(-parts // SAMPLED_PARTS)]
+            shape.notes[parts] = [Halo(matrix, own) for own in owns]
+        stored, work, traffic = [], 0, 0
+        for halo in shape.notes[parts]:
+            sizes = [halo.within(hops) for hops in range(depth + 1)]
+            rows, nonzeros = sizes[-2]
+            stored.append(nonzeros * (item + 4) + 4 * (rows + 1))
+            work = max(work, sum(n * (item + 4) + r * ROW_WORK for r, n in sizes[:-1]))
+            traffic = max(traffic, (sizes[0][0] + sizes[-1][0]) * item)
+        largest, total = max(stored), sum(stored) * parts // len(stored)
+    else:
+        rows, row_bytes = -(-shape.size // parts), (shape.size + shape.q_columns) * item
+        largest, total = rows * row_bytes, shape.size * row_bytes
+        work, traffic = depth * rows * shape.size * item, (shape.size + rows) * item
+    workers = parts * copies
+    plan = Plan(name, depth, workers, workers - copies + 1, (), parts, largest, total * copies)
+    return Layout(plan, parts, work, traffic)
+
+
+class RowKernel(Kernel):
+    name = "rows"
+
+    def __init__(self, arrays: Mapping[str, Array]) -> None:
+        (self._offset,) = integers(arrays, "offset", 1)
+        self._reach = reach = integers(arrays, "reach")
+        self.depth = len(reach) - 1
+        if not self.depth or reach != sorted(reach) or not 0 < reach[0] <= reach[1] - self._offset:
+            raise InvalidInput("the shard's reach must grow from its own rows outwards")
+        if self._offset and self.depth > 1:
+            raise InvalidInput("a shard of depth above 1 must number its own rows first")
+        if "a" in arrays:
+            matrix = block(arrays, "a", reach[-2], reach[-1])
+            self._steps = [matrix[:rows, :columns] for rows, columns in pairwise(reach)]
+        elif {"data", "indices", "indptr"} <= arrays.keys():
+            shape = (reach[-2], reach[-1])
+            matrix = checked_csr(arrays["data"], arrays["indices"], arrays["indptr"], shape)
+            self._steps = [_corner(matrix, rows, columns) for rows, columns in pairwise(reach)]
+        else:
+            raise InvalidInput("the shard has no matrix")
+        self._q = block(arrays, "q", reach[-2]) if "q" in arrays else None
+        self.dtype = np.result_type(matrix.dtype, arrays.get("q", float))
+
+    def rows(self, name: str, steps: int) -> int | None:
+        if name == "y":
+            return None if self._q is None else self._q.shape[1]
+        return self._reach[steps if name == "x" else -2]
+
+    def prepare(self, source: Source) -> Array:
+        return self._q @ source.values if source.name == "y" else source.values
+
+    def advance(self, x: Array, prepared: Array | None, weights: Sequence[float]) -> Array:
+        for matrix, weight in zip(self._steps[len(weights) - 1 :: -1], weights, strict=True):
+            rows = matrix.shape[0]
+            b = None if prepared is None else prepared[:rows]
+            x = blend(weight, x[self._offset : self._offset + rows], matrix @ x, b)
+        return x
+
+
+def _corner(matrix: Any, rows: int, columns: int) -> Any:
+    """The first rows of a CSR matrix, which must lie in its first columns, sharing its memory."""
+    if (rows, columns) == matrix.shape:
+        return matrix
+    count = matrix.indptr[rows]
+    if count and matrix.indices[:count].max() >= columns:
+        raise InvalidInput("a row of the shard reaches further than its ring allows")
+    # The constructor would copy views that are much shorter than their base.
+    corner = type(matrix)((rows, columns), dtype=matrix.dtype)
+    corner.data, corner.indices = matrix.data[:count], matrix.indices[:count]
+    corner.indptr = matrix.indptr[: rows + 1]
+    return corner

@@ -1,0 +1,117 @@
+"""Who may call a service: tokens, TLS, and the rule that an open port must be asked for."""
+
+import hmac
+import ipaddress
+import socket
+import ssl
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import grpc
+
+from polylin_common.errors import InvalidInput
+
+File = str | PathLike[str]
+
+
+@dataclass(frozen=True)
+class Security:
+    """One end's credentials. `ca` verifies the other end; `cert` and `key` identify this one."""
+
+    token: str | None = field(default=None, repr=False)
+    ca: File | None = None
+    cert: File | None = None
+    key: File | None = None
+    # The name to expect in the server's certificate, if not the one that was dialled.
+    server_name: str | None = None
+
+    def __post_init__(self) -> None:
+        if (self.cert is None) != (self.key is None):
+            raise InvalidInput("a TLS certificate and its key must be given together")
+        if self.token and not all("!" <= character <= "~" for character in self.token):
+            raise InvalidInput("a token must be printable ASCII without spaces")
+        # gRPC would report unusable files only as a failure to bind or to connect.
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        try:
+            if (path := self.ca) is not None:
+                context.load_verify_locations(path)
+            if (path := self.cert) is not None:
+                context.load_cert_chain(path, self.key, password="")
+        except ssl.SSLError:
+            raise InvalidInput(f"{path} is not a PEM certificate, or not its key's") from None
+        except OSError as error:
+            raise InvalidInput(f"cannot read {path} or its key: {error.strerror}") from None
+
+    @property
+    def metadata(self) -> tuple[tuple[str, str], ...]:
+        # Metadata rather than call credentials, which gRPC refuses on plaintext channels.
+        return (("authorization", f"Bearer {self.token}"),) if self.token else ()
+
+    def channel_credentials(self) -> grpc.ChannelCredentials | None:
+        if self.ca is None and self.cert is None:
+            return None
+        return grpc.ssl_channel_credentials(_read(self.ca), _read(self.key), _read(self.cert))
+
+    def server_credentials(self) -> grpc.ServerCredentials | None:
+        key, cert = _read(self.key), _read(self.cert)
+        if key is None or cert is None:
+            if self.ca is not None:
+                raise InvalidInput("mutual TLS also needs this service's certificate and key")
+            return None
+        return grpc.ssl_server_credentials(
+            [(key, cert)], _read(self.ca), require_client_auth=self.ca is not None
+        )
+
+    def require_for(self, host: str) -> None:
+        """Refuse to listen beyond loopback unless callers must prove who they are."""
+        if not self.token and self.ca is None and not _is_loopback(host):
+            raise InvalidInput(
+                f"anyone who can reach {host} could use this service; set a token "
+                "(POLYLIN_TOKEN or --token-file) or mutual TLS (--tls-ca), or pass --insecure"
+            )
+
+
+def read_token(path: File) -> str:
+    try:
+        token = Path(path).read_text(encoding="utf-8-sig", errors="replace").strip()
+    except OSError as error:
+        raise InvalidInput(f"cannot read the token file {path}: {error.strerror}") from None
+    if not token:
+        raise InvalidInput(f"the token file {path} is empty")
+    return token
+
+
+class TokenGuard(grpc.aio.ServerInterceptor):
+    """Refuses every call without the token, except health checks, which probes make bare."""
+
+    def __init__(self, token: str) -> None:
+        self._expected = f"Bearer {token}".encode()
+
+    async def intercept_service(
+        self, continuation: Callable[[Any], Awaitable[Any]], handler_call_details: Any
+    ) -> Any:
+        given = str(dict(handler_call_details.invocation_metadata).get("authorization", ""))
+        if handler_call_details.method.startswith("/grpc.health.") or hmac.compare_digest(
+            given.encode(errors="replace"), self._expected
+        ):
+            return await continuation(handler_call_details)
+        return grpc.stream_stream_rpc_method_handler(_deny)
+
+
+async def _deny(requests: Any, context: Any) -> Any:
+    await context.abort(grpc.StatusCode.UNAUTHENTICATED, "the token is missing or wrong")
+
+
+def _read(path: File | None) -> bytes | None:
+    return None if path is None else Path(path).read_bytes()
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        found = socket.getaddrinfo(host, None)
+    except OSError:
+        return False
+    return all(ipaddress.ip_address(entry[4][0]).is_loopback for entry in found)

@@ -1,0 +1,132 @@
+"""What running either service takes: ports, health, reflection, metrics and a clean stop."""
+
+import asyncio
+import contextlib
+import json
+import logging
+import os
+import signal
+import sys
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass, field
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+
+from polylin_common.errors import InvalidInput
+from polylin_common.rpc import SERVER_OPTIONS, join_address, split_address
+from polylin_common.security import Security, TokenGuard
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Endpoints:
+    """Where a service listens, and for whom."""
+
+    listen: str
+    metrics: str | None = None
+    # A plaintext port with the health service alone, for probes that cannot speak TLS.
+    health: str | None = None
+    security: Security = field(default_factory=Security)
+    insecure: bool = False
+    # The process that started this one. It is told the ports, and its end is the service's.
+    parent_pid: int | None = None
+
+
+@contextlib.asynccontextmanager
+async def serving(
+    name: str,
+    register: Callable[[grpc.aio.Server], None],
+    default_port: int,
+    endpoints: Endpoints,
+    registry: CollectorRegistry,
+) -> AsyncIterator[asyncio.Event]:
+    """Serve for the length of the block. The event tells that the process should stop."""
+    security = endpoints.security
+    host, port = split_address(endpoints.listen, default_port)
+    if not endpoints.insecure:
+        security.require_for(host)
+    guards = [TokenGuard(security.token)] if security.token else []
+    server = grpc.aio.server(options=SERVER_OPTIONS, interceptors=guards)
+    register(server)
+    reflection.enable_server_reflection(
+        [name, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+    )
+    address = _bind(server, host, port, security.server_credentials())
+
+    servers = [server]
+    if endpoints.health:
+        servers.append(grpc.aio.server(options=SERVER_OPTIONS))
+        _bind(servers[-1], *split_address(endpoints.health, 0), None)
+    metrics = _export(endpoints.metrics, registry) if endpoints.metrics else None
+    status = health.aio.HealthServicer()
+    for service in ("", name):
+        await status.set(service, health_pb2.HealthCheckResponse.SERVING)
+
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    for each in servers:
+        health_pb2_grpc.add_HealthServicer_to_server(status, each)
+        await each.start()
+    log.info("%s listens on %s; metrics: %s", name, address, metrics or "off")
+    watcher = None
+    if endpoints.parent_pid:
+        _wake_when_orphaned()
+        watcher = asyncio.create_task(_follow_parent(endpoints.parent_pid, stop))
+        with contextlib.suppress(BrokenPipeError):
+            print(json.dumps({"address": address, "metrics": metrics}), flush=True)
+    try:
+        yield stop
+    finally:
+        if watcher:
+            watcher.cancel()
+        await status.enter_graceful_shutdown()
+        # No grace: streams never end by themselves, and callers repeat what was cut short.
+        await asyncio.gather(*(each.stop(None) for each in servers))
+        log.info("stopped")
+
+
+def _bind(
+    server: grpc.aio.Server, host: str, port: int, credentials: grpc.ServerCredentials | None
+) -> str:
+    address = join_address(host, port)
+    try:
+        if credentials is None:
+            return join_address(host, server.add_insecure_port(address))
+        return join_address(host, server.add_secure_port(address, credentials))
+    except RuntimeError:
+        raise InvalidInput(
+            f"cannot listen on {address}: the port is taken, or the host is not this machine"
+        ) from None
+
+
+def _export(address: str, registry: CollectorRegistry) -> str:
+    host, port = split_address(address, 0)
+    ProcessCollector(registry=registry)
+    try:
+        server, _ = start_http_server(port, host, registry)
+    except OSError as error:
+        raise InvalidInput(
+            f"cannot serve metrics on {address}: {error.strerror}; "
+            "give --metrics another address, or 'off'"
+        ) from None
+    return join_address(host, server.server_port)
+
+
+async def _follow_parent(parent_pid: int, stop: asyncio.Event) -> None:
+    while os.getppid() == parent_pid:
+        await asyncio.sleep(0.5)
+    stop.set()
+
+
+def _wake_when_orphaned() -> None:
+    """A process under SIGSTOP cannot see that its parent is gone, so ask Linux for a SIGCONT."""
+    if sys.platform == "linux":
+        import ctypes
+
+        pr_set_pdeathsig = 1
+        ctypes.CDLL(None).prctl(pr_set_pdeathsig, signal.SIGCONT)
