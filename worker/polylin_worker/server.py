@@ -1,0 +1,30 @@
+"""Running a worker."""
+
+from functools import partial
+
+from prometheus_client import CollectorRegistry
+
+from polylin_common import machine
+from polylin_common.service import Endpoints, serving
+from polylin_proto.v1.worker_pb2_grpc import add_WorkerServicer_to_server
+from polylin_worker.servicer import WorkerServicer
+
+DEFAULT_PORT = 7071
+# The rest is for the interpreter, the vectors and gRPC's buffers.
+MEMORY_SHARE = 0.75
+
+
+async def serve(
+    endpoints: Endpoints,
+    memory: int | None = None,
+    threads: int = 1,
+    max_vector_bytes: int = 4 << 30,
+) -> None:
+    """Serve until SIGTERM or SIGINT. `threads` tells how many BLAS was started with."""
+    registry = CollectorRegistry()
+    if memory is None:
+        memory = int(machine.memory_limit() * MEMORY_SHARE)
+    servicer = WorkerServicer(memory, threads, max_vector_bytes, registry)
+    register = partial(add_WorkerServicer_to_server, servicer)
+    async with serving("polylin.v1.Worker", register, DEFAULT_PORT, endpoints, registry) as stop:
+        await stop.wait()
