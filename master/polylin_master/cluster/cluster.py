@@ -1,0 +1,130 @@
+"""Keeping every plan's slots filled as workers come and go, and freeing unwanted shards."""
+
+import asyncio
+import contextlib
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+
+from polylin_common.records import CostModel, WorkerInfo
+from polylin_common.security import Security
+from polylin_master.cluster.calibration import Calibration
+from polylin_master.cluster.link import Link
+from polylin_master.cluster.placement import Placement
+from polylin_master.cluster.pool import Pool
+from polylin_master.metrics import Metrics
+
+TICK_SECONDS = 0.5
+
+
+class Cluster:
+    def __init__(
+        self, targets: Sequence[str], security: Security, metrics: Metrics, quarantine: float
+    ) -> None:
+        self._changed = asyncio.Event()
+        self._reconciled = asyncio.Event()
+        self.changed = self._changed.set
+        self.pool = Pool(targets, security, metrics, quarantine, self.changed)
+        self.calibration = Calibration()
+        self.placements: list[Placement] = []
+        # Encodings of stored systems that are not open yet. Their shards must be left alone.
+        self.awaited: set[str] = set()
+        self._export(metrics)
+
+    @property
+    def model(self) -> CostModel:
+        return self.calibration.model(self.pool.usable)
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self.pool.run())
+            while True:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(TICK_SECONDS):
+                        await self._changed.wait()
+                self._changed.clear()
+                self.pool.tick()
+                self.reconcile()
+
+    async def until(self, condition: Callable[[], bool], deadline: float) -> bool:
+        """Wait for a condition on workers or slots, and tell whether it came about in time."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout_at(deadline):
+                while not condition():
+                    await self._reconciled.wait()
+        return condition()
+
+    def reconcile(self) -> None:
+        self.placements = [placement for placement in self.placements if not placement.retired]
+        usable = self.pool.usable
+        wanted = defaultdict(set)
+        for placement in self.placements:
+            placement.take_stock(usable)
+            for link, slot in placement.assignments():
+                wanted[link].add(placement.shard_name(slot))
+        for link in self.pool.links:
+            unwanted = link.shards - wanted[link]
+            link.drop(n for n in unwanted if link.fault or n.partition("/")[0] not in self.awaited)
+        committed = self.committed()
+        for placement in self.placements:
+            # Until then, an empty slot's shard may be on a worker that is about to connect.
+            if self.pool.settled:
+                placement.fill(usable, committed)
+            placement.notify()
+        self._reconciled.set()
+        self._reconciled.clear()
+
+    def committed(self, without: Placement | None = None) -> Counter[Link]:
+        """The bytes of shards that each worker holds or is being sent."""
+        total: Counter[Link] = Counter()
+        for placement in self.placements:
+            if placement is not without:
+                for link, _ in placement.assignments():
+                    total[link] += placement.scheme.plan.shard_bytes
+        return total
+
+    def room(self, without: Placement | None = None) -> list[int]:
+        """Each worker's free memory, the largest first."""
+        committed = self.committed(without)
+        return sorted((max(0, x.memory - committed[x]) for x in self.pool.usable), reverse=True)
+
+    def workers(self) -> list[WorkerInfo]:
+        slots, committed = defaultdict(list), self.committed()
+        for placement in self.placements:
+            for slot, holder in placement.serving.items():
+                slots[holder].append(f"{placement.label}/{slot}")
+        found = [WorkerInfo(name, "unreachable", why) for name, why in self.pool.unresolved.items()]
+        for address, member in self.pool.members.items():
+            if (link := member.link) and link.open:
+                state = "faulty" if link.fault else "slow" if link.slow else "alive"
+                held = (tuple(slots[link]), committed[link], link.memory)
+                found.append(WorkerInfo(address, state, link.fault, *held, link.pace.average))
+            else:
+                found.append(WorkerInfo(address, "unreachable", member.detail))
+        return found
+
+    def _export(self, metrics: Metrics) -> None:
+        pool = self.pool
+
+        def per_worker(name: str, text: str, read: Callable[[Link], float]) -> None:
+            metrics.family(
+                name, text, ["worker"], lambda: [([x.address], read(x)) for x in pool.links]
+            )
+
+        def up() -> list[tuple[list[str], float]]:
+            usable = {link.address for link in pool.usable}
+            return [([address], address in usable) for address in list(pool.members)]
+
+        metrics.gauge("workers_alive", "Workers that can be given tasks", lambda: len(pool.usable))
+        metrics.gauge(
+            "workers_faulty", "Workers set aside", lambda: sum(bool(x.fault) for x in pool.links)
+        )
+        metrics.family("worker_up", "Whether the worker can be given tasks", ["worker"], up)
+        per_worker("worker_reply_seconds", "Average time to reply", lambda x: x.pace.average)
+        per_worker("worker_late_replies_total", "Replies not needed", lambda x: x.pace.late_replies)
+        for name, text, read in (
+            ("beta1_seconds", "Cost of a round", lambda: self.model.beta1),
+            ("beta2_seconds_per_byte", "Cost of a byte per worker", lambda: self.model.beta2),
+            ("message_seconds", "Cost of asking a worker", lambda: self.model.message_seconds),
+            ("compute_bytes_per_second", "A worker's rate", lambda: self.model.compute_rate),
+        ):
+            metrics.gauge(f"cost_{name}", text, read)

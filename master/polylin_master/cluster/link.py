@@ -1,0 +1,243 @@
+"""The connection to one worker, from its first answer to the end of its stream of rounds."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import grpc
+import xxhash
+
+from polylin_common.arrays import ArraySpec, Assembler, announce, chunks
+from polylin_common.errors import InvalidInput
+from polylin_common.rpc import error_from
+from polylin_common.schemes.base import Shard
+from polylin_master.cluster.outbox import Outbox, Ticket
+from polylin_master.cluster.pace import Pace
+from polylin_master.metrics import Metrics
+from polylin_proto.v1 import worker_pb2 as pb
+
+log = logging.getLogger(__name__)
+
+# What the aio API raises, one way or another, once a peer is gone.
+BROKEN = (grpc.RpcError, asyncio.InvalidStateError, grpc.aio.UsageError, grpc.aio.InternalError)
+
+
+class Link:
+    def __init__(
+        self,
+        address: str,
+        stub: Any,
+        metadata: Any,
+        hello: pb.DescribeResponse,
+        metrics: Metrics,
+        changed: Callable[[], None],
+    ) -> None:
+        self.address = address
+        self.worker_id, self.host = hello.worker_id, hello.host
+        self.memory = hello.memory
+        # How many workers like this one its host can run at full speed.
+        self.seats = max(1, hello.cores // max(1, hello.threads))
+        self.shards = set(hello.shards)
+        self.open = True
+        self.pace = Pace()
+        # Why the worker is set aside, and until when.
+        self.fault, self.fault_until = "", 0.0
+        self._stub, self._metadata, self._metrics, self._changed = stub, metadata, metrics, changed
+        self._outbox = Outbox()
+        self._wake = asyncio.Event()
+        self._dropping: set[asyncio.Task[None]] = set()
+
+    @property
+    def usable(self) -> bool:
+        return self.open and not self.fault
+
+    @property
+    def owing_since(self) -> float | None:
+        return min((ticket.sent_at for ticket in self._outbox.overdue()), default=None)
+
+    @property
+    def slow(self) -> bool:
+        return self.pace.slow(time.monotonic(), self.owing_since)
+
+    def accuse(self, kind: str, evidence: str) -> None:
+        """Set the worker aside. The pool decides for how long."""
+        self._metrics.replies["rejected"].inc()
+        if not self.fault:
+            self.fault = evidence
+            self._metrics.faults[kind].inc()
+            log.warning("worker %s is set aside: %s", self.address, evidence)
+            self._changed()
+
+    def submit(self, ticket: Ticket) -> None:
+        """Queue a task. This never waits: a frozen peer blocks only its own writer."""
+        self._outbox.submit(ticket)
+        self._wake.set()
+
+    def abandon(self, ticket: Ticket) -> None:
+        self._outbox.abandon(ticket)
+
+    def finish(self, solve: int) -> None:
+        """Let the worker forget a solve's source. The news rides on the next task or `tick`."""
+        self._outbox.finish(solve)
+
+    def tick(self) -> None:
+        self._wake.set()
+
+    async def run(self) -> str:
+        """Carry rounds until the stream ends, and say why it did."""
+        call = self._stub.Rounds(metadata=self._metadata)
+        # One permanent reader and one writer: concurrent writes corrupt a stream, and
+        # cancelling a read cancels it.
+        tasks = [asyncio.create_task(self._read(call)), asyncio.create_task(self._write(call))]
+        try:
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            self.open = False
+            call.cancel()
+            for task in tasks:
+                task.cancel()
+            ends = await asyncio.gather(*tasks, return_exceptions=True)
+        for end in ends:
+            if isinstance(end, grpc.aio.AioRpcError):
+                return end.details() or ""
+            if isinstance(end, Exception) and not isinstance(end, BROKEN):
+                log.error("the link to %s failed", self.address, exc_info=end)
+        return "its stream ended"
+
+    async def _write(self, call: Any) -> None:
+        while True:
+            await self._wake.wait()
+            self._wake.clear()
+            while taken := self._outbox.take():
+                await self._send(call, *taken)
+            if finished := self._outbox.take_finished():
+                await call.write(pb.RoundsRequest(finished=finished))
+
+    async def _send(self, call: Any, ticket: Ticket, with_source: bool) -> None:
+        ticket.sent_at = time.monotonic()
+        arrays = ticket.arrays(with_source)
+        task: pb.Task | None = pb.Task(
+            round=ticket.round,
+            solve=ticket.solve,
+            shard=ticket.shard,
+            weights=ticket.weights,
+            arrays=announce(arrays),
+            use_source=ticket.source is not None,
+        )
+        self._metrics.requests.inc()
+        for name, array in arrays.items():
+            counter = self._metrics.round_bytes["sent"] if name == "x" else self._metrics.rhs_bytes
+            counter.inc(array.nbytes)
+        finished = self._outbox.take_finished()
+        for data in chunks(arrays.values()):
+            await call.write(pb.RoundsRequest(task=task, data=data, finished=finished))
+            task, finished = None, []
+
+    async def _read(self, call: Any) -> None:
+        ticket: Ticket | None = None
+        assembler = Assembler([])
+        while (message := await call.read()) is not grpc.aio.EOF:
+            data = message.data
+            self._metrics.round_bytes["received"].inc(len(data))
+            try:
+                if message.HasField("reply"):
+                    if ticket:
+                        assembler.finish()
+                    if ticket := self._open_reply(message.reply):
+                        assembler = Assembler([ticket.expected])
+                if ticket:
+                    assembler.feed(data)
+            except InvalidInput as error:
+                ticket = None
+                self.accuse("shape", f"it sent a malformed reply ({error})")
+            if ticket and assembler.complete:
+                self._deliver(ticket, assembler)
+                ticket = None
+
+    def _open_reply(self, reply: pb.Reply) -> Ticket | None:
+        ticket = self._outbox.answered(reply.round, refused=bool(reply.error))
+        if ticket is None:
+            return None
+        self._wake.set()
+        if reply.missing_shard:
+            ticket.void = True
+            self.shards.discard(ticket.shard)
+            self._changed()
+        elif reply.error:
+            ticket.error = f"worker {self.address} says: {reply.error[:300]}"
+            ticket.notify(ticket)
+        elif (spec := ArraySpec.from_message(reply.array)) != ticket.expected:
+            raise InvalidInput(f"{spec.dtype} {spec.shape} in place of {ticket.expected.shape}")
+        else:
+            if 0 <= reply.compute_seconds < 1e6:
+                self._metrics.compute_seconds.observe(reply.compute_seconds)
+            return ticket
+        return None
+
+    def _deliver(self, ticket: Ticket, assembler: Assembler) -> None:
+        now = time.monotonic()
+        ticket.latency = now - ticket.sent_at
+        if ticket.abandoned:
+            self._metrics.replies["late"].inc()
+            self.pace.late_replies += 1
+            self.pace.observe(ticket.latency, ticket.par, now)
+        else:
+            ticket.reply = assembler.arrays()["x"]
+        ticket.notify(ticket)
+
+    async def load(self, name: str, encode: Callable[[], Shard], moved: Callable[[], None]) -> None:
+        """Encode a shard and stream it, one chunk at a time. `moved` hears of each."""
+        if self._dropping:
+            await asyncio.wait(self._dropping)
+        messages = _shard_messages(name, encode)
+        call = self._stub.LoadShard(metadata=self._metadata)
+        try:
+            # A failed write says little; the status that follows has the cause.
+            with contextlib.suppress(*BROKEN):
+                while made := await asyncio.to_thread(next, messages, None):
+                    await call.write(made[0])
+                    self._metrics.shard_bytes.inc(made[1])
+                    moved()
+                await call.done_writing()
+            await call
+        except grpc.RpcError as failure:
+            raise error_from(failure, f"worker {self.address}") from None
+        finally:
+            call.cancel()
+        self.shards.add(name)
+
+    def drop(self, names: Iterable[str]) -> None:
+        """Free shards in the background, ahead of any later `load`."""
+
+        async def send() -> None:
+            # If this fails so does the link, and its successor reports the shards again.
+            with contextlib.suppress(*BROKEN):
+                await self._stub.DropShards(request, metadata=self._metadata)
+
+        request = pb.DropShardsRequest(shards=names)
+        self.shards.difference_update(request.shards)
+        if request.shards and self.open:
+            task = asyncio.create_task(send())
+            self._dropping.add(task)
+            task.add_done_callback(self._dropping.discard)
+
+    async def probe(self, ballast: bytes = b"", compute: bool = False) -> float:
+        """Make one call, and return the compute rate if that was asked for."""
+        request = pb.ProbeRequest(ballast=ballast, measure_compute=compute)
+        return (await self._stub.Probe(request, metadata=self._metadata)).compute_rate
+
+
+def _shard_messages(
+    name: str, encode: Callable[[], Shard]
+) -> Iterator[tuple[pb.LoadShardRequest, int]]:
+    shard = encode()
+    arrays = [spec.to_message() for spec in shard.specs]
+    yield pb.LoadShardRequest(shard=name, kernel=shard.kernel, arrays=arrays), 0
+    digest = xxhash.xxh3_64()
+    for data in chunks(shard.panels):
+        digest.update(data)
+        yield pb.LoadShardRequest(data=data), len(data)
+    yield pb.LoadShardRequest(checksum=digest.intdigest()), 0

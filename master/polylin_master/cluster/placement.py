@@ -1,0 +1,156 @@
+"""Which worker fills which slot of one plan, and the shards on their way to empty slots."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from polylin_common.errors import DamagedSystem, PolyLinError
+from polylin_common.schemes.base import Scheme
+from polylin_master.cluster.link import Link
+
+log = logging.getLogger(__name__)
+
+# A worker that failed to take a shard is not offered another of this plan for so long.
+COOL_DOWN_SECONDS = 3.0
+# Nobody waits for a transfer that has not moved for so long, if rounds can do without it.
+STALL_SECONDS = 3.0
+
+
+@dataclass
+class Transfer:
+    link: Link
+    task: asyncio.Task[None] = field(init=False)
+    moved_at: float = field(default_factory=time.monotonic)
+
+    def moved(self) -> None:
+        self.moved_at = time.monotonic()
+
+
+class Placement:
+    def __init__(
+        self, label: str, encoding: str, scheme: Scheme, changed: Callable[[], None]
+    ) -> None:
+        self.label = label
+        self.scheme = scheme
+        self.serving: dict[int, Link] = {}
+        self.transfers: dict[int, Transfer] = {}
+        self.retired = False
+        # Why the last transfer failed, for whoever waits in vain.
+        self.last_error = ""
+        # Set whenever the slots may have changed.
+        self.watchers: set[asyncio.Event] = set()
+        self._encoding = encoding
+        self._changed = changed
+        self._cooling: dict[Link, float] = {}
+
+    def shard_name(self, slot: int) -> str:
+        return f"{self._encoding}/{slot}"
+
+    @property
+    def redundancy(self) -> int:
+        return self.scheme.redundancy(frozenset(list(self.serving)), self.scheme.plan.depth)
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether every worker that can take its shard now has it."""
+        recently = time.monotonic() - STALL_SECONDS
+        moving = any(transfer.moved_at > recently for transfer in self.transfers.values())
+        return self.redundancy >= 0 and not moving
+
+    @property
+    def shortfall(self) -> str:
+        """Why no round can be decoded; empty if one can."""
+        if self.redundancy >= 0:
+            return ""
+        plan = self.scheme.plan
+        need = f"{plan.parts}, one for each part" if plan.parts else str(plan.threshold)
+        return (
+            f"{len(self.serving)} of {plan.workers} workers have their shard, and a round "
+            f"needs {need}" + (f"; {self.last_error}" if self.last_error else "")
+        )
+
+    def assignments(self) -> Iterator[tuple[Link, int]]:
+        yield from ((link, slot) for slot, link in self.serving.items())
+        yield from ((transfer.link, slot) for slot, transfer in self.transfers.items())
+
+    def take_stock(self, links: list[Link]) -> None:
+        """Empty the slots of workers that are gone, and give slots back to those that hold them."""
+        for slot, link in list(self.serving.items()):
+            if not link.usable or self.shard_name(slot) not in link.shards:
+                del self.serving[slot]
+        for slot, transfer in list(self.transfers.items()):
+            if not transfer.link.usable:
+                self._cancel(slot)
+        for slot in self._empty():
+            busy = {link for link, other in self.assignments() if other != slot}
+            name = self.shard_name(slot)
+            if holder := next((x for x in links if name in x.shards and x not in busy), None):
+                self._cancel(slot)
+                self.serving[slot] = holder
+
+    def fill(self, links: list[Link], committed: Counter[Link]) -> None:
+        """Send spares the shards of empty slots, then those of slots whose worker stays slow."""
+        now, size = time.monotonic(), self.scheme.plan.shard_bytes
+        self._cooling = {link: until for link, until in self._cooling.items() if until > now}
+        empty = [slot for slot in self._empty() if slot not in self.transfers]
+        slow = [slot for slot, x in self.serving.items() if x.slow and slot not in self.transfers]
+        if not empty and not slow:
+            return
+        taken = {link for link, _ in self.assignments()} | self._cooling.keys()
+        spares = [x for x in links if x not in taken and x.memory - committed[x] >= size]
+        # Prefer workers that keep up, then hosts that hold least of this plan, then idle workers.
+        hosts = Counter(link.host for link, _ in self.assignments())
+        chosen: list[Link] = []
+        while spares and len(chosen) < len(empty) + len(slow):
+            link = min(spares, key=lambda x: (x.slow, hosts[x.host], committed[x]))
+            spares.remove(link)
+            chosen.append(link)
+            hosts[link.host] += 1
+        neighbourly = sorted(chosen[: len(empty)], key=lambda link: (link.host, link.address))
+        moves = list(zip(empty, neighbourly, strict=False))
+        moves += zip(slow, (link for link in chosen[len(empty) :] if not link.slow), strict=False)
+        for slot, link in moves:
+            committed[link] += size
+            transfer = self.transfers[slot] = Transfer(link)
+            transfer.task = asyncio.create_task(self._send(slot, transfer))
+
+    def retire(self) -> None:
+        self.retired = True
+        for slot in list(self.transfers):
+            self._cancel(slot)
+        self.serving.clear()
+        self.notify()
+
+    def notify(self) -> None:
+        for watcher in self.watchers:
+            watcher.set()
+
+    def _empty(self) -> list[int]:
+        return [slot for slot in self.scheme.slot_order() if slot not in self.serving]
+
+    def _cancel(self, slot: int) -> None:
+        if transfer := self.transfers.pop(slot, None):
+            transfer.task.cancel()
+            # The last chunk may have arrived already.
+            transfer.link.drop([self.shard_name(slot)])
+
+    async def _send(self, slot: int, transfer: Transfer) -> None:
+        link = transfer.link
+        try:
+            await link.load(self.shard_name(slot), lambda: self.scheme.shard(slot), transfer.moved)
+        except Exception as error:
+            self.last_error = f"worker {link.address} did not take its shard: {error}"
+            log.warning(
+                "%s: %s", self.label, self.last_error, exc_info=not isinstance(error, PolyLinError)
+            )
+            self._cooling[link] = time.monotonic() + COOL_DOWN_SECONDS
+            if isinstance(error, DamagedSystem):
+                link.accuse("checksum", "a shard reached it damaged")
+        else:
+            log.info("%s: worker %s fills slot %d", self.label, link.address, slot)
+            self.serving[slot] = link
+        del self.transfers[slot]
+        self._changed()

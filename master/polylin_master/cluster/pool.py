@@ -1,0 +1,161 @@
+"""Finding workers, and keeping a link to each for as long as it answers."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import grpc
+
+from polylin_common.rpc import error_from, join_address, open_channel, split_address
+from polylin_common.security import Security
+from polylin_master.cluster.link import Link
+from polylin_master.metrics import Metrics
+from polylin_proto.v1 import worker_pb2 as pb
+from polylin_proto.v1.worker_pb2_grpc import WorkerStub
+
+log = logging.getLogger(__name__)
+
+WORKER_PORT = 7071
+LOOKUP_SECONDS = 2.0
+REDIAL_SECONDS = 0.25
+# A worker that answers no ping for this long is lost.
+PATIENCE_SECONDS = 5
+# Workers that start together come up within this time of one another.
+SETTLE_SECONDS = 3.0
+
+
+@dataclass
+class Member:
+    """An address at which a worker may be listening."""
+
+    address: str
+    name: str
+    link: Link | None = None
+    detail: str = "not dialled yet"
+    listed: bool = True
+    task: asyncio.Task[None] | None = field(default=None, repr=False)
+
+
+class Pool:
+    def __init__(
+        self,
+        targets: Sequence[str],
+        security: Security,
+        metrics: Metrics,
+        quarantine: float,
+        changed: Callable[[], None],
+    ) -> None:
+        self._targets = list(dict.fromkeys(split_address(t, WORKER_PORT) for t in targets))
+        self._security, self._metrics, self._changed = security, metrics, changed
+        self._quarantine = quarantine
+        self.members: dict[str, Member] = {}
+        self.unresolved: dict[str, str] = {}
+        self._looked_up: set[tuple[str, int]] = set()
+        self._last_arrival = 0.0
+        self._settled = False
+
+    @property
+    def links(self) -> list[Link]:
+        """Every connected worker. The list is a copy, so another thread may ask."""
+        return [link for m in list(self.members.values()) if (link := m.link) and link.open]
+
+    @property
+    def usable(self) -> list[Link]:
+        return [link for link in self.links if link.usable]
+
+    @property
+    def settled(self) -> bool:
+        """Whether the workers that were there at the start have had time to connect."""
+        if not self._settled and self.links:
+            everyone = len(self._looked_up) == len(self._targets) and not self.unresolved
+            everyone = everyone and len(self.links) == len(self.members)
+            self._settled = everyone or time.monotonic() - self._last_arrival > SETTLE_SECONDS
+        return self._settled
+
+    async def run(self) -> None:
+        try:
+            await asyncio.gather(*(self._follow(*target) for target in self._targets))
+        finally:
+            tasks = [member.task for member in self.members.values() if member.task]
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    def tick(self) -> None:
+        now = time.monotonic()
+        for link in self.links:
+            link.tick()
+            if link.fault and not link.fault_until:
+                link.fault_until = now + self._quarantine
+            elif link.fault and now > link.fault_until:
+                log.info("worker %s gets another chance, with fresh shards", link.address)
+                link.fault, link.fault_until = "", 0.0
+
+    async def _follow(self, host: str, port: int) -> None:
+        """Look one name up again and again. gRPC's own resolver would wait 30 s."""
+        name = join_address(host, port)
+        while True:
+            try:
+                addresses = {join_address(found, port) for found in await _resolve(host)}
+                self.unresolved.pop(name, None)
+            except (OSError, UnicodeError) as error:
+                if name not in self.unresolved:
+                    log.warning("cannot look up %s: %s", host, error)
+                addresses, self.unresolved[name] = set(), f"cannot look it up: {error}"
+            for address in sorted(addresses - self.members.keys()):
+                member = self.members[address] = Member(address, name)
+                member.task = asyncio.create_task(self._dial(member, host))
+            for member in self.members.values():
+                if member.name == name:
+                    member.listed = member.address in addresses
+            self._looked_up.add((host, port))
+            await asyncio.sleep(LOOKUP_SECONDS)
+
+    async def _dial(self, member: Member, host: str) -> None:
+        """Stay connected to one address. A live link outlasts its DNS record."""
+        security = replace(self._security, server_name=self._security.server_name or host)
+        try:
+            while member.listed:
+                # A new channel each time, so that renewed certificates are picked up.
+                with contextlib.suppress(OSError):
+                    channel = open_channel(grpc.aio, member.address, security, PATIENCE_SECONDS)
+                    async with channel:
+                        await self._connect(member, WorkerStub(channel))
+                await asyncio.sleep(REDIAL_SECONDS)
+        finally:
+            del self.members[member.address]
+
+    async def _connect(self, member: Member, stub: WorkerStub) -> None:
+        metadata = self._security.metadata
+        try:
+            hello = await stub.Describe(pb.DescribeRequest(), metadata=metadata, timeout=10)
+        except grpc.RpcError as failure:
+            detail = str(error_from(failure, f"worker {member.address}"))
+            if detail != member.detail:
+                log.info("%s", detail)
+            member.detail = detail
+            return
+        if twin := next((link for link in self.links if link.worker_id == hello.worker_id), None):
+            member.detail = f"the same worker as {twin.address}"
+            return
+        link = Link(member.address, stub, metadata, hello, self._metrics, self._changed)
+        if member.link and member.link.worker_id == link.worker_id:
+            # Hanging up does not clear a fault; a restart does.
+            link.fault, link.fault_until = member.link.fault, member.link.fault_until
+        member.link, member.detail = link, ""
+        self._last_arrival = time.monotonic()
+        log.info("worker %s joined, holding %d shards", member.address, len(link.shards))
+        self._changed()
+        member.detail = await link.run()
+        log.warning("worker %s is lost: %s", member.address, member.detail)
+        self._changed()
+
+
+async def _resolve(host: str) -> set[str]:
+    found = await asyncio.get_running_loop().getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    # A name with both kinds of record lists each worker twice.
+    return {str(e[4][0]) for e in [e for e in found if e[0] == socket.AF_INET] or found}

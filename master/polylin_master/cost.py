@@ -1,0 +1,58 @@
+"""The paper's cost model, beta_1 rounds + beta_2 bytes, with compute added."""
+
+import math
+from dataclasses import dataclass
+
+from polylin_common.records import CostModel
+from polylin_common.schemes.base import Layout
+
+# What a step costs a worker before it has read any of its shard.
+STEP_SECONDS = 20e-6
+# A further right-hand side shares the reading of a dense shard, and adds only arithmetic.
+EXTRA_COLUMN = 0.1
+
+
+@dataclass(frozen=True)
+class RoundCost:
+    """Seconds, by the parameter of the model that causes them."""
+
+    beta1: float
+    message_seconds: float
+    beta2: float
+    compute_rate: float
+
+    @property
+    def communication(self) -> float:
+        return self.beta1 + self.message_seconds + self.beta2
+
+    @property
+    def total(self) -> float:
+        return self.communication + self.compute_rate
+
+
+def round_cost(
+    model: CostModel, layout: Layout, asked: int, steps: int | None = None, columns: int = 1
+) -> RoundCost:
+    steps = steps or layout.plan.depth
+    work = layout.work * steps / layout.plan.depth * (1 + EXTRA_COLUMN * (columns - 1))
+    # Workers that share cores take turns, and the last turn is rarely shared out evenly.
+    turns = max(1.0, asked / (model.cores or asked))
+    turns = (turns + math.ceil(turns)) / 2
+    return RoundCost(
+        model.beta1,
+        model.message_seconds * asked,
+        # beta_2 holds when the master's link is shared among all the workers.
+        model.beta2 * layout.traffic * columns * min(1.0, asked / model.workers),
+        turns * (work / model.compute_rate + steps * STEP_SECONDS),
+    )
+
+
+def hedging_pays(model: CostModel, layout: Layout) -> bool:
+    """Whether to ask the redundant workers only when a reply is overdue.
+
+    On machines of their own they are free, and asking them means that a straggler delays nothing.
+    On shared cores they slow down the very replies that the round is waiting for.
+    """
+    everyone = round_cost(model, layout, layout.plan.workers)
+    saved = everyone.compute_rate - round_cost(model, layout, layout.fewest).compute_rate
+    return saved > max(0.5e-3, 0.05 * everyone.total)

@@ -1,0 +1,111 @@
+"""The state of one solve, which a driver moves forward.
+
+A driver is a generator. It yields the rounds that it wants and is sent their results, so it has
+no sockets, threads or clocks. It cannot declare success: that is read from the true residual.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from polylin_common.arrays import Array
+from polylin_common.records import SolveOptions
+from polylin_common.schemes.base import Source, Weights
+from polylin_master.problems import Problem
+from polylin_master.spectrum import Spectrum
+
+
+@dataclass(frozen=True)
+class Advance:
+    """One round: a step from x for each weight. No source means b = 0."""
+
+    x: Array
+    source: Source | None
+    weights: Weights
+
+
+@dataclass(frozen=True)
+class Failure:
+    outcome: str
+    advice: str
+
+
+T = TypeVar("T")
+Rounds = Generator[Advance, Array, T]
+
+
+class Job:
+    def __init__(
+        self,
+        problem: Problem,
+        spectrum: Spectrum,
+        y: Array,
+        x0: Array | None,
+        options: SolveOptions,
+    ) -> None:
+        self.problem = problem
+        self.spectrum = spectrum
+        self.y = y
+        self.options = options
+        self.z = problem.start(y, x0)
+        self.driver = ""
+        self.rounds = 0
+        self.iterations = 0
+        # The worst column's relative residual at the start and after each round. It is the true
+        # one where that was measured, and an estimate in between.
+        self.history: list[float] = []
+        # Set from outside when the timeout has passed.
+        self.out_of_time = False
+        # The true residual norms of `z`, once measured.
+        self.norms: Array | None = None
+        if options.iterations is None:
+            self.reference = problem.reference(y)
+            self.tolerance = np.maximum(options.rtol * self.reference, options.atol)
+            # Only an exact zero would pass for y = 0, and no iteration from x0 reaches that.
+            self.z = np.where(self.reference > 0, self.z, 0)
+
+    def advance(self, x: Array, source: Source | None, weights: Weights) -> Rounds[Array]:
+        result = yield Advance(x, source, weights)
+        self.rounds += 1
+        self.iterations += len(weights)
+        return result
+
+    def measure(self, z: Array) -> Array:
+        """Make z the current iterate, compute its true residual, and return b - (I - A) z."""
+        correction, norms = self.problem.residual(z, self.y)
+        self.z, self.norms = z, norms
+        self.record(norms)
+        return correction
+
+    def record(self, norms: Array) -> None:
+        """Enter residual norms, true or estimated, for the last round."""
+        worst = float(self.relative(norms).max())
+        self.history[self.rounds :] = [worst] * max(1, self.rounds + 1 - len(self.history))
+
+    def relative(self, norms: Array) -> Array:
+        return norms / np.where(self.reference > 0, self.reference, 1)
+
+    @property
+    def measured(self) -> Array:
+        assert self.norms is not None
+        return self.norms
+
+    @property
+    def failing(self) -> Array:
+        """The columns whose true residual has not passed. NaN does not pass, nor does infinity."""
+        return np.flatnonzero(~((self.measured <= self.tolerance) & np.isfinite(self.measured)))
+
+    @property
+    def steps_left(self) -> int:
+        options = self.options
+        limit = options.max_iterations if options.iterations is None else options.iterations
+        return 0 if self.out_of_time else limit - self.iterations
+
+    def exhausted(self) -> Failure:
+        if self.out_of_time:
+            return Failure("timeout", "raise the timeout, or go on from the last iterate with x0")
+        return Failure(
+            "iteration_limit", "raise max_iterations, or go on from the last iterate with x0"
+        )

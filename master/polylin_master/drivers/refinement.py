@@ -1,0 +1,21 @@
+"""Iterative refinement, for workers that hold the inverse: x <- x + inverse (y - M x)."""
+
+from polylin_master.drivers.job import Failure, Job, Rounds
+
+
+def refinement(job: Job) -> Rounds[Failure | None]:
+    job.driver = "refinement"
+    residual = job.measure(job.z)
+    setbacks = 0
+    while len(failing := job.failing) and job.steps_left:
+        before, z = job.measured, job.z.copy()
+        z[:, failing] += yield from job.advance(residual[:, failing], None, (1.0,))
+        residual = job.measure(z)
+        # The first residuals of an ill-conditioned system may rise before they fall.
+        setbacks += not (job.measured < 0.5 * before)[job.failing].any()
+        if setbacks == 3:
+            return Failure(
+                "stagnated",
+                "float64 cannot do better: the matrix is singular or nearly so, or rtol too tight",
+            )
+    return job.exhausted()

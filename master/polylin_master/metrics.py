@@ -1,0 +1,76 @@
+"""The master's Prometheus metrics. docs/metrics.md explains them."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from prometheus_client import CollectorRegistry, Counter, Histogram
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from polylin_common.schemes import SCHEMES
+
+SECONDS = [factor * 10.0**power for power in range(-4, 3) for factor in (1, 2.5, 5)]
+OUTCOMES = (
+    *("converged", "completed", "iteration_limit", "diverged", "stagnated", "timeout"),
+    *("unavailable", "rejected", "overloaded", "cancelled", "error"),
+)
+FAULTS = ("shape", "not_finite", "wrong_value", "checksum")
+
+# Yields label values with the reading that belongs to them.
+Reader = Callable[[], Iterable[tuple[list[str], float]]]
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+        self.rounds = self._split("rounds", "Rounds decoded", "scheme", SCHEMES)
+        self.iterations = self._counter("iterations", "Steps advanced by those rounds")
+        self.requests = self._counter("round_requests", "Tasks sent to workers")
+        self.round_bytes = self._split(
+            "round_bytes", "Bytes of x, over all workers", "direction", ("sent", "received")
+        )
+        self.rhs_bytes = self._counter("rhs_bytes", "Bytes of y or b, sent once per solve")
+        self.shard_bytes = self._counter("shard_bytes", "Bytes of shards sent")
+        self.solves = self._split("solves", "Solves ended", "outcome", OUTCOMES)
+        self.replies = self._split("replies", "Replies", "status", ("used", "late", "rejected"))
+        self.faults = self._split("worker_faults", "Workers caught in a fault", "kind", FAULTS)
+        self.audits = self._counter("round_audits", "Rounds that the master had to recompute")
+        self.round_seconds = self._histogram("round_duration_seconds", "From asking to decoded")
+        self.solve_seconds = self._histogram("solve_duration_seconds", "Whole solves")
+        self.preprocess_seconds = self._histogram("preprocess_duration_seconds", "Whole calls")
+        self.compute_seconds = self._histogram("worker_compute_seconds", "Processor time per task")
+        self.decode_seconds = self._histogram("decode_duration_seconds", "Decoding and checking")
+        self.amplification = self._histogram(
+            "decode_amplification",
+            "Growth of rounding errors in decoding",
+            [1, 2, 5, 10, 100, 1e3, 1e4, 1e6, 1e8],
+        )
+
+    def gauge(self, name: str, text: str, read: Callable[[], float]) -> None:
+        self.family(name, text, [], lambda: [([], read())])
+
+    def family(self, name: str, text: str, labels: list[str], read: Reader) -> None:
+        """A metric read at each scrape, so its series end with the worker or system."""
+        self.registry.register(_Live(f"polylin_{name}", text, labels, read))
+
+    def _counter(self, name: str, text: str, *labels: str) -> Counter:
+        return Counter(f"polylin_{name}", text, labels, registry=self.registry)
+
+    def _split(self, name: str, text: str, label: str, values: Iterable[str]) -> dict[str, Counter]:
+        counter = self._counter(name, text, label)
+        return {value: counter.labels(value) for value in values}
+
+    def _histogram(self, name: str, text: str, buckets: list[float] = SECONDS) -> Histogram:
+        rounded = [float(f"{bucket:.3g}") for bucket in buckets]
+        return Histogram(f"polylin_{name}", text, buckets=rounded, registry=self.registry)
+
+
+class _Live(Collector):
+    def __init__(self, name: str, text: str, labels: list[str], read: Reader) -> None:
+        self._name, self._text, self._labels, self._read = name, text, labels, read
+
+    def collect(self) -> Iterator[Metric]:
+        kind = CounterMetricFamily if self._name.endswith("_total") else GaugeMetricFamily
+        family = kind(self._name, self._text, labels=self._labels)
+        for labels, value in self._read():
+            family.add_metric(labels, value)
+        yield family

@@ -1,0 +1,50 @@
+"""Norms and checks that hold at any scale and on matrices too large to copy."""
+
+from typing import Any
+
+import numpy as np
+
+from polylin_common.arrays import Array
+from polylin_common.errors import InvalidInput
+from polylin_common.operators import Operator, panels
+
+
+def column_norms(x: Array) -> Array:
+    """The 2-norm of each column, even where its square would overflow or vanish."""
+    norms = np.sqrt(np.einsum("ij,ij->j", x.conj(), x).real)
+    if ((norms > 1e-140) & (norms < 1e140)).all():
+        return norms
+    sizes = np.abs(x)
+    peaks = sizes.max(axis=0)
+    return peaks * np.linalg.norm(sizes / np.where(peaks > 0, peaks, 1), axis=0)
+
+
+def require_finite(name: str, matrix: Any) -> None:
+    """Refuse NaN and infinity, naming the first such entry."""
+    if isinstance(matrix, np.ndarray):
+        for rows in panels(len(matrix), matrix[:1].nbytes):
+            if not np.isfinite(matrix[rows]).all():
+                row, column = np.argwhere(~np.isfinite(matrix[rows]))[0] + (rows.start, 0)
+                break
+        else:
+            return
+    elif np.isfinite(matrix.data).all():
+        return
+    else:
+        row, column = locate(matrix, ~np.isfinite(matrix.data))
+    index = f"{row}" if matrix.shape[1] == 1 else f"{row}, {column}"
+    raise InvalidInput(f"{name}[{index}] is {matrix[row, column]}; every entry must be finite")
+
+
+def locate(matrix: Any, marked: Array) -> tuple[int, int]:
+    """The row and column of the first marked nonzero of a CSR matrix."""
+    first = int(marked.argmax())
+    return int(np.searchsorted(matrix.indptr, first, "right")) - 1, int(matrix.indices[first])
+
+
+def is_hermitian(a: Operator) -> bool:
+    """Whether A equals its conjugate transpose to rounding, judged by one random product."""
+    v = np.random.default_rng(0).standard_normal((a.shape[0], 1))
+    forward = a.dot(v)
+    rounding = 1e-14 * (column_norms(forward) + abs(a.shift) * column_norms(v))
+    return bool(column_norms(forward - a.transposed_dot(v).conj())[0] <= rounding[0])

@@ -1,0 +1,193 @@
+"""Choosing scheme, depth and splits by the cost model, within what the user fixed."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from polylin_common.errors import InvalidInput, LimitExceeded, PlanRefused
+from polylin_common.records import Candidate, Comparison, CostModel, Plan, PlanOptions
+from polylin_common.schemes import SCHEMES
+from polylin_common.schemes.base import Layout, Shape
+from polylin_common.units import format_bytes, format_seconds
+from polylin_master.cost import hedging_pays, round_cost
+
+DEPTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+MAX_WORKERS = 2048
+# Among plans predicted within this factor of the fastest, the smallest shards win.
+TIE = 1.03
+
+
+@dataclass(frozen=True)
+class Workload:
+    shape: Shape
+    # The rounds that a solve to the default tolerance is expected to take at a depth.
+    rounds: Callable[[int], int]
+    # The deepest round that the problem's weights are trusted with, unless the user asks.
+    deepest: int = DEPTHS[-1]
+
+
+def check_options(options: PlanOptions, max_depth: int) -> PlanOptions:
+    """Refuse options that no cluster could meet, and fill in what the others imply."""
+    if options.scheme not in ("auto", *SCHEMES):
+        names = ", ".join(["auto", *SCHEMES])
+        raise InvalidInput(f"the scheme must be one of {names}, not {options.scheme!r}")
+    for name in ("depth", "parts", "workers", "iterations", "max_shard_bytes"):
+        if getattr(options, name) == 0:
+            raise InvalidInput(f"{name} must be at least 1")
+    for name, scheme in (("splits", "polylin"), ("parts", "replicated")):
+        if getattr(options, name):
+            if options.scheme not in ("auto", scheme):
+                raise InvalidInput(f"{name} belong to the scheme {scheme!r}")
+            options = replace(options, scheme=scheme)
+    if options.splits:
+        options = replace(options, depth=options.depth or 2 * len(options.splits))
+    if (depth := options.depth or 1) > max_depth:
+        raise LimitExceeded(f"depth {depth} is past the master's {max_depth} (--max-depth)")
+    if options.splits and (len(options.splits) != (depth + 1) // 2 or 0 in options.splits):
+        raise InvalidInput(f"depth {depth} needs {(depth + 1) // 2} splits, each at least 1")
+    if options.scheme == "baseline" and (depth > 1 or options.stragglers):
+        raise InvalidInput("'baseline' has depth 1 and tolerates no stragglers; see 'replicated'")
+    return options
+
+
+@dataclass(frozen=True)
+class Planner:
+    workload: Workload
+    model: CostModel
+    # Each worker's free memory, the largest first.
+    room: Sequence[float]
+    max_depth: int
+    hedging: bool = True
+
+    def compare(self, options: PlanOptions, others: bool = False) -> Comparison:
+        """The candidates, the winner first. `others` adds the baseline, for reference."""
+        candidates = self._candidates(options)
+        fitting = [candidate for candidate in candidates if candidate.fits]
+        if not fitting:
+            raise PlanRefused(self._refusal(options, [c.plan for c in candidates]))
+        fastest = min(candidate.seconds for candidate in fitting)
+        close = [candidate for candidate in fitting if candidate.seconds <= TIE * fastest]
+        winner = min(close, key=lambda c: (c.plan.shard_bytes, c.seconds))
+        if others and all(candidate.plan.scheme != "baseline" for candidate in candidates):
+            reference = PlanOptions("baseline", iterations=options.iterations)
+            candidates += [replace(c, fits=False) for c in self._candidates(reference)]
+        rest = sorted((c for c in candidates if c is not winner), key=lambda c: c.seconds)
+        return Comparison((winner, *rest), _reason(winner, rest), self.model)
+
+    def _candidates(self, options: PlanOptions) -> list[Candidate]:
+        stragglers = self._stragglers(options)
+        found: dict[Plan, Candidate] = {}
+        for scheme in SCHEMES if options.scheme == "auto" else [options.scheme]:
+            # Adding blocks adds their patterns, so the code would make a sparse matrix dense.
+            if options.scheme == "auto" and scheme == "polylin" and self.workload.shape.sparse:
+                continue
+            for depth in self._depths(options):
+                for workers in self._counts(options, stragglers):
+                    shape = self.workload.shape
+                    layouts = SCHEMES[scheme].layouts(shape, options, depth, workers, stragglers)
+                    fitting = (each for each in layouts if self._fits(each.plan, options))
+                    smallest = min(layouts, key=lambda each: each.plan.shard_bytes, default=None)
+                    if layout := next(fitting, smallest):
+                        # With one copy, `replicated` is `baseline` under another name.
+                        found[replace(layout.plan, scheme="")] = self._price(layout, options)
+        return list(found.values())
+
+    def _stragglers(self, options: PlanOptions) -> int:
+        if options.stragglers is not None:
+            return options.stragglers
+        return int(options.scheme != "baseline" and (options.workers or len(self.room)) > 1)
+
+    def _depths(self, options: PlanOptions) -> list[int]:
+        if options.depth or ((options.parts or 1) > 1 and not self.workload.shape.sparse):
+            return [options.depth or 1]
+        if steps := options.iterations:
+            # Only the shallowest depth for each number of rounds is worth having.
+            limit = min(steps, self.max_depth)
+            depths = {1, limit, *(depth for depth in DEPTHS if depth < limit)}
+            return sorted({math.ceil(steps / math.ceil(steps / depth)) for depth in depths})
+        return [depth for depth in DEPTHS if depth <= min(self.workload.deepest, self.max_depth)]
+
+    def _counts(self, options: PlanOptions, stragglers: int) -> Iterator[int]:
+        """Numbers of slots to try. Only `auto` leaves workers as spares unasked."""
+        most = options.workers or len(self.room)
+        yield most
+        count = 1
+        while options.scheme == "auto" and count <= most:
+            yield from (
+                n for n in (count * (stragglers + 1), 2 * count - 1 + stragglers) if n < most
+            )
+            count *= 2
+
+    def _fits(self, plan: Plan, options: PlanOptions) -> bool:
+        if plan.workers > min(len(self.room), options.workers or MAX_WORKERS):
+            return False
+        return plan.shard_bytes <= self._room_for(plan, options)
+
+    def _room_for(self, plan: Plan, options: PlanOptions) -> float:
+        return min(self.room[plan.workers - 1], options.max_shard_bytes or math.inf)
+
+    def _price(self, layout: Layout, options: PlanOptions) -> Candidate:
+        plan = layout.plan
+        fits = self._fits(plan, options)
+        hedged = self.hedging and hedging_pays(self.model, layout)
+        cost = round_cost(self.model, layout, layout.fewest if hedged else plan.workers)
+        if options.iterations:
+            rounds = math.ceil(options.iterations / plan.depth)
+            full_rounds = options.iterations / plan.depth
+        else:
+            full_rounds = rounds = self.workload.rounds(plan.depth)
+        communication, compute = rounds * cost.communication, full_rounds * cost.compute_rate
+        return Candidate(plan, rounds, rounds * layout.traffic, communication, compute, fits)
+
+    def _refusal(self, options: PlanOptions, plans: list[Plan]) -> str:
+        have = min(len(self.room), options.workers or MAX_WORKERS)
+        plan = min(plans, key=lambda plan: (max(plan.workers, have), plan.shard_bytes))
+        wanted = f"{plan.scheme} at depth {plan.depth} with {plan.layout}"
+        if plan.workers > have:
+            lack = (
+                f"{wanted} needs {plan.workers} workers (a threshold of {plan.threshold}, and "
+                f"{plan.stragglers} to spare), and there are {have}"
+            )
+        else:
+            lack = (
+                f"{wanted} needs {format_bytes(plan.shard_bytes)} on each of {plan.workers} "
+                f"workers, and there is room for {format_bytes(self._room_for(plan, options))}"
+            )
+        for relaxed in self._relaxations(options, plan):
+            if fitting := [c for c in self._candidates(relaxed) if c.fits]:
+                nearest = min(fitting, key=lambda candidate: candidate.seconds).plan
+                return f"{lack}; the nearest plan that fits is {nearest}"
+        return f"{lack}; no plan fits, so add workers or memory, or drop a system"
+
+    def _relaxations(self, options: PlanOptions, plan: Plan) -> Iterator[PlanOptions]:
+        stragglers = min(self._stragglers(options), len(self.room) - 1)
+        options = replace(options, splits=(), parts=None, workers=None, stragglers=stragglers)
+        for depth in range(plan.depth, 0, -1):
+            yield replace(options, depth=depth)
+        for fewer in sorted({stragglers, stragglers // 2, 0}, reverse=True):
+            yield replace(options, scheme="auto", depth=1, stragglers=fewer)
+
+
+def layout_of(shape: Shape, plan: Plan) -> Layout:
+    """The costs of a plan that was chosen earlier."""
+    options = PlanOptions(plan.scheme, plan.depth, splits=plan.splits, parts=plan.parts or None)
+    layouts = SCHEMES[plan.scheme].layouts
+    return layouts(shape, options, plan.depth, plan.workers, plan.stragglers)[0]
+
+
+def _reason(winner: Candidate, rest: list[Candidate]) -> str:
+    def name(candidate: Candidate) -> str:
+        plan = candidate.plan
+        return f"{plan.scheme} at depth {plan.depth} with {plan.layout}"
+
+    reason = f"{name(winner)} is predicted to take {format_seconds(winner.seconds)}"
+    rival = next((candidate for candidate in rest if candidate.fits), None)
+    if rival is None:
+        return f"{reason}, and is the only plan that meets the request"
+    if rival.seconds <= winner.seconds:
+        return f"{reason}; {name(rival)} is about as fast, but its shards are no smaller"
+    communication = rival.communication_seconds - winner.communication_seconds
+    compute = rival.compute_seconds - winner.compute_seconds
+    cause = "communicating" if communication > compute else "computing"
+    extra = format_seconds(max(communication, compute))
+    return f"{reason}; the next best, {name(rival)}, spends {extra} more {cause}"

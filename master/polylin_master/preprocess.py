@@ -1,0 +1,118 @@
+"""One Preprocess call, from the first chunk to the last shard."""
+
+import asyncio
+import secrets
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass
+
+from polylin_common.arrays import ArraySpec
+from polylin_common.errors import InvalidInput, SystemExists
+from polylin_common.matrices import CSR_PARTS
+from polylin_common.records import (
+    Comparison,
+    CostModel,
+    Plan,
+    PlanOptions,
+    ProblemOptions,
+    SystemInfo,
+)
+from polylin_master import planner, problems
+from polylin_master.catalog import Catalog
+from polylin_master.limits import Gate
+from polylin_master.store import Entry
+from polylin_master.system import Model, Record
+
+
+@dataclass(frozen=True)
+class Upload:
+    name: str
+    problem: ProblemOptions
+    plan: PlanOptions
+    specs: Sequence[ArraySpec]
+    chunks: AsyncIterator[bytes]
+    deadline: float
+    replace: bool = False
+    request_id: str = ""
+    dry_run: bool = False
+    cluster: CostModel | None = None
+
+
+async def preprocess(catalog: Catalog, gate: Gate, upload: Upload) -> SystemInfo | Comparison:
+    limits = catalog.limits
+    problems.check_options(upload.problem)
+    options = planner.check_options(upload.plan, limits.max_depth)
+    _check_specs(upload.specs)
+    nbytes = sum(spec.nbytes for spec in upload.specs)
+    limits.require("max_upload_bytes", "the upload", nbytes)
+    if len(upload.request_id) > 128:
+        raise InvalidInput("a request id has at most 128 characters")
+    if upload.cluster and not upload.dry_run:
+        raise InvalidInput("a described cluster is only for a dry run")
+    if earlier := _created_by(catalog, upload.request_id):
+        return await catalog.ready(earlier, upload.deadline)
+    name = upload.name or f"system-{secrets.token_hex(4)}"
+    if not upload.dry_run:
+        catalog.check_name(name, upload.replace)
+
+    async with gate.enter(upload.deadline):
+        if upload.cluster is None:
+            # Before the upload, which would disturb the probes and be wasted with no workers.
+            await catalog.wait_for_workers(upload.deadline)
+        entry = catalog.store.begin(nbytes)
+        try:
+            await _receive(entry, upload)
+            room = limits.memory if upload.cluster else sum(catalog.cluster.room())
+            # The disk catches up while the processor analyses.
+            model, _ = await asyncio.gather(
+                asyncio.to_thread(Model.analyse, entry, upload.problem, limits, room),
+                asyncio.to_thread(entry.flush),
+            )
+            options = model.constrain(options, chosen_by_user=upload.problem.method != "auto")
+            if upload.dry_run:
+                return await catalog.compare(
+                    model.workload(), options, upload.deadline, name, upload.cluster, others=True
+                )
+            unplanned = Plan("", 0, 0, 0)
+            draft = Record(
+                name, 0, upload.request_id, model.problem.options, options, unplanned, ""
+            )
+            await catalog.add(entry, model, draft, upload.replace, upload.deadline)
+        except SystemExists:
+            # The first attempt was still running when its repeat began.
+            if _created_by(catalog, upload.request_id) != name:
+                raise
+        finally:
+            if name not in catalog.systems or catalog.systems[name].entry is not entry:
+                await asyncio.shield(asyncio.to_thread(entry.remove))
+    return await catalog.ready(name, upload.deadline)
+
+
+def _created_by(catalog: Catalog, request_id: str) -> str | None:
+    records = (system.record for system in catalog.systems.values())
+    return next((r.name for r in records if r and request_id and r.request_id == request_id), None)
+
+
+def _check_specs(specs: Sequence[ArraySpec]) -> None:
+    names = {spec.name for spec in specs}
+    for matrix in ("matrix", "q"):
+        forms = [{matrix}, {f"{matrix}.{part}" for part in CSR_PARTS}]
+        form = next((form for form in forms if form <= names), set())
+        if not form and matrix == "matrix":
+            raise InvalidInput("the request has no matrix, or only some arrays of a sparse one")
+        names -= form
+    if names:
+        raise InvalidInput(f"the upload has an unexpected array, {min(names)!r}")
+    for spec in specs:
+        if "." not in spec.name and (
+            len(spec.shape) != 2 or not spec.nbytes or "int" in spec.dtype
+        ):
+            raise InvalidInput(
+                f"{spec.name} must be a float64 or complex128 matrix with at least one entry, "
+                f"not {spec.dtype} of shape {spec.shape}"
+            )
+
+
+async def _receive(entry: Entry, upload: Upload) -> None:
+    with entry.writer(upload.specs) as writer:
+        async for chunk in upload.chunks:
+            await asyncio.to_thread(writer.feed, chunk)

@@ -1,0 +1,43 @@
+"""The paper's raw iteration, x <- A x + Q y."""
+
+import numpy as np
+
+from polylin_common.arrays import Array
+from polylin_common.errors import InvalidInput
+from polylin_common.operators import Operator, product
+from polylin_common.records import ProblemOptions
+from polylin_master.numerics import column_norms
+from polylin_master.problems.base import Problem, Stored, require_square
+
+
+class Iteration(Problem):
+    """The true residual is Q y - (I - A) x, relative to Q y."""
+
+    @classmethod
+    def derive(cls, options: ProblemOptions, stored: Stored, memory: int) -> Stored:
+        a, q = stored["matrix"], stored.get("q")
+        require_square(a)
+        if q is not None and q.shape[0] != a.shape[0]:
+            raise InvalidInput(f"Q has {q.shape[0]} rows, and A has {a.shape[0]}")
+        if q is not None and q.dtype != a.dtype:
+            raise InvalidInput("A and Q must both be real or both be complex")
+        return {}
+
+    def __init__(self, options: ProblemOptions, stored: Stored) -> None:
+        super().__init__(options, stored)
+        self.a = Operator(self.matrix)
+        self._q = q = stored.get("q")
+        if q is not None:
+            self.rows = q.shape[1]
+        if isinstance(q, np.ndarray) and np.count_nonzero(q) > np.count_nonzero(q.diagonal()):
+            self.q = Operator(q)
+
+    def source(self, y: Array) -> Array:
+        return y if self._q is None else product(self._q, y)
+
+    def reference(self, y: Array) -> Array:
+        return column_norms(self.source(y))
+
+    def residual(self, z: Array, y: Array) -> tuple[Array, Array]:
+        r = self.source(y) - (z - self.a.dot(z))
+        return r, column_norms(r)

@@ -1,0 +1,111 @@
+"""Catching wrong replies.
+
+A round is x' = T x + B b. For a secret random s, the master computes T^T s and B^T s once, and
+then s.x' = (T^T s).x + (B^T s).b checks any round in O(N). A worker that does not know s cannot
+be wrong in a way that cancels. Only when this fails are the replies recomputed, to find whose
+fault it is.
+"""
+
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from polylin_common.arrays import Array
+from polylin_common.schemes.base import Matrices, Scheme, Weights
+from polylin_master.drivers import Advance
+from polylin_master.numerics import column_norms
+
+# Relative to the terms of the round. Rounding is near 1e-15; a smaller lie than this passes.
+TOLERANCE = 1e-10
+MAX_PROJECTIONS = 8
+
+
+@dataclass(frozen=True)
+class Projection:
+    # What multiplies x and each kind of source, by name.
+    rows: dict[str, Array]
+    # The largest value that each entry reached on the way, which bounds the rounding.
+    peaks: dict[str, Array]
+
+
+class RoundCheck:
+    def __init__(self, matrices: Matrices) -> None:
+        self._matrices = matrices
+        random, size = np.random.default_rng(), matrices.a.shape[0]
+        # No entry is small, so no entry of x' is a safe place to lie.
+        self._secret = random.uniform(1, 2, size) * random.choice([-1.0, 1.0], size)
+        self._projections: dict[Weights, Projection] = {}
+        self._computing = threading.Lock()
+
+    def known(self, weights: Weights) -> Projection | None:
+        return self._projections.get(weights)
+
+    def project(self, weights: Weights) -> Projection:
+        """Costs one product with A per step, the first time."""
+        with self._computing:
+            if weights not in self._projections:
+                if len(self._projections) >= MAX_PROJECTIONS:
+                    del self._projections[next(iter(self._projections))]
+                self._projections[weights] = self._compute(weights)
+            return self._projections[weights]
+
+    def _compute(self, weights: Weights) -> Projection:
+        # T and B are polynomials in A, so the steps can be taken in their own, stable, order.
+        u = self._secret[:, None]
+        v, peak = np.zeros_like(u), np.abs(u)
+        for weight in weights:
+            v = v + weight * u
+            u = u + weight * (self._matrices.a.transposed_dot(u) - u)
+            peak = np.maximum(peak, np.abs(u))
+        rows = {"x": u[:, 0], "b": v[:, 0]}
+        peaks = {"x": peak, "b": np.maximum(np.abs(v), peak * max(map(abs, weights)))}
+        if self._matrices.q is not None:
+            rows["y"] = self._matrices.q.transposed_dot(v)[:, 0]
+            peaks["y"] = np.abs(rows["y"][:, None]) + np.abs(rows["y"]).mean()
+        return Projection(rows, peaks)
+
+    def passes(
+        self, projection: Projection, advance: Advance, result: Array, amplification: float
+    ) -> bool:
+        inputs = _inputs(advance)
+        predicted = sum(projection.rows[name] @ values for name, values in inputs.items())
+        gap = np.abs(self._secret @ result - predicted)
+        tolerance = TOLERANCE + 1e-14 * amplification
+        if not np.isfinite(gap).all():
+            return False
+        # The inputs' own size is enough nearly always, and much cheaper than the full scale.
+        if (gap <= tolerance * column_norms(advance.x)).all():
+            return True
+        return bool((gap <= tolerance * _scale(projection, inputs)).all())
+
+    def audit(
+        self, projection: Projection, scheme: Scheme, advance: Advance, replies: Mapping[int, Array]
+    ) -> dict[int, str]:
+        """Recompute the replies, and return the kind of fault of each one that is wrong."""
+        source, q = advance.source, self._matrices.q
+        from_y = source is not None and source.name == "y"
+        b = np.zeros_like(advance.x) if source is None else source.values
+        if from_y and q is not None:
+            b = q.dot(b)
+        scale = _scale(projection, _inputs(advance))
+        faults = {}
+        for slot, reply in replies.items():
+            expected = scheme.expected(slot, advance.x, b, advance.weights, from_y)
+            size = np.maximum(scale, column_norms(expected))
+            # Stricter than the projection, so that what fails there is found here. Where the
+            # honest reply is about to overflow too, nobody is to blame.
+            agrees = (column_norms(reply - expected) <= TOLERANCE / 10 * size) | ~(size < 1e300)
+            if not agrees.all():
+                faults[slot] = "wrong_value" if np.isfinite(reply).all() else "not_finite"
+        return faults
+
+
+def _inputs(advance: Advance) -> dict[str, Array]:
+    source = advance.source
+    return {"x": advance.x} | ({source.name: source.values} if source else {})
+
+
+def _scale(projection: Projection, inputs: dict[str, Array]) -> Array:
+    return np.sum([column_norms(projection.peaks[n] * values) for n, values in inputs.items()], 0)

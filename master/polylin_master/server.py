@@ -1,0 +1,69 @@
+"""Running a master."""
+
+import asyncio
+import contextlib
+import logging
+import sys
+import tempfile
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from polylin_common.security import Security
+from polylin_common.service import Endpoints, serving
+from polylin_master.catalog import Catalog
+from polylin_master.cluster.cluster import Cluster
+from polylin_master.limits import Limits
+from polylin_master.metrics import Metrics
+from polylin_master.servicer import SolverServicer
+from polylin_master.store import Store
+from polylin_proto.v1.solver_pb2_grpc import add_SolverServicer_to_server
+
+log = logging.getLogger(__name__)
+
+DEFAULT_PORT = 7070
+
+
+async def serve(
+    endpoints: Endpoints,
+    workers: Sequence[str],
+    state_dir: Path | None = None,
+    worker_security: Security | None = None,
+    limits: Limits | None = None,
+    hedging: bool = True,
+    quarantine: float = 300.0,
+) -> None:
+    """Serve until SIGTERM or SIGINT. Without `state_dir`, the systems end with the process."""
+    limits = limits or Limits()
+    # Overflow is found by looking at results. Tasks and threads inherit this setting.
+    np.seterr(all="ignore")
+    # The event loop must get its turn promptly while a thread runs Python code.
+    sys.setswitchinterval(0.0005)
+    # Enough threads that no solve, lookup or shard waits for one behind a long Preprocess.
+    threads = ThreadPoolExecutor(limits.max_solves + 2 * limits.max_preprocess + 32)
+    asyncio.get_running_loop().set_default_executor(threads)
+    with contextlib.ExitStack() as stack:
+        if state_dir is None:
+            log.warning("there is no --state-dir, so systems will not survive a restart")
+            scratch = tempfile.TemporaryDirectory(prefix="polylin-", ignore_cleanup_errors=True)
+            store = Store(Path(stack.enter_context(scratch)), durable=False)
+        else:
+            store = Store(state_dir)
+        stack.callback(store.close)
+        metrics = Metrics()
+        cluster = Cluster(workers, worker_security or Security(), metrics, quarantine)
+        catalog = Catalog(store, cluster, limits, metrics, hedging)
+        register = partial(add_SolverServicer_to_server, SolverServicer(catalog, metrics))
+        async with (
+            serving(
+                "polylin.v1.Solver", register, DEFAULT_PORT, endpoints, metrics.registry
+            ) as stop,
+            asyncio.TaskGroup() as group,
+        ):
+            tasks = [group.create_task(cluster.run()), group.create_task(catalog.open_stored())]
+            await stop.wait()
+            for task in tasks:
+                task.cancel()

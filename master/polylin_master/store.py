@@ -1,0 +1,219 @@
+"""Systems on disk. docs/state.md specifies the format.
+
+A system is built in `incoming/`, flushed, and renamed into `systems/`. It leaves by the reverse
+rename. So whenever the master dies, each system is either whole or in a folder that is swept.
+"""
+
+import contextlib
+import errno
+import fcntl
+import io
+import json
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from polylin_common.arrays import CHUNK_BYTES, DTYPES, Array, ArraySpec, Demultiplexer, raw_bytes
+from polylin_common.errors import DamagedSystem, DiskFull, InvalidInput, StorageError
+from polylin_common.units import format_bytes
+
+FORMAT = 1
+MANIFEST = "manifest.json"
+# Folders and files are named by the master alone; a system's name is only ever in its manifest.
+_FOLDER = re.compile(r"[0-9a-f]{16}")
+_ARRAY = re.compile(r"[a-z]+(\.[a-z]+)?")
+
+
+@contextlib.contextmanager
+def _disk(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        kind, cause = (DiskFull, "the disk is full") if full else (StorageError, error.strerror)
+        raise kind(f"the master cannot {doing}: {cause}") from None
+
+
+class Store:
+    def __init__(self, root: Path, durable: bool = True) -> None:
+        """Take the directory for this process. Without `durable`, nothing is flushed."""
+        self.durable = durable
+        self.systems, self.incoming = root / "systems", root / "incoming"
+        try:
+            for folder in (self.systems, self.incoming):
+                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # The kernel releases the lock however the process ends.
+            self._lock = (root / "lock").open("a")
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self.flush(root)
+            with contextlib.suppress(PermissionError):
+                self.flush(root.absolute().parent)
+        except BlockingIOError:
+            self._lock.close()
+            raise InvalidInput(f"another master is using the state directory {root}") from None
+        except OSError as error:
+            raise InvalidInput(f"cannot use the state directory {root}: {error.strerror}") from None
+        for leftover in _folders(self.incoming):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+    def close(self) -> None:
+        self._lock.close()
+
+    def entries(self) -> list["Entry"]:
+        return [Entry(self, folder) for folder in _folders(self.systems)]
+
+    def begin(self, nbytes: int) -> "Entry":
+        with _disk("store the system"):
+            if nbytes > (free := shutil.disk_usage(self.incoming).free):
+                raise DiskFull(
+                    f"the system needs {format_bytes(nbytes)}, and the master's disk has "
+                    f"{format_bytes(free)} free"
+                )
+            folder = self.incoming / secrets.token_hex(8)
+            folder.mkdir()
+        return Entry(self, folder)
+
+    def flush(self, path: Path) -> None:
+        if self.durable:
+            descriptor = os.open(path, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+
+class Entry:
+    """The folder of one system."""
+
+    def __init__(self, store: Store, folder: Path) -> None:
+        self._store = store
+        self.folder = folder
+        self._checksums: dict[str, str] = {}
+
+    def _path(self, name: str) -> Path:
+        if not _ARRAY.fullmatch(name):
+            raise InvalidInput(f"an array cannot be called {name!r}")
+        return self.folder / f"{name}.npy"
+
+    @contextlib.contextmanager
+    def writer(self, specs: Sequence[ArraySpec]) -> Iterator["ArrayWriter"]:
+        with _disk("store the system"), contextlib.ExitStack() as stack:
+            files = {
+                spec.name: stack.enter_context(self._path(spec.name).open("xb")) for spec in specs
+            }
+            writer = ArrayWriter(specs, files)
+            yield writer
+            self._checksums |= writer.checksums()
+
+    def write(self, name: str, array: Array) -> None:
+        with self.writer([ArraySpec.of(name, array)]) as writer:
+            writer.feed(raw_bytes(array))
+
+    def arrays(self) -> dict[str, Array]:
+        # Copy-on-write, because SciPy sorts the indices of a sparse matrix in place.
+        modes: dict[str, Any] = {name: "c" if "." in name else "r" for name in self._checksums}
+        return {name: np.asarray(np.load(self._path(name), modes[name])) for name in modes}
+
+    def flush(self) -> None:
+        with _disk("store the system"):
+            for name in list(self._checksums):
+                self._store.flush(self._path(name))
+
+    def commit(self, record: dict[str, Any]) -> None:
+        """Make the arrays and the record durable. A committed entry can take a new record."""
+        body = {"arrays": self._checksums, "system": record}
+        manifest = {"format": FORMAT, "checksum": _digest(body), **body}
+        self.flush()
+        with _disk("store the system"):
+            draft = self.folder / f"{MANIFEST}.new"
+            draft.write_text(json.dumps(manifest, indent=1) + "\n")
+            self._store.flush(draft)
+            draft.replace(self.folder / MANIFEST)
+            self._store.flush(self.folder)
+            self._move(self._store.systems)
+
+    def remove(self) -> None:
+        with _disk("remove the system"), contextlib.suppress(FileNotFoundError):
+            self._move(self._store.incoming)
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _move(self, parent: Path) -> None:
+        if self.folder.parent != parent:
+            self.folder = self.folder.rename(parent / self.folder.name)
+            self._store.flush(self._store.systems)
+
+    def read_record(self) -> dict[str, Any]:
+        try:
+            manifest = json.loads((self.folder / MANIFEST).read_bytes())
+            if manifest["format"] != FORMAT:
+                raise DamagedSystem(
+                    f"it is in format {manifest['format']}, and this release reads format {FORMAT}"
+                )
+            body = {"arrays": manifest["arrays"], "system": manifest["system"]}
+            if manifest["checksum"] != _digest(body):
+                raise DamagedSystem(f"{MANIFEST} does not match its checksum")
+        except (OSError, ValueError, LookupError, TypeError):
+            raise DamagedSystem(f"{MANIFEST} is missing or unreadable") from None
+        self._checksums = body["arrays"]
+        return body["system"]
+
+    def claimed_name(self) -> str | None:
+        """What a damaged manifest still seems to call its system."""
+        with contextlib.suppress(OSError):
+            text = (self.folder / MANIFEST).read_text(errors="replace")
+            if match := re.search(r'"name": ("[^"\\\x00-\x1f]+")', text):
+                return json.loads(match[1])
+        return None
+
+    def verify(self) -> None:
+        for name, checksum in self._checksums.items():
+            digest = xxhash.xxh3_64()
+            try:
+                with self._path(name).open("rb") as file:
+                    while data := file.read(CHUNK_BYTES):
+                        digest.update(data)
+            except OSError as error:
+                raise DamagedSystem(f"{name}.npy cannot be read: {error.strerror}") from None
+            if digest.hexdigest() != checksum:
+                raise DamagedSystem(f"{name}.npy does not match its checksum")
+
+
+class ArrayWriter:
+    """Writes a stream of arrays as .npy files. Unlike a mapping, a write reports a full disk."""
+
+    def __init__(self, specs: Sequence[ArraySpec], files: dict[str, Any]) -> None:
+        self._stream = Demultiplexer(specs)
+        self._files = files
+        self._digests = {name: xxhash.xxh3_64() for name in files}
+        for spec in specs:
+            header = io.BytesIO()
+            fields = {"descr": DTYPES[spec.dtype].str, "fortran_order": False, "shape": spec.shape}
+            np.lib.format.write_array_header_1_0(header, fields)
+            self._write(spec.name, header.getbuffer())
+
+    def feed(self, chunk: bytes | memoryview) -> None:
+        for name, _, piece in self._stream.split(chunk):
+            self._write(name, piece)
+
+    def checksums(self) -> dict[str, str]:
+        self._stream.finish()
+        return {name: digest.hexdigest() for name, digest in self._digests.items()}
+
+    def _write(self, name: str, data: memoryview) -> None:
+        self._digests[name].update(data)
+        self._files[name].write(data)
+
+
+def _folders(parent: Path) -> list[Path]:
+    return sorted(path for path in parent.iterdir() if _FOLDER.fullmatch(path.name))
+
+
+def _digest(body: dict[str, Any]) -> str:
+    return xxhash.xxh3_64_hexdigest(json.dumps(body, sort_keys=True).encode())
