@@ -1,0 +1,3 @@
+from polylin.cli import main
+
+main()

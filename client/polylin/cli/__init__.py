@@ -1,0 +1,65 @@
+"""The `polylin` command. Modules here import NumPy and gRPC only inside their commands."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from polylin.cli import demo, manage, plan, services, solving
+from polylin.cli.options import grouped
+from polylin_common.errors import PolyLinError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit codes: 0 solved, 1 not converged, 2 bad usage or input, 3 cluster unavailable.",
+)
+
+for _panel, _commands in {
+    "Solving": (solving.solve, solving.lstsq, solving.pagerank, demo.demo),
+    "Systems on a master": (
+        manage.preprocess,
+        manage.status,
+        manage.replan,
+        manage.drop,
+        plan.plan,
+    ),
+    "Services": (services.master, services.worker, services.health),
+}.items():
+    for _command in _commands:
+        app.command(rich_help_panel=_panel)(grouped(_command))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        import polylin
+
+        print(f"polylin {polylin.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Solve large linear problems on workers that may be slow, far away or gone."""
+
+
+def main() -> None:
+    # gRPC's core would log to stderr what we already report. It reads this when it is imported.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    try:
+        app(prog_name="polylin")
+    except PolyLinError as error:
+        from polylin.cli.terminal import plain
+
+        print(f"error: {plain(str(error))}", file=sys.stderr)
+        sys.exit(error.exit_code)
+    except MemoryError:
+        print("error: this machine has too little memory for that input", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,127 @@
+"""`polylin preprocess`, `status`, `replan` and `drop`, which work on a running master."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import polylin
+from polylin.cli.options import AsJson, Master, Planning, Reading
+from polylin.cli.sources import MATRIX_HELP, Fit, Links, Method, read_matrix
+from polylin.cli.terminal import print_json, print_table, say, status_line
+from polylin_common.errors import InvalidInput
+from polylin_common.records import DEFAULT_TIMEOUT, SystemInfo
+from polylin_common.units import format_bytes, format_seconds
+
+Name = Annotated[str, typer.Argument(help="The system's name.")]
+Timeout = Annotated[float, typer.Option(help="Seconds to wait for workers.")]
+
+
+def preprocess(
+    matrix: Annotated[str, typer.Argument(help=MATRIX_HELP)],
+    connection: Master,
+    planning: Planning,
+    fit: Fit,
+    links: Links,
+    reading: Reading,
+    name: Annotated[str | None, typer.Option(help="By default, the file's name.")] = None,
+    kind: Annotated[
+        str, typer.Option(help="linear, iteration, least-squares or pagerank.")
+    ] = "linear",
+    method: Method = "auto",
+    replace: Annotated[bool, typer.Option("--replace", help="Replace one of that name.")] = False,
+    timeout: Timeout = DEFAULT_TIMEOUT,
+    as_json: AsJson = False,
+) -> None:
+    """Register a matrix with a master, for `solve --system NAME`."""
+    readers: dict[str, Any] = {
+        "linear": lambda: polylin.Linear(read_matrix(matrix, reading), method),
+        "iteration": lambda: polylin.Iteration(read_matrix(matrix, reading)),
+        "least-squares": lambda: fit.read(matrix, reading)[0],
+        "pagerank": lambda: links.read(matrix, reading)[0],
+    }
+    if kind not in readers:
+        raise InvalidInput(f"--kind must be one of {', '.join(readers)}, not {kind!r}")
+    used = {"linear": method != "auto", "least-squares": fit != Fit(), "pagerank": links != Links()}
+    for other in (other for other in used if used[other] and other != kind):
+        raise InvalidInput(f"some of these flags are only for --kind {other}")
+    options, problem = planning.options(), readers[kind]()
+    name = name or Path(matrix).name.partition(".")[0]
+    with connection.connect() as cluster, status_line() as show:
+        show("preprocessing")
+        system = cluster.preprocess(problem, name=name, replace=replace, timeout=timeout, **options)
+    _show(system.info, as_json)
+
+
+def replan(
+    name: Name,
+    connection: Master,
+    planning: Planning,
+    timeout: Timeout = DEFAULT_TIMEOUT,
+    as_json: AsJson = False,
+) -> None:
+    """Plan a system again for the workers that are there now, with no new upload."""
+    options = {} if planning == Planning() else planning.options()
+    with connection.connect() as cluster:
+        system = cluster.system(name)
+        system.replan(timeout=timeout, **options)
+    _show(system.info, as_json)
+
+
+def drop(name: Name, connection: Master) -> None:
+    """Remove a system from the master and the workers."""
+    with connection.connect() as cluster:
+        cluster.drop(name)
+    say(f"dropped {name}")
+
+
+def status(connection: Master, as_json: AsJson = False) -> None:
+    """Show a master's workers and systems."""
+    with connection.connect() as cluster:
+        workers, systems = cluster.workers(), cluster.systems()
+    if as_json:
+        listed: dict[str, list[Any]] = {"workers": workers, "systems": systems}
+        print_json({key: list(map(dataclasses.asdict, items)) for key, items in listed.items()})
+        return
+    print_table(
+        ["worker", "state", ">shards", ">memory", ">reply", ""],
+        (
+            [
+                worker.address,
+                worker.state,
+                len(worker.shards),
+                f"{format_bytes(worker.shard_bytes)} of {format_bytes(worker.memory)}",
+                format_seconds(worker.reply_seconds) if worker.reply_seconds else "",
+                worker.detail,
+            ]
+            for worker in workers
+        ),
+    )
+    print()
+    if not systems:
+        say("no systems")
+        return
+    print_table(
+        ["system", "state", "kind", ">size", ">can lose", "plan"],
+        (
+            [
+                s.name,
+                s.state,
+                s.problem.kind,
+                f"{s.rows} x {s.columns}",
+                max(s.redundancy, 0),
+                s.plan,
+            ]
+            if s.rows
+            else [s.name, s.state, "", "", "", s.detail]
+            for s in systems
+        ),
+    )
+
+
+def _show(info: SystemInfo, as_json: bool) -> None:
+    if as_json:
+        print_json(dataclasses.asdict(info))
+    else:
+        say(f"{info.name}: {info.rows} x {info.columns}, {info.state}; {info.plan}")

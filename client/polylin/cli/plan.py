@@ -1,0 +1,97 @@
+"""`polylin plan`."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import typer
+
+import polylin
+from polylin.cli.options import AsJson, Planning, Reading, Where, flags
+from polylin.cli.sources import MATRIX_HELP, Method, read_matrix
+from polylin.cli.terminal import print_json, print_table, say
+from polylin_common.errors import InvalidInput
+from polylin_common.records import Comparison, CostModel
+from polylin_common.units import format_bytes, format_seconds, parse_bytes
+
+SHOWN = 12
+_described = flags("A described cluster (with --workers, and no --master)")
+
+
+@dataclass(frozen=True)
+class Described:
+    memory: Annotated[str | None, _described("Room for shards on each worker.")] = None
+    beta1: Annotated[float | None, _described("Seconds per round: 0.001.")] = None
+    beta2: Annotated[float | None, _described("Seconds per byte and worker: 8e-9.")] = None
+    compute_rate: Annotated[float | None, _described("Bytes of matrix per second: 8e9.")] = None
+    cores: Annotated[int | None, _described("Workers that can compute at once: all.", min=1)] = None
+
+    def model(self, workers: int | None) -> CostModel:
+        if workers is None:
+            raise InvalidInput("give --master or --local, or describe a cluster with --workers")
+        given = {k: v for k, v in dataclasses.asdict(self).items() if v is not None}
+        if self.memory:
+            given["memory"] = parse_bytes(self.memory)
+        return CostModel(workers, **given)
+
+
+def plan(
+    where: Where,
+    described: Described,
+    planning: Planning,
+    reading: Reading,
+    matrix: Annotated[str | None, typer.Argument(help=MATRIX_HELP)] = None,
+    size: Annotated[
+        int | None, typer.Option(help="Or a dense N x N matrix, for 24 --iterations.", min=1)
+    ] = None,
+    symmetric: Annotated[bool, typer.Option("--symmetric", help="For --size.")] = False,
+    method: Method = "auto",
+    show_all: Annotated[bool, typer.Option("--all", help="Show every candidate.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Compare plans by the cost model, on a live cluster or a described one."""
+    if [matrix, size, where.system].count(None) != 2:
+        raise InvalidInput("give one of a matrix, --size and --system")
+    live = (where.master or where.local or where.system) and described == Described()
+    model = None if live else described.model(planning.workers)
+    options = planning.options()
+    problem: Any = matrix and polylin.Linear(read_matrix(matrix, reading), method)
+    # The planner lives in the master, which needs no workers to plan for described ones.
+    with where.open(local_default=0) as cluster:
+        problem = cluster.system(where.system) if where.system else problem
+        comparison = cluster.plan(problem, size=size, symmetric=symmetric, cluster=model, **options)
+    if as_json:
+        print_json(dataclasses.asdict(comparison))
+    else:
+        _print(comparison, show_all)
+
+
+def _print(comparison: Comparison, show_all: bool) -> None:
+    model, candidates = comparison.model, comparison.candidates
+    say(
+        f"{model.workers} workers on {model.cores or model.workers} cores: "
+        f"beta_1 {format_seconds(model.beta1)}, beta_2 {model.beta2 * 1e9:.3g} ns/B, "
+        f"compute {format_bytes(model.compute_rate)}/s"
+    )
+    print()
+    shown = [
+        c for i, c in enumerate(candidates) if show_all or i < SHOWN or c.plan.scheme == "baseline"
+    ]
+    headers = ["scheme", ">depth", "layout", ">K", ">P", ">storage", ">rounds", ">bytes"]
+    print_table(
+        [*headers, ">comm", ">compute", ">predicted", ""],
+        (
+            [
+                *(c.plan.scheme, c.plan.depth, c.plan.layout, c.plan.threshold, c.plan.workers),
+                *(format_bytes(c.plan.shard_bytes), c.rounds, format_bytes(c.bytes_per_worker)),
+                *map(format_seconds, (c.communication_seconds, c.compute_seconds, c.seconds)),
+                "chosen" if c is candidates[0] else "" if c.fits else "ruled out",
+            ]
+            for c in shown
+        ),
+    )
+    if len(shown) < len(candidates):
+        say(f"... and {len(candidates) - len(shown)} more (--all)")
+    print()
+    say("Storage and bytes are per worker. A plan is ruled out by memory, workers or stragglers.")
+    say(f"Why: {comparison.reason}.")

@@ -1,0 +1,144 @@
+"""The path that `solve`, `lstsq` and `pagerank` share: cluster, Preprocess, solve, report."""
+
+import contextlib
+import dataclasses
+import secrets
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import polylin
+from polylin.cli.options import Planning, Reporting, Stopping, Where
+from polylin.cli.terminal import note, print_json, say, status_line
+from polylin_common.errors import InvalidInput, PolyLinError
+from polylin_common.records import Progress, SystemInfo
+from polylin_common.units import format_seconds
+
+if TYPE_CHECKING:
+    from polylin import Cluster, Result, System
+
+
+@dataclass(frozen=True)
+class Run:
+    where: Where
+    planning: Planning
+    stopping: Stopping
+    reporting: Reporting
+
+    def __post_init__(self) -> None:
+        """Refuse what would otherwise fail only after the work is done."""
+        self.planning.options()
+        if self.where.system and self.planning != Planning(iterations=self.planning.iterations):
+            raise InvalidInput("a stored system has its plan; change it with `polylin replan`")
+        if self.reporting.output:
+            polylin.files.check_output(self.reporting.output)
+        if self.reporting.plot:
+            from polylin.plot import check_plot
+
+            check_plot(self.reporting.plot)
+
+    def solve(
+        self, problem: Any, y: Any, write: Callable[[Path, Any], None]
+    ) -> tuple["Result", dict[str, Any]]:
+        """Solve, write the files and print the summary. Return the result and its JSON form."""
+        reporting, failure = self.reporting, None
+        facts: dict[str, Any] = {}
+        with status_line() as show:
+            show("reaching the cluster")
+            with self.where.open() as cluster, self._system(cluster, problem, show) as system:
+                if reporting.error_bound is not None:
+                    prediction = system.predict_iterations(y, error=reporting.error_bound)
+                    facts["prediction"] = dataclasses.asdict(prediction)
+                try:
+                    result = system.solve(
+                        y,
+                        iterations=self.planning.iterations,
+                        progress=lambda progress: show(_describe(progress)),
+                        trace=reporting.plot is not None,
+                        **dataclasses.asdict(self.stopping),
+                    )
+                except polylin.NotConverged as error:
+                    result, failure = error.result, error
+        facts = _facts(system.info, result) | facts
+        if output := reporting.output:
+            if failure:
+                # Under its own name, it could be taken for the answer or overwrite a good one.
+                output = output.with_name(f"{output.stem}.unconverged{output.suffix}")
+            write(output, result.x)
+            facts["output"] = str(output)
+        if reporting.plot:
+            from polylin.plot import plot_solve
+
+            plot_solve(result, system.plan, reporting.plot)
+        if not reporting.as_json:
+            _summarise(system.info, result, facts)
+        if failure:
+            if reporting.as_json:
+                print_json(facts | {"advice": str(failure)})
+            raise failure
+        return result, facts
+
+    @contextlib.contextmanager
+    def _system(
+        self, cluster: "Cluster", problem: Any, show: Callable[[str], None]
+    ) -> Iterator["System"]:
+        if self.where.system:
+            yield cluster.system(self.where.system)
+            return
+        # Named here, so that it can be dropped even if Preprocess is interrupted.
+        name = f"temporary-{secrets.token_hex(4)}"
+        try:
+            show("preprocessing")
+            options = self.planning.options()
+            system = cluster.preprocess(
+                problem, name=name, timeout=self.stopping.timeout, **options
+            )
+            show("solving")
+            yield system
+        finally:
+            try:
+                cluster.drop(name, timeout=5)
+            except polylin.UnknownSystem:
+                pass
+            except PolyLinError:
+                if not isinstance(cluster, polylin.LocalCluster):
+                    note(f"the master may still hold the system {name}")
+
+
+def _describe(progress: Progress) -> str:
+    if progress.waiting:
+        return f"waiting: {progress.waiting}"
+    residual = "" if progress.residual is None else f", residual {progress.residual:.1e}"
+    return f"round {progress.rounds}, step {progress.iterations}{residual}"
+
+
+def _facts(info: SystemInfo, result: "Result") -> dict[str, Any]:
+    names = ("converged", "outcome", "residual", "iterations", "rounds", "seconds", "driver")
+    return {name: getattr(result, name) for name in names} | {
+        "rows": info.rows,
+        "columns": info.columns,
+        "method": info.problem.method,
+        "plan": dataclasses.asdict(info.plan),
+    }
+
+
+def _summarise(info: SystemInfo, result: "Result", facts: dict[str, Any]) -> None:
+    problem = info.problem
+    method = problem.kind if problem.method == "auto" else problem.method
+    say(f"system    {info.rows} x {info.columns}, {method}")
+    say(f"plan      {info.plan}")
+    if prediction := facts.get("prediction"):
+        say(
+            f"bound     {prediction['iterations']} plain steps surely reach that error, as the "
+            f"{prediction['norm']}-norm of A is {prediction['contraction']:.6g}"
+        )
+    say(
+        f"result    {result.outcome.replace('_', ' ')}: {result.iterations} steps in "
+        f"{result.rounds} round{'s' * (result.rounds != 1)} ({result.driver}), "
+        f"{format_seconds(result.seconds)}"
+    )
+    residual = "not computed" if result.residual is None else f"{result.residual:.3g}"
+    say(f"residual  {residual}")
+    if "output" in facts:
+        say(f"wrote     {facts['output']}")

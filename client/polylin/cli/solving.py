@@ -1,0 +1,129 @@
+"""`polylin solve`, `lstsq` and `pagerank`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import polylin
+from polylin.cli.options import Planning, Reading, Reporting, Stopping, Where
+from polylin.cli.run import Run
+from polylin.cli.sources import MATRIX_HELP, Fit, Links, Method, read_matrix
+from polylin.cli.terminal import note, print_json, print_table, say
+from polylin_common.errors import InvalidInput
+
+Rhs = Annotated[Path | None, typer.Option(help="The right-hand side y, one column for each.")]
+# Of a long answer, the terminal shows only this many entries.
+SHOWN = 6
+SHOWN_COEFFICIENTS = 50
+
+
+def solve(
+    where: Where,
+    planning: Planning,
+    stopping: Stopping,
+    reporting: Reporting,
+    reading: Reading,
+    matrix: Annotated[str | None, typer.Argument(help=MATRIX_HELP)] = None,
+    rhs: Rhs = None,
+    method: Method = "auto",
+) -> None:
+    """Solve M x = y. Without --rhs, y is M times a vector of ones."""
+    import numpy as np
+
+    run = Run(where, planning, stopping, reporting)
+    if matrix is None and not (where.system and rhs):
+        raise InvalidInput("give a matrix, or --system with --rhs")
+    if where.system and method != "auto":
+        raise InvalidInput("a stored system has its method; register it again to change that")
+    values = None if matrix is None else read_matrix(matrix, reading)
+    if values is not None and rhs is None:
+        note("no --rhs, so y = M 1, and the exact answer is all ones")
+        dtype = complex if values.dtype.kind == "c" else float
+        y = np.asarray(values.sum(axis=1, dtype=dtype)).ravel()
+    else:
+        y = _read_rhs(rhs, values, reading)
+    result, facts = run.solve(polylin.Linear(values, method), y, polylin.files.write_array)
+    if rhs is None:
+        facts["error"] = float(np.abs(result.x - 1).max())
+    if reporting.as_json:
+        print_json(facts if reporting.output else facts | {"x": result.x.tolist()})
+        return
+    if rhs is None:
+        say(f"error     {facts['error']:.3g} at most, against all ones")
+    if not reporting.output:
+        first = result.x.reshape(len(result.x), -1)[:SHOWN, 0]
+        more = " ... (-o FILE writes it all)" if result.x.size > len(first) else ""
+        say(f"x         {' '.join(f'{value:.8g}' for value in first)}{more}")
+
+
+def lstsq(
+    table: Annotated[str, typer.Argument(help="A table or matrix with one row per observation.")],
+    fit: Fit,
+    where: Where,
+    planning: Planning,
+    stopping: Stopping,
+    reporting: Reporting,
+    reading: Reading,
+    rhs: Rhs = None,
+) -> None:
+    """Fit a linear model by least squares, to --target or to --rhs."""
+    run = Run(where, planning, stopping, reporting)
+    if (rhs is None) == (fit.target is None):
+        raise InvalidInput("give either --target COLUMN or --rhs FILE")
+    problem, names, y = fit.read(table, reading)
+    if rhs is not None:
+        y = _read_rhs(rhs, problem.M, reading)
+    result, facts = run.solve(problem, y, lambda path, x: polylin.files.write_array(path, x, names))
+    if reporting.as_json:
+        print_json(facts | {"names": names, "x": result.x.tolist()})
+        return
+    rows = result.x.reshape(len(names), -1)[:SHOWN_COEFFICIENTS]
+    print()
+    print_table(
+        ["name", *[">coefficient"] * rows.shape[1]],
+        (
+            [name, *(f"{value:.10g}" for value in row)]
+            for name, row in zip(names, rows, strict=False)
+        ),
+    )
+    if len(names) > len(rows):
+        say(f"... and {len(names) - len(rows)} more (-o FILE writes them all)")
+
+
+def pagerank(
+    edges: Annotated[str, typer.Argument(help="An edge list, or an adjacency matrix.")],
+    links: Links,
+    where: Where,
+    planning: Planning,
+    stopping: Stopping,
+    reporting: Reporting,
+    reading: Reading,
+    personalize: Annotated[
+        list[str] | None, typer.Option(help="Jump only to this node; may be repeated.")
+    ] = None,
+    top: Annotated[int, typer.Option(help="How many nodes to print.", min=0)] = 10,
+) -> None:
+    """Rank the nodes of a graph."""
+    import numpy as np
+
+    run = Run(where, planning, stopping, reporting)
+    problem, graph = links.read(edges, reading)
+    y = np.full(len(graph.nodes), float(not personalize))
+    y[[graph.index(name) for name in personalize or ()]] = 1
+    result, facts = run.solve(
+        problem, y, lambda path, x: polylin.files.write_ranks(path, graph.nodes, x)
+    )
+    best = [(str(graph.nodes[i]), result.x[i]) for i in np.argsort(-result.x, kind="stable")[:top]]
+    if reporting.as_json:
+        print_json(facts | {"top": [{"node": node, "rank": rank} for node, rank in best]})
+    elif best:
+        print()
+        print_table(["node", ">rank"], ((node, f"{rank:.8f}") for node, rank in best))
+
+
+def _read_rhs(path: Any, matrix: Any, reading: Reading) -> Any:
+    y = polylin.files.read_vectors(path, **reading.options())
+    if matrix is not None and len(y) != matrix.shape[0]:
+        raise InvalidInput(f"{path} has {len(y)} rows, and the matrix has {matrix.shape[0]}")
+    return y

@@ -1,0 +1,103 @@
+"""Calls to the master: credentials, deadlines, retries and cancellation."""
+
+import contextlib
+import random
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import grpc
+
+from polylin_common.arrays import Array, chunks
+from polylin_common.errors import InvalidInput, Overloaded, Unavailable, UnknownSystem
+from polylin_common.rpc import ConnectionLost, error_from, join_address, open_channel, split_address
+from polylin_common.security import Security
+from polylin_proto.v1.solver_pb2 import DropSystemRequest
+from polylin_proto.v1.solver_pb2_grpc import SolverStub
+
+T = TypeVar("T")
+
+MASTER_PORT = 7070
+# For calls that do no work of their own.
+SHORT_TIMEOUT = 30.0
+# The master ends a solve at its timeout, with a better message than a gRPC deadline would give.
+GRACE_SECONDS = 30.0
+# A master that answers no ping for this long is taken for gone.
+PATIENCE_SECONDS = 15
+
+
+class Connection:
+    def __init__(self, address: str, security: Security, retry: bool) -> None:
+        self.address = join_address(*split_address(address, MASTER_PORT))
+        self._metadata = security.metadata
+        self._retry = retry
+        self._channel = open_channel(grpc, self.address, security, PATIENCE_SECONDS)
+        self._stub = SolverStub(self._channel)
+        self._closed = False
+        # Kept alive for as long as the connection is in use.
+        self.owner: object = None
+
+    def close(self) -> None:
+        self._closed = True
+        self._channel.close()
+
+    def call(self, method: str, request: Any, timeout: float = SHORT_TIMEOUT) -> Any:
+        """A call that is safe to repeat as it is."""
+        return self.retrying(lambda left: self.once(method, request, left), timeout)
+
+    def drop(self, name: str, timeout: float = SHORT_TIMEOUT) -> None:
+        def attempt(left: float) -> None:
+            # A repeat that finds nothing means that the first attempt got through.
+            with contextlib.suppress(*([UnknownSystem] if left < timeout else [])):
+                self.once("DropSystem", DropSystemRequest(system=name), left)
+
+        self.retrying(attempt, timeout)
+
+    def once(self, method: str, request: Any, timeout: float | None) -> Any:
+        with self._calling(self._method(method).future, request, timeout) as future:
+            return future.result()
+
+    def stream(
+        self, method: str, requests: Iterator[Any], timeout: float
+    ) -> contextlib.AbstractContextManager[Iterator[Any]]:
+        return self._calling(self._method(method), requests, timeout)
+
+    def retrying(self, attempt: Callable[[float], T], timeout: float) -> T:
+        """Repeat `attempt(seconds left)` while the master is away or full, until the timeout."""
+        if not 0 < timeout <= 1e9:
+            raise InvalidInput(f"the timeout must be a positive number of seconds, not {timeout}")
+        deadline, pause, left = time.monotonic() + timeout, 0.05, timeout
+        while True:
+            try:
+                return attempt(left)
+            except (ConnectionLost, Overloaded):
+                # Jitter keeps the clients of a restarted master from returning in step.
+                wait, pause = pause * random.uniform(0.5, 1), min(2 * pause, 1.0)
+                left = deadline - time.monotonic() - wait
+                if not self._retry or left < 0.05:
+                    raise
+                time.sleep(wait)
+
+    def _method(self, name: str) -> Any:
+        if self._closed:
+            raise Unavailable(f"the connection to {self.address} is closed")
+        return getattr(self._stub, name)
+
+    @contextlib.contextmanager
+    def _calling(self, start: Any, request: Any, timeout: float | None) -> Iterator[Any]:
+        call = start(request, timeout=timeout, metadata=self._metadata)
+        try:
+            yield call
+        except grpc.RpcError as failure:
+            raise error_from(failure, f"the master at {self.address}") from None
+        finally:
+            # After Ctrl-C or an exception in a callback, this is what stops the master's work.
+            call.cancel()
+
+
+def with_data(first: Any, arrays: Iterable[Array]) -> Iterator[Any]:
+    """The messages of a request stream: `first` with the first chunk, then the other chunks."""
+    for data in chunks(arrays):
+        first.data = data
+        yield first
+        first = type(first)()

@@ -1,0 +1,63 @@
+"""The kinds of problem that `Cluster.preprocess` takes. Matrices are NumPy or SciPy sparse."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from polylin_common.records import ProblemOptions
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """M x = y. A solve succeeds when |y - M x| <= max(rtol |y|, atol).
+
+    `method` is "jacobi", "gauss-seidel", "gradient" or "inverse". "auto" is Jacobi, unless the
+    diagonal has a zero; then it is the inverse, or the gradient if the inverse would not fit.
+    """
+
+    M: Any
+    method: str = "auto"
+
+    def _parts(self) -> tuple[ProblemOptions, dict[str, Any]]:
+        return ProblemOptions("linear", self.method), {"matrix": self.M}
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """x <- A x + Q y. Q is a matrix, a vector for its diagonal, or None for the identity."""
+
+    A: Any
+    Q: Any = None
+
+    def _parts(self) -> tuple[ProblemOptions, dict[str, Any]]:
+        q = {} if self.Q is None else {"q": self.Q}
+        return ProblemOptions("iteration"), {"matrix": self.A, **q}
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """Minimise |M x - y|^2 + ridge |x|^2.
+
+    With `intercept`, the first entry of the answer is a constant term that the ridge leaves alone.
+    """
+
+    M: Any
+    ridge: float = 0.0
+    intercept: bool = False
+
+    def _parts(self) -> tuple[ProblemOptions, dict[str, Any]]:
+        options = ProblemOptions("least-squares", ridge=self.ridge, intercept=self.intercept)
+        return options, {"matrix": self.M}
+
+
+@dataclass(frozen=True, eq=False)
+class PageRank:
+    """`adjacency[i, j]` is the weight of the edge i -> j, and y is the personalization."""
+
+    adjacency: Any
+    damping: float = 0.85
+
+    def _parts(self) -> tuple[ProblemOptions, dict[str, Any]]:
+        return ProblemOptions("pagerank", damping=self.damping), {"matrix": self.adjacency}
+
+
+Problem = Linear | Iteration | LeastSquares | PageRank

@@ -1,0 +1,182 @@
+"""A registered system, ready for right-hand sides."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from polylin.connection import GRACE_SECONDS, Connection, with_data
+from polylin.inputs import columns
+from polylin.result import NotConverged, Result
+from polylin_common.arrays import Array, Assembler, announce, read_specs
+from polylin_common.errors import InvalidInput
+from polylin_common.records import (
+    DEFAULT_TIMEOUT,
+    Plan,
+    PlanOptions,
+    Prediction,
+    Progress,
+    Report,
+    SolveOptions,
+    SystemInfo,
+)
+from polylin_common.wire import from_message, to_message
+from polylin_proto.v1 import solver_pb2 as pb
+
+
+class System:
+    """Get one from `Cluster.preprocess` or `Cluster.system`. Threads may share it."""
+
+    def __init__(self, connection: Connection, info: SystemInfo) -> None:
+        self._connection = connection
+        # As last heard from the master; `describe` asks again.
+        self.info = info
+
+    @property
+    def name(self) -> str:
+        return self.info.name
+
+    @property
+    def plan(self) -> Plan:
+        return self.info.plan
+
+    def __repr__(self) -> str:
+        size = f"{self.info.rows} x {self.info.columns}"
+        return f"<System {self.name!r}: {self.info.problem.kind}, {size}; {self.plan}>"
+
+    def solve(
+        self,
+        y: Any = None,
+        *,
+        x0: Any = None,
+        rtol: float = SolveOptions.rtol,
+        atol: float = SolveOptions.atol,
+        max_iterations: int = SolveOptions.max_iterations,
+        iterations: int | None = None,
+        driver: str = SolveOptions.driver,
+        timeout: float = DEFAULT_TIMEOUT,
+        progress: Callable[[Progress], object] | None = None,
+        trace: bool = False,
+    ) -> Result:
+        """Solve for y, of shape (N,) or (N, k). For PageRank, no y means the uniform one.
+
+        Success is a true residual of at most `max(rtol * |y|, atol)` in every column; anything
+        else raises `NotConverged`. With `iterations`, exactly that many plain steps are run and
+        no residual is computed. `driver` is "krylov" or "stationary", the paper's plain iteration.
+        `timeout` covers the whole call, waiting for workers or for the master included.
+        """
+        arrays, is_vector = self._vectors(y, x0)
+        options = SolveOptions(rtol, atol, max_iterations, iterations, driver, timeout, trace)
+
+        def attempt(left: float) -> tuple[Report, dict[str, Array]]:
+            first = pb.SolveStreamRequest(
+                system=self.name,
+                options=to_message(pb.SolveOptions, replace(options, timeout=left)),
+                arrays=announce(arrays),
+            )
+            requests = with_data(first, arrays.values())
+            with self._connection.stream(
+                "SolveStream", requests, left + GRACE_SECONDS
+            ) as responses:
+                for response in responses:
+                    if response.HasField("report"):
+                        break
+                    if progress:
+                        progress(from_message(Progress, response.progress))
+                assembler = Assembler(read_specs(response.arrays))
+                assembler.feed(response.data)
+                for rest in responses:
+                    assembler.feed(rest.data)
+            return from_message(Report, response.report), assembler.arrays()
+
+        report, answer = self._connection.retrying(attempt, timeout)
+        residuals = np.array(report.residuals)
+        result = Result(
+            x=answer["x"][:, 0] if is_vector else answer["x"],
+            outcome=report.outcome,
+            residual=float(residuals.max()) if len(residuals) else None,
+            iterations=report.iterations,
+            rounds=report.rounds,
+            seconds=report.seconds,
+            driver=report.driver,
+            residuals=residuals,
+            history=answer["history"],
+            reply_seconds=answer["reply_seconds"],
+        )
+        if not report.succeeded:
+            raise NotConverged(report.advice, result)
+        return result
+
+    def predict_iterations(self, y: Any = None, *, error: float, x0: Any = None) -> Prediction:
+        """How many plain steps surely bring x within `error` of the solution, in the 2-norm.
+
+        This is the paper's Lemma 1 in its norm form, so it needs a norm of A below 1.
+        """
+        arrays, _ = self._vectors(y, x0)
+
+        def attempt(left: float) -> Any:
+            first = pb.PredictIterationsRequest(
+                system=self.name, error=error, arrays=announce(arrays)
+            )
+            return self._connection.once(
+                "PredictIterations", with_data(first, arrays.values()), left
+            )
+
+        return from_message(Prediction, self._connection.retrying(attempt, DEFAULT_TIMEOUT))
+
+    def as_linear_operator(self, **options: Any) -> Any:
+        """The map y -> x as a SciPy `LinearOperator`. `options` are those of `solve`."""
+        from scipy.sparse.linalg import LinearOperator
+
+        if self.info.problem.kind == "pagerank":
+            raise InvalidInput("PageRank scales its answer to sum 1, which is not a linear map")
+
+        def apply(y: Array) -> Array:
+            return self.solve(y, **options).x
+
+        shape = (self.info.columns, self.info.rows)
+        return LinearOperator(shape, matvec=apply, matmat=apply, dtype=np.dtype(self.info.dtype))
+
+    def describe(self) -> SystemInfo:
+        request = pb.DescribeSystemRequest(system=self.name)
+        self.info = from_message(
+            SystemInfo, self._connection.call("DescribeSystem", request).system
+        )
+        return self.info
+
+    def replan(self, *, timeout: float = DEFAULT_TIMEOUT, **options: Any) -> Plan:
+        """Plan again for the workers that are there now, with no new upload.
+
+        `options` are the plan options of `Cluster.preprocess`. With none, the last ones stand.
+        """
+        plan = plan_options(**options) if options else None
+
+        def attempt(left: float) -> Any:
+            request = pb.ReplanRequest(system=self.name, plan=plan, timeout=left)
+            return self._connection.once("Replan", request, None)
+
+        self.info = from_message(SystemInfo, self._connection.retrying(attempt, timeout).system)
+        return self.plan
+
+    def drop(self) -> None:
+        """Remove the system from the master's disk and its shards from the workers."""
+        self._connection.drop(self.name)
+
+    def _vectors(self, y: Any, x0: Any) -> tuple[dict[str, Array], bool]:
+        if y is None:
+            if self.info.problem.kind != "pagerank":
+                raise InvalidInput("a solve needs the right-hand side y")
+            y = np.ones(self.info.rows)
+        arrays = {"y": columns("y", y)}
+        if x0 is not None:
+            start = columns("x0", x0)
+            if np.ndim(x0) == 1:
+                start = np.repeat(start, arrays["y"].shape[1], axis=1)
+            arrays["x0"] = start
+        return arrays, np.ndim(y) == 1
+
+
+def plan_options(**options: Any) -> pb.PlanOptions:
+    options["splits"] = tuple(() if options.get("splits") is None else options["splits"])
+    return to_message(pb.PlanOptions, PlanOptions(**options))
