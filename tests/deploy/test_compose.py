@@ -1,0 +1,71 @@
+"""What `docker compose up` gives a newcomer."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+
+import polylin
+from tests.deploy.engine import ROOT, environment, inspect, run
+from tests.deploy.stack import COMPOSE
+
+
+def assert_solves(system, matrix):
+    y = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    x = system.solve(y, rtol=1e-9, timeout=60).x
+    assert np.linalg.norm(matrix @ x - y) <= 1e-9 * np.linalg.norm(y)
+
+
+def test_every_port_is_published_on_loopback_only():
+    config = json.loads(run(*COMPOSE, "--profile=*", "config", "--format=json", env=environment()))
+    ports = [port for each in config["services"].values() for port in each.get("ports", [])]
+    assert sorted(port["target"] for port in ports) == [3000, 7070, 9090]
+    assert {port["host_ip"] for port in ports} == {"127.0.0.1"}
+
+
+def test_up_starts_a_master_8_workers_and_prometheus(stack):
+    services = stack.compose("ps", "--format={{.Service}}").split()
+    assert sorted(services) == ["master", "prometheus", *["worker"] * 8]
+    stack.await_query('up{job="polylin-master"}', [1])
+    stack.await_query('up{job="polylin-worker"}', [1] * 8)
+
+
+def test_workers_offer_what_fits_their_memory_limit(stack):
+    limit = inspect(stack.containers("worker")[0])["HostConfig"]["Memory"]
+    stack.await_query("polylin_worker_memory_limit_bytes", [0.75 * limit] * 8)
+
+
+@pytest.mark.parametrize("scheme", ["auto", "polylin", "replicated", "baseline"])
+def test_the_host_can_solve(cluster, scheme):
+    matrix = polylin.gallery.dense(300)
+    assert_solves(cluster.preprocess(matrix, name=scheme, scheme=scheme), matrix)
+
+
+def test_the_documented_command_solves(stack):
+    page = (ROOT / "docs/deployment.md").read_text()
+    command = re.search(r"^docker compose (run .* solve gallery:\S+)", page, re.MULTILINE)[1]
+    # The first run also prints the build of the client's image.
+    output = stack.compose(*command.split())
+    assert "converged" in output
+    assert float(re.search(r"^residual +(\S+)$", output, re.MULTILINE)[1]) <= 1e-8
+
+
+def test_scaling_up_adds_workers_and_scrape_targets(stack, cluster):
+    matrix = polylin.gallery.dense(300)
+    system = cluster.preprocess(matrix, name="growing", scheme="polylin")
+    stack.compose("up", "--detach", "--scale", "worker=10")
+    stack.await_workers(10)
+    stack.await_query('up{job="polylin-worker"}', [1] * 10)
+    system.replan()
+    assert system.describe().filled_slots == 10
+    assert_solves(system, matrix)
+
+
+def test_systems_outlive_their_master(stack, cluster):
+    matrix = polylin.gallery.poisson(24)
+    cluster.preprocess(matrix, name="kept")
+    # A new container, so that only the volume can have kept anything.
+    stack.compose("up", "--detach", "--force-recreate", "master")
+    stack.await_workers(8)
+    assert_solves(cluster.system("kept"), matrix)

@@ -1,0 +1,135 @@
+"""The Kubernetes manifests fit their schemas, and each other."""
+
+import kubernetes_validate
+import pytest
+import yaml
+
+from tests.deploy.engine import ROOT
+from tests.deploy.manifests import Pod, render
+
+ROLES = ("master", "worker")
+DEFAULT_STRAGGLERS = 1
+
+
+@pytest.fixture(params=[(), ("tls", "prometheus-operator")], ids=["plain", "overlays"])
+def objects(request):
+    return render(*request.param)
+
+
+@pytest.fixture(params=ROLES)
+def role(request):
+    return request.param
+
+
+def selected(objects, labels):
+    return [role for role in ROLES if labels.items() <= Pod(objects, role).labels.items()]
+
+
+# 1.27 made gRPC probes stable.
+@pytest.mark.parametrize("version", ["1.27", "1.37"])
+def test_strict_schemas(objects, version):
+    for each in objects.values():
+        # The package has no schemas for the operator's custom resources.
+        if each["apiVersion"] != "monitoring.coreos.com/v1":
+            assert kubernetes_validate.validate(each, version, strict=True) == version
+
+
+def test_selectors_pick_their_own_pods(objects, role):
+    pod = Pod(objects, role)
+    policy = objects["NetworkPolicy", f"polylin-{role}"]["spec"]
+    assert selected(objects, pod.deployment["selector"]["matchLabels"]) == [role]
+    assert selected(objects, pod.service["spec"]["selector"]) == [role]
+    assert selected(objects, policy["podSelector"]["matchLabels"]) == [role]
+
+
+def test_ports_and_probes_agree_with_the_flags(objects, role):
+    pod = Pod(objects, role)
+    for name, flag in {"grpc": "LISTEN", "metrics": "METRICS", "health": "HEALTH"}.items():
+        assert pod.env[f"POLYLIN_{flag}"] == f"0.0.0.0:{pod.ports[name]}"
+    # A headless Service does not translate ports.
+    for port in pod.service["spec"]["ports"]:
+        assert port["port"] == pod.ports[port["targetPort"]]
+    for probe in ("startupProbe", "readinessProbe", "livenessProbe"):
+        assert pod.container[probe]["grpc"]["port"] == pod.ports["health"]
+    assert pod.spec["enableServiceLinks"] is False
+
+
+def test_the_master_dials_the_headless_service(objects):
+    master, worker = Pod(objects, "master"), Pod(objects, "worker")
+    assert worker.service["spec"]["clusterIP"] == "None"
+    name = worker.service["metadata"]["name"]
+    assert master.env["POLYLIN_WORKERS"] == f"{name}:{worker.ports['grpc']}"
+
+
+def test_one_master_keeps_its_state_on_the_claim(objects):
+    master = Pod(objects, "master")
+    assert (master.deployment["replicas"], master.deployment["strategy"]["type"]) == (1, "Recreate")
+    mounts = {mount["mountPath"]: mount["name"] for mount in master.container["volumeMounts"]}
+    volumes = {volume["name"]: volume for volume in master.spec["volumes"]}
+    claim = volumes[mounts[master.env["POLYLIN_STATE_DIR"]]]["persistentVolumeClaim"]
+    assert ("PersistentVolumeClaim", claim["claimName"]) in objects
+    assert master.spec["securityContext"]["fsGroup"] == master.spec["securityContext"]["runAsGroup"]
+
+
+def test_workers_are_spread_and_disrupted_within_the_default_plan(objects):
+    worker = Pod(objects, "worker")
+    budget = objects["PodDisruptionBudget", "polylin-worker"]["spec"]
+    rollout = worker.deployment["strategy"]["rollingUpdate"]
+    assert max(budget["maxUnavailable"], sum(rollout.values())) <= DEFAULT_STRAGGLERS
+    [spread] = worker.spec["topologySpreadConstraints"]
+    assert selected(objects, budget["selector"]["matchLabels"]) == ["worker"]
+    assert selected(objects, spread["labelSelector"]["matchLabels"]) == ["worker"]
+
+
+def test_requests_cover_memory_and_threads(objects, role):
+    pod = Pod(objects, role)
+    assert pod.resource("requests.memory") == pod.resource("limits.memory")
+    assert int(pod.env["POLYLIN_THREADS"]) == pod.resource("requests.cpu")
+
+
+def test_pods_meet_the_restricted_standard(objects, role):
+    labels = objects["Namespace", "polylin"]["metadata"]["labels"]
+    assert labels["pod-security.kubernetes.io/enforce"] == "restricted"
+    pod = Pod(objects, role)
+    context = pod.spec["securityContext"] | pod.container["securityContext"]
+    assert context["runAsNonRoot"] and context["runAsUser"] > 0
+    assert context["seccompProfile"] == {"type": "RuntimeDefault"}
+    assert context["capabilities"] == {"drop": ["ALL"]}
+    assert context["allowPrivilegeEscalation"] is False and not context.get("privileged")
+    assert not {"hostNetwork", "hostPID", "hostIPC"} & set(pod.spec)
+    for volume in pod.spec["volumes"]:
+        assert set(volume) <= {"name", "secret", "persistentVolumeClaim"}
+
+
+def test_the_network_policies_open_what_is_used(objects):
+    def rules(role, direction):
+        """The peers that each port is open to."""
+        policy = objects["NetworkPolicy", f"polylin-{role}"]["spec"]
+        assert direction.title() in policy["policyTypes"]
+        side = "from" if direction == "ingress" else "to"
+        return {p["port"]: r.get(side) for r in policy.get(direction, []) for p in r["ports"]}
+
+    for role in ROLES:
+        ports = Pod(objects, role).ports
+        assert set(rules(role, "ingress")) == {ports["grpc"], ports["metrics"]}
+    port = Pod(objects, "worker").ports["grpc"]
+    assert set(rules("master", "egress")) == {port, 53} and not rules("worker", "egress")
+    [callee], [caller] = rules("master", "egress")[port], rules("worker", "ingress")[port]
+    assert selected(objects, callee["podSelector"]["matchLabels"]) == ["worker"]
+    assert selected(objects, caller["podSelector"]["matchLabels"]) == ["master"]
+
+
+def test_the_operator_gets_the_same_jobs_and_alerts():
+    objects, folder = render("prometheus-operator"), ROOT / "deploy/prometheus"
+    alerts = yaml.safe_load((folder / "alerts.yml").read_text())
+    assert objects["PrometheusRule", "polylin"]["spec"] == alerts
+    monitor = objects["ServiceMonitor", "polylin"]["spec"]
+    scraped = {
+        name
+        for (kind, name), each in objects.items()
+        if kind == "Service"
+        and monitor["selector"]["matchLabels"].items() <= each["metadata"]["labels"].items()
+        and monitor["endpoints"][0]["port"] in [port["name"] for port in each["spec"]["ports"]]
+    }
+    jobs = yaml.safe_load((folder / "prometheus.yml").read_text())["scrape_configs"]
+    assert scraped == {job["job_name"] for job in jobs}
