@@ -1,0 +1,1 @@
+"""PolyLin measured beside its peers; docs/benchmarks.md gives the method."""

@@ -1,0 +1,21 @@
+"""The jobs. Each is a module with `run(bench)` and `tables(rows)`, and perhaps `targets(rows)`."""
+
+from importlib import import_module
+from types import ModuleType
+
+NAMES = (
+    "dense",
+    "distant",
+    "batch",
+    "preprocess",
+    "memory",
+    "sparse",
+    "scaling",
+    "pagerank",
+    "inverse",
+    "paper",
+)
+
+
+def job(name: str) -> ModuleType:
+    return import_module(f"{__name__}.{name}")

@@ -1,0 +1,1 @@
+"""What PolyLin is compared with. Each runs in processes of its own."""

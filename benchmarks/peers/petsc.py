@@ -1,0 +1,113 @@
+"""PETSc on Open MPI, from Debian's packages."""
+
+import functools
+import os
+import shutil
+import subprocess
+import time
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.bench import Bench
+from benchmarks.checks import Array
+from benchmarks.contender import Contender, Missing
+from benchmarks.peers.remote import Message, Remote
+from benchmarks.processes import ONE_THREAD
+
+INSTALL = (
+    "apt-get install python3-petsc4py-real python3-petsc4py python3-mpi4py python3-scipy "
+    "openmpi-bin libopenblas0-pthread"
+)
+CORES = len(os.sched_getaffinity(0))
+_PYTHON = ["/usr/bin/python3", "-I"]
+# mpirun listens on every interface whatever it is told, so it gets a network that has only one.
+_PRIVATE_NETWORK = [
+    *("unshare", "--net", "--map-root-user"),
+    *("sh", "-c", 'ip link set lo up && exec "$@"', "sh"),
+]
+
+
+def _succeeds(command: list[str], env: dict[str, str]) -> bool:
+    if not shutil.which(command[0]):
+        return False
+    return not subprocess.run(command, env=os.environ | env, capture_output=True).returncode
+
+
+@functools.cache
+def _environment() -> dict[str, str]:
+    builds = sorted(Path("/usr/lib/petscdir").glob("*/*-real"))
+    env = ONE_THREAD | {"PETSC_DIR": os.environ.get("PETSC_DIR") or str(max(builds, default=""))}
+    if not (shutil.which("mpirun") and _succeeds([*_PYTHON, "-c", "import petsc4py, scipy"], env)):
+        raise Missing(INSTALL)
+    # Debian's OpenBLAS is older than NumPy's, and takes a CPU that it does not know for a very
+    # old one. It is told the kernel that NumPy's chose, if that is one that it has too.
+    from threadpoolctl import threadpool_info
+
+    kernels = {library.get("architecture") for library in threadpool_info()}
+    if kernels & {"SkylakeX", "Cooperlake", "SapphireRapids"}:
+        env["OPENBLAS_CORETYPE"] = "SkylakeX"
+    elif "Haswell" in kernels:
+        env["OPENBLAS_CORETYPE"] = "Haswell"
+    return env
+
+
+class Ranks:
+    """One `mpirun`, started on first use, that can hold several problems."""
+
+    def __init__(self, bench: Bench, count: int) -> None:
+        self._bench, self.count = bench, count
+        self.greetings: list[Message] = []
+
+    def __str__(self) -> str:
+        return f"{self.count} rank{'s' * (self.count > 1)}"
+
+    @functools.cached_property
+    def remote(self) -> Remote:
+        env = _environment()
+        remote = Remote(self._bench.scratch / f"mpi-{id(self)}")
+        crowded = self.count > CORES
+        command = [
+            *(_PRIVATE_NETWORK if _succeeds([*_PRIVATE_NETWORK, "true"], {}) else []),
+            *("mpirun", "--allow-run-as-root", "--oversubscribe", "--quiet", "-n", str(self.count)),
+            *("--bind-to", "none" if crowded else "hwthread"),
+            *("--mca", "mpi_yield_when_idle", str(int(crowded))),
+            *("--mca", "pml", "ob1", "--mca", "btl", "self,vader"),
+            *("--mca", "plm", "isolated", "--mca", "oob_tcp_if_include", "lo"),
+            *(*_PYTHON, str(Path(__file__).with_name("petsc_rank.py")), str(remote.path)),
+        ]
+        # PETSc's own handler would print a page for every rank that is told to end.
+        self._bench.start(command, env | {"PETSC_OPTIONS": "-no_signal_handler"})
+        self._bench.callback(remote.close)
+        self.greetings = remote.accept(self.count)
+        return remote
+
+
+class Petsc(Contender):
+    """Rows are split evenly. Each rank is handed its part of y and hands back its part of x."""
+
+    def __init__(self, ranks: Ranks, path: Path, y: Array, family: str = "PETSc", **task: object):
+        """`task` is `steps` for a dense .npy file, or KSP `options` for a sparse .npz file."""
+        super().__init__(f"{family}, {ranks}", family)
+        self.ranks, self._y = ranks, y
+        self._task = {"key": id(self), "path": str(path), **task}
+        bounds = [len(y) * rank // ranks.count for rank in range(ranks.count + 1)]
+        self._parts = [slice(*pair) for pair in pairwise(bounds)]
+
+    def set_up(self) -> None:
+        remote = self.ranks.remote
+        start = time.perf_counter()
+        remote.call([self._task | {"rows": rows} for rows in self._parts], 60)
+        self.facts["set_up_seconds"] = time.perf_counter() - start
+        self.facts["versions"] = {"PETSc": self.ranks.greetings[0]["version"]}
+
+    def solve(self, limit: float) -> Array:
+        messages = [{"key": id(self), "y": self._y[rows].tobytes()} for rows in self._parts]
+        replies = self.ranks.remote.call(messages, limit)
+        if "iterations" in replies[0]:
+            self.facts["iterations"] = replies[0]["iterations"]
+        return np.frombuffer(b"".join(reply["x"] for reply in replies))
+
+    def pids(self) -> list[int]:
+        return [greeting["pid"] for greeting in self.ranks.greetings]
