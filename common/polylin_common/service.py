@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
-from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client import CollectorRegistry, ProcessCollector, disable_created_metrics, start_http_server
 
 from polylin_common.errors import InvalidInput
 from polylin_common.rpc import SERVER_OPTIONS, join_address, split_address
@@ -107,6 +107,7 @@ def _bind(
 def _export(address: str, registry: CollectorRegistry) -> str:
     host, port = split_address(address, 0)
     ProcessCollector(registry=registry)
+    disable_created_metrics()  # type: ignore[no-untyped-call]
     try:
         server, _ = start_http_server(port, host, registry)
     except OSError as error:

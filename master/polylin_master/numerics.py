@@ -16,7 +16,7 @@ def column_norms(x: Array) -> Array:
         return norms
     sizes = np.abs(x)
     peaks = sizes.max(axis=0)
-    return peaks * np.linalg.norm(sizes / np.where(peaks > 0, peaks, 1), axis=0)
+    return peaks * np.linalg.norm(sizes / np.where(peaks == 0, 1, peaks), axis=0)
 
 
 def require_finite(name: str, matrix: Any) -> None:

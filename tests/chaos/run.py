@@ -1,0 +1,142 @@
+"""Concurrent solves while workers are killed, frozen and made to lie, and the master is killed.
+
+The seed fixes the problems and the sequence of faults; their timing against the solves is the
+machine's. At most `STRAGGLERS` workers are out at once, so every solve must succeed.
+"""
+
+import os
+import signal
+import statistics
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+import numpy as np
+import psutil
+
+import polylin
+from polylin import gallery
+from tests.reference import plain_steps, relative_error, true_residual
+from tests.stack import Stack, eventually
+
+CLIENTS, WORKERS, STRAGGLERS = 8, 8, 2
+WORKER_FAULTS = ("kill", "freeze", "lie", "nan", "shape", "slow")
+# A solve that takes this long has hung, and fails.
+TIMEOUT = 90
+MAX_SECONDS = 1200
+MAX_GROWTH = 1.15
+
+
+@dataclass
+class Outcome:
+    seconds: list[float] = field(default_factory=list)
+    wrong: list[str] = field(default_factory=list)
+    failed: list[str] = field(default_factory=list)
+    faults: Counter = field(default_factory=Counter)
+    caught: int = 0
+    # Resident bytes, sampled from a master and a worker that are never restarted in between.
+    memory: dict[str, list[int]] = field(default_factory=lambda: {"master": [], "worker": []})
+
+    def growth(self, name):
+        """The memory at the start and at the end of the sampling."""
+        samples = self.memory[name]
+        third = max(1, len(samples) // 3)
+        return statistics.median(samples[:third]), statistics.median(samples[-third:])
+
+    def problems(self):
+        grown = [n for n in self.memory if self.growth(n)[1] > MAX_GROWTH * self.growth(n)[0]]
+        unseen = [] if self.caught else ["no faulty worker was ever caught"]
+        return self.wrong + self.failed + unseen + [f"the {name}'s memory grew" for name in grown]
+
+
+def register(client):
+    """Jobs, each of which solves for a random y and tells whether the answer is right."""
+    a, dense, mesh = gallery.contraction(200), gallery.dense(150), gallery.poisson(16)
+    plan = {"stragglers": STRAGGLERS, "workers": WORKERS - 1}
+    steps = client.preprocess(polylin.Iteration(a), scheme="polylin", depth=3, **plan)
+
+    def exact(random):
+        # No residual stands behind these answers, so only the check of each round protects them.
+        y = random.standard_normal(200)
+        x = steps.solve(y, iterations=10, timeout=TIMEOUT).x
+        return relative_error(x, plain_steps(a, 0 * y, y, [1] * 10)) < 1e-9
+
+    def to_tolerance(matrix, problem, **options):
+        system = client.preprocess(problem, **plan, **options)
+
+        def job(random):
+            y = random.standard_normal((matrix.shape[0], random.integers(1, 4)))
+            return true_residual(matrix, system.solve(y, timeout=TIMEOUT).x, y) <= 1e-8
+
+        return job
+
+    return {
+        "exact": exact,
+        "coded": to_tolerance(dense, dense, scheme="polylin", depth=2),
+        "inverse": to_tolerance(dense, polylin.Linear(dense, "inverse"), scheme="polylin"),
+        "sparse": to_tolerance(mesh, mesh, scheme="replicated", depth=8),
+    }
+
+
+def strike(victims, kinds, seconds):
+    for worker, kind in zip(victims, kinds, strict=True):
+        if kind == "kill":
+            worker.kill()
+        elif kind == "freeze":
+            os.kill(worker.pid, signal.SIGSTOP)
+        else:
+            worker.behave(kind)
+    time.sleep(seconds)
+    for worker, kind in zip(victims, kinds, strict=True):
+        worker.behave("honest")
+        worker.restart() if kind == "kill" else os.kill(worker.pid, signal.SIGCONT)
+
+
+def run(folder, seed, solves, episodes):
+    """Go on until both counts are reached. The master is killed only in the first half."""
+    outcome, done, random = Outcome(), threading.Event(), np.random.default_rng(seed)
+    with Stack(folder) as stack, ThreadPoolExecutor(CLIENTS) as threads:
+        client, master, workers = stack.cluster(WORKERS, "--quarantine", 1, misbehaving=True)
+        jobs, deadline = register(client), time.monotonic() + MAX_SECONDS
+
+        def keep_solving(index):
+            own = np.random.default_rng([seed, index])
+            while not done.is_set() and time.monotonic() < deadline:
+                name, start = own.choice(list(jobs)), time.monotonic()
+                try:
+                    if not jobs[name](own):
+                        outcome.wrong.append(f"{name}: a wrong answer")
+                except polylin.PolyLinError as error:
+                    outcome.failed.append(f"{name}: {error!r}")
+                outcome.seconds.append(time.monotonic() - start)
+
+        clients = [threads.submit(keep_solving, index) for index in range(CLIENTS)]
+        episode, deck = 0, []
+        try:
+            while episode < episodes or len(outcome.seconds) < solves:
+                assert time.monotonic() < deadline, "the run is past its time"
+                deck = deck or random.permutation(WORKER_FAULTS).tolist()
+                kinds = [deck.pop() for _ in range(STRAGGLERS)]
+                # Worker 0 is never killed, so that its memory can be followed.
+                chosen = random.choice(range("kill" in kinds, WORKERS), STRAGGLERS, replace=False)
+                # Now and then for long enough that a frozen worker is declared lost.
+                seconds = 9 if "freeze" in kinds and episode % 4 == 3 else random.uniform(0.5, 2)
+                strike([workers[index] for index in chosen], kinds, seconds)
+                outcome.faults.update(kinds)
+                if episode < episodes // 2 and episode % 3 == 0:
+                    outcome.caught += int(master.metric("polylin_worker_faults_total"))
+                    master.restart()
+                    outcome.faults["master kill"] += 1
+                eventually(lambda: all(info.state == "ready" for info in client.systems()))
+                episode += 1
+                if episode > episodes // 2:
+                    for name, service in (("master", master), ("worker", workers[0])):
+                        outcome.memory[name].append(psutil.Process(service.pid).memory_info().rss)
+        finally:
+            done.set()
+        for each in clients:
+            each.result()
+        outcome.caught += int(master.metric("polylin_worker_faults_total"))
+    return outcome

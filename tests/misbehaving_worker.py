@@ -1,0 +1,72 @@
+"""The real worker, made to misbehave as the file named by $MOOD_FILE says."""
+
+import os
+import time
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["GRPC_VERBOSITY"] = "NONE"
+
+import numpy as np
+
+from polylin.cli import main
+from polylin_worker import servicer
+from polylin_worker.session import Session
+
+honest_run, honest_answer = Session.run, servicer.WorkerServicer._answer
+
+
+def mood():
+    return Path(os.environ["MOOD_FILE"]).read_text()
+
+
+def run(self, task, shard, arrays):
+    x, seconds = honest_run(self, task, shard, arrays)
+    deadline = time.monotonic() + 60
+    while mood() == "busy" and time.monotonic() < deadline:
+        np.ones((300, 300)) @ np.ones((300, 300))
+    match mood():
+        case "nan":
+            x[0] = np.nan
+        case "shape":
+            x = x[1:]
+        case "lie":
+            x[len(x) // 2] += 1e-4 * (np.abs(x).max() + np.abs(arrays["x"]).max())
+        case "slow":
+            time.sleep(0.15)
+    return x, seconds
+
+
+class Echo:
+    """Sends each reply twice, and the one before it once more."""
+
+    previous = None
+
+    def __init__(self, context):
+        self.read, self._context = context.read, context
+
+    async def write(self, message):
+        for each in filter(None, (Echo.previous, message, message)):
+            await self._context.write(each)
+        Echo.previous = message
+
+
+async def answer(self, session, message, context):
+    await honest_answer(self, session, message, Echo(context) if mood() == "echo" else context)
+
+
+class Digest:
+    def __init__(self, real=servicer.xxhash.xxh3_64):
+        self._real = real()
+        self.update = self._real.update
+
+    def intdigest(self):
+        return self._real.intdigest() ^ (mood() == "corrupt")
+
+
+Session.run = run
+servicer.WorkerServicer._answer = answer
+servicer.xxhash.xxh3_64 = Digest
+# So that waiting in `run` never blocks the event loop.
+servicer.INLINE_BYTES = 0
+main()

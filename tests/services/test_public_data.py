@@ -1,0 +1,80 @@
+"""Matrices, tables and graphs that other people published, against other people's solvers."""
+
+import re
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import polylin
+from polylin.files import read_edges, read_matrix, read_table, read_vectors
+from tests.reference import relative_error, true_residual
+from tests.stack import frozen, metric
+
+SYSTEMS = """1138_bus.mtx add32.rua bcsstk08.mtx cage9.mtx fs_183_1.mtx.gz gr_30_30.mtx.gz
+jpwh_991.mtx memplus.mtx orsirr_1.mtx.gz pde900.mtx sherman1.mtx west0067.mtx young1c.mtx""".split()  # noqa: SIM905
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_defaults_solve_it_with_a_worker_frozen(cluster, data, name):
+    matrix = read_matrix(data / "systems" / name)
+    y = matrix @ np.ones(matrix.shape[0])
+    system = cluster.preprocess(matrix)
+    holder = next(w for w in cluster.workers() if f"{system.name}/0" in w.shards)
+    audits = metric(cluster.metrics_address, "polylin_round_audits_total")
+    with frozen(cluster.worker_pids[cluster.worker_addresses.index(holder.address)]):
+        result = system.solve(y)
+    assert true_residual(matrix, result.x, y) <= 1e-8
+    assert metric(cluster.metrics_address, "polylin_round_audits_total") == audits
+    system.drop()
+
+
+@pytest.mark.parametrize("name", ["cage9.mtx", "jpwh_991.mtx", "gr_30_30.mtx.gz"])
+def test_the_code_gives_all_ones(cluster, data, name):
+    matrix = read_matrix(data / "systems" / name)
+    system = cluster.preprocess(matrix, scheme="polylin", depth=2)
+    assert np.abs(system.solve(matrix.sum(axis=1)).x - 1).max() < 1e-6
+    system.drop()
+
+
+def test_a_small_residual_can_hide_a_large_error(cluster, data):
+    matrix = read_matrix(data / "systems/fs_183_1.mtx.gz")
+    result = cluster.preprocess(matrix, depth=1).solve(matrix.sum(axis=1))
+    assert result.residual <= 1e-8
+    assert np.abs(result.x - 1).max() > 1e-3
+
+
+def test_least_squares_matches_lapack(cluster, data):
+    wine, quality = read_table(data / "lstsq/winequality-red.csv").split("quality")
+    well = read_matrix(data / "lstsq/well1850.mtx.gz")
+    for matrix, dense, y in (
+        (wine.values, wine.values, quality),
+        (well, well.toarray(), read_vectors(data / "lstsq/well1850_rhs1.mtx.gz")),
+    ):
+        x = cluster.preprocess(polylin.LeastSquares(matrix)).solve(y, rtol=1e-12).x
+        assert relative_error(x, np.linalg.lstsq(dense, y)[0]) < 1e-6
+
+
+def test_longley_matches_the_certified_coefficients(cluster, data):
+    certified = re.findall(r"(?m)^ +B\d +(\S+)", (data / "lstsq/Longley.dat").read_text())
+    table, y = read_table(data / "lstsq/longley.csv", ignore=["Obs"]).split("TOTEMP")
+    x = cluster.preprocess(polylin.LeastSquares(table.values, intercept=True)).solve(y).x
+    np.testing.assert_allclose(x, np.array(certified, float), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("wiki-Vote", nx.DiGraph), ("facebook_combined", nx.Graph)]
+)
+def test_pagerank_matches_networkx(cluster, data, name, kind):
+    path = data / "graphs" / f"{name}.txt"
+    graph = read_edges(path, undirected=kind is nx.Graph)
+    ranks = cluster.preprocess(polylin.PageRank(graph.adjacency)).solve().x
+    expected = nx.pagerank(nx.read_edgelist(path, create_using=kind), tol=1e-15, max_iter=1000)
+    assert np.abs(ranks - [expected[node] for node in graph.nodes]).sum() < 1e-7
+
+
+def test_pagerank_matches_ldbc(cluster, data):
+    graph = read_edges(data / "graphs/ldbc/pr-dir-input", adjacency_list=True)
+    expected = dict(map(str.split, (data / "graphs/ldbc/pr-dir-output").read_text().splitlines()))
+    ranks = cluster.preprocess(polylin.PageRank(graph.adjacency)).solve().x
+    np.testing.assert_allclose(ranks, [float(expected[node]) for node in graph.nodes], rtol=1e-4)

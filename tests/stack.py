@@ -1,0 +1,158 @@
+"""Real services on loopback, for tests that freeze, kill and restart them."""
+
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from pathlib import Path
+
+from prometheus_client.parser import text_string_to_metric_families
+
+import polylin
+
+POLYLIN = [sys.executable, "-m", "polylin"]
+MISBEHAVING = [sys.executable, str(Path(__file__).with_name("misbehaving_worker.py"))]
+
+
+def clean_environment(**more):
+    return {k: v for k, v in os.environ.items() if not k.startswith("POLYLIN_")} | more
+
+
+def run_cli(*arguments, env=None, cwd=None):
+    command = [*POLYLIN, *map(str, arguments)]
+    environment = clean_environment(**env or {})
+    return subprocess.run(
+        command, capture_output=True, text=True, env=environment, cwd=cwd, timeout=150
+    )
+
+
+def closed_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came about"
+        time.sleep(0.02)
+    return value
+
+
+@contextlib.contextmanager
+def frozen(*pids):
+    for pid in pids:
+        os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        for pid in pids:
+            os.kill(pid, signal.SIGCONT)
+
+
+def metrics_text(address):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(f"http://{address}/metrics", timeout=30) as response:
+        return response.read().decode()
+
+
+def metric(address, name, **labels):
+    """The sum of the samples that have these labels."""
+    families = text_string_to_metric_families(metrics_text(address))
+    samples = [sample for family in families for sample in family.samples if sample.name == name]
+    assert samples, f"there is no metric {name}"
+    return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
+
+
+class Service:
+    def __init__(self, command, folder, listen="127.0.0.1:0", env=None, preexec=None):
+        self._command, self._preexec = [*map(str, command)], preexec
+        self.address = listen
+        folder.mkdir()
+        self.log, self._mood = folder / "log", folder / "mood"
+        self._env = clean_environment(MOOD_FILE=str(self._mood), **env or {})
+        self.behave("honest")
+        self.start()
+
+    def start(self):
+        flags = ["--listen", self.address, "--metrics", "127.0.0.1:0"]
+        with self.log.open("a") as log:
+            self.process = subprocess.Popen(
+                [*self._command, *flags, "--parent-pid", str(os.getpid())],
+                stdout=subprocess.PIPE,
+                stderr=log,
+                env=self._env,
+                preexec_fn=self._preexec,
+            )
+        self.pid = self.process.pid
+
+    def ready(self):
+        with self.process.stdout as output:
+            line = output.readline()
+        assert line, self.log.read_text()
+        self.address, self.metrics_address = json.loads(line).values()
+        return self
+
+    def behave(self, mood):
+        draft = self._mood.with_suffix(".new")
+        draft.write_text(mood)
+        draft.replace(self._mood)
+
+    def metric(self, name, **labels):
+        return metric(self.metrics_address, name, **labels)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+        self.process.stdout.close()
+
+    def restart(self):
+        self.kill()
+        self.start()
+        return self.ready()
+
+
+class Stack(contextlib.ExitStack):
+    def __init__(self, folder):
+        super().__init__()
+        self.folder, self.state = folder, folder / "state"
+        self.services = []
+
+    def __exit__(self, kind, *rest):
+        super().__exit__(kind, *rest)
+        for service in self.services:
+            service.kill()
+        logs = "".join(service.log.read_text() for service in self.services)
+        print(logs[-6000:] if kind or "Traceback" in logs else "", end="")
+        assert kind or "Traceback" not in logs
+
+    def _start(self, command, **options):
+        service = Service(command, self.folder / f"service-{len(self.services)}", **options)
+        self.services.append(service)
+        return service
+
+    def workers(self, count, *flags, misbehaving=False, **options):
+        command = [*(MISBEHAVING if misbehaving else POLYLIN), "worker", *flags]
+        return [each.ready() for each in [self._start(command, **options) for _ in range(count)]]
+
+    def master(self, workers, *flags, **options):
+        addresses = ",".join(getattr(worker, "address", worker) for worker in workers)
+        command = [*POLYLIN, "master", "--workers", addresses, "--state-dir", self.state, *flags]
+        return self._start(command, **options).ready()
+
+    def connect(self, master, **options):
+        return self.enter_context(polylin.connect(master.address, **options))
+
+    def cluster(self, count, *flags, misbehaving=False):
+        """A client, its master and its workers."""
+        workers = self.workers(count, misbehaving=misbehaving)
+        master = self.master(workers, *flags)
+        client = self.connect(master)
+        client.wait_for_workers(count)
+        return client, master, workers

@@ -1,0 +1,178 @@
+"""Problems and drivers, with a plain loop for the rounds."""
+
+import networkx as nx
+import numpy as np
+import pytest
+from scipy import sparse
+
+from polylin import gallery
+from polylin.files import read_matrix
+from polylin_common.errors import InvalidInput
+from polylin_common.records import ProblemOptions
+from polylin_master.error_bound import predict_iterations
+from polylin_master.problems import choose_method
+from tests.reference import build_problem, relative_error, run_driver, true_residual
+
+# Rounds to 1e-8 at depths 1, 2, 4 and 16 of a reference CG and GMRES(200) with the same weights.
+REFERENCE_ROUNDS = {
+    "1138_bus": (963, 533, 283, 88),
+    "bcsstk08": (154, 98, 54, 20),
+    "sherman1": (254, 141, 78, 24),
+    "jpwh_991": (54, 31, 23, 13),
+    "pde900": (120, 67, 45, 19),
+    "memplus": (203, 185, 155, 110),
+}
+
+
+@pytest.mark.parametrize("name", REFERENCE_ROUNDS)
+def test_rounds_are_close_to_the_reference(data, name):
+    matrix = read_matrix(data / "systems" / f"{name}.mtx")
+    problem, y = build_problem(matrix), matrix @ np.ones(matrix.shape[0])
+    for depth, rounds in zip((1, 2, 4, 16), REFERENCE_ROUNDS[name], strict=True):
+        report, x, _ = run_driver(problem, y, depth)
+        assert true_residual(matrix, x, y) <= 1e-8
+        assert report.rounds <= 1.3 * rounds
+
+
+@pytest.mark.parametrize("method", ["jacobi", "gauss-seidel", "gradient", "inverse"])
+@pytest.mark.parametrize("driver", ["krylov", "stationary"])
+@pytest.mark.parametrize("form", ["dense", "sparse", "complex", "hermitian", "negative"])
+def test_every_method_and_driver_agrees_with_lapack(method, driver, form):
+    random = np.random.default_rng(0)
+    matrix = gallery.dense(30) * random.uniform(1, 2, (30, 1))
+    if form in ("complex", "hermitian"):
+        matrix = matrix + 0.02j * random.standard_normal((30, 30))
+    if form in ("hermitian", "negative"):
+        matrix = (matrix + matrix.conj().T) * (-1 if form == "negative" else 1)
+    y = random.standard_normal((30, 3))
+    problem = build_problem(sparse.csr_array(matrix) if form == "sparse" else matrix, method=method)
+    report, x, job = run_driver(problem, y, 1 if problem.direct else 3, driver=driver, rtol=1e-11)
+    assert report.outcome == "converged"
+    assert relative_error(x, np.linalg.solve(matrix, y)) < 1e-9
+    assert max(report.residuals) == pytest.approx(true_residual(matrix, x, y), rel=1e-2, abs=1e-15)
+    assert len(job.history) == report.rounds + 1
+    assert (job.history[0], job.history[-1]) == (1, max(report.residuals))
+
+
+@pytest.mark.parametrize("method", ["jacobi", "gauss-seidel"])
+def test_exact_steps_are_the_textbook_iterates(method):
+    matrix = gallery.poisson(4).toarray() + np.diag(np.arange(16.0))
+    splitting = np.diag(np.diag(matrix)) if method == "jacobi" else np.tril(matrix)
+    y, x0 = np.random.default_rng(0).standard_normal((2, 16, 1))
+    expected = x0
+    for _ in range(7):
+        expected = expected + np.linalg.solve(splitting, y - matrix @ expected)
+    report, x, _ = run_driver(build_problem(matrix, method=method), y, 3, x0, iterations=7)
+    assert (report.outcome, report.rounds, report.residuals) == ("completed", 3, ())
+    assert relative_error(x, expected) < 1e-13
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_success_always_means_that_the_true_residual_passed(seed):
+    random = np.random.default_rng(seed)
+    size = int(random.integers(2, 25))
+    left, right = (np.linalg.qr(random.standard_normal((size, size)))[0] for _ in range(2))
+    values = np.logspace(0, -random.integers(0, 20), size) * random.choice([1, 1, -1], size)
+    matrix = left * values @ (left.T if seed % 2 else right)
+    y, driver = random.standard_normal(size), random.choice(["krylov", "stationary"])
+    report, x, _ = run_driver(build_problem(matrix), y, int(random.integers(1, 9)), driver=driver)
+    with np.errstate(all="ignore"):
+        passed = true_residual(matrix, x, y) <= 1e-8
+    assert report.succeeded == passed
+    assert bool(report.advice) != passed
+
+
+@pytest.mark.parametrize("depth", [1, 4])
+def test_an_indefinite_matrix_that_looks_definite_falls_back_to_gmres(depth):
+    matrix = gallery.poisson(30) - 0.022 * sparse.eye_array(900)
+    y = np.random.default_rng(0).standard_normal(900)
+    report, x, job = run_driver(build_problem(matrix), y, depth)
+    assert job.spectrum.definite
+    assert report.driver == "gmres"
+    assert true_residual(matrix, x, y) <= 1e-8
+
+
+@pytest.mark.parametrize("driver", ["krylov", "stationary"])
+def test_an_inconsistent_system_stagnates_early(driver):
+    laplacian = nx.laplacian_matrix(nx.cycle_graph(21)).astype(float)
+    report, _, _ = run_driver(build_problem(laplacian), np.arange(21.0), 2, driver=driver)
+    assert report.outcome == "stagnated"
+    assert report.iterations < 5000
+
+
+@pytest.mark.parametrize("limit", [0, 1, 3, 10, 30])
+def test_krylov_keeps_to_the_iteration_limit(limit):
+    problem = build_problem(gallery.poisson(30))
+    report, _, _ = run_driver(problem, np.ones(900), 4, max_iterations=limit)
+    assert (report.outcome, report.iterations) == ("iteration_limit", limit)
+
+
+def test_an_unreachable_tolerance_says_so():
+    y = np.random.default_rng(0).standard_normal(100)
+    report, _, _ = run_driver(build_problem(gallery.poisson(10)), y, rtol=1e-19)
+    assert report.outcome == "stagnated"
+    assert "loosen rtol" in report.advice
+
+
+def test_auto_never_makes_a_large_sparse_matrix_dense():
+    def method(size):
+        stored = {"matrix": sparse.csr_array(sparse.eye_array(size, k=1))}
+        return choose_method(ProblemOptions(), stored, 1 << 40, 1 << 40).method
+
+    assert (method(100), method(100_000)) == ("inverse", "gradient")
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "complex"])
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("ridge", [0.0, 2.5])
+def test_least_squares_agrees_with_lapack(form, intercept, ridge):
+    random = np.random.default_rng(1)
+    matrix = (random.standard_normal((50, 6)) + 2) * np.logspace(-3, 3, 6)
+    matrix = matrix * np.exp(1j * random.random((50, 6))) if form == "complex" else matrix
+    y = random.standard_normal((50, 2)) + 10
+    design = np.hstack([np.ones((50, int(intercept))), matrix])
+    penalty = np.sqrt(ridge) * np.eye(6, design.shape[1], int(intercept))
+    expected = np.linalg.lstsq(np.vstack([design, penalty]), np.vstack([y, np.zeros((6, 2))]))[0]
+    matrix = sparse.csr_array(matrix) if form == "sparse" else matrix
+    problem = build_problem(matrix, kind="least-squares", ridge=ridge, intercept=intercept)
+    _, x, _ = run_driver(problem, y, 2, rtol=1e-12)
+    np.testing.assert_allclose(x, expected, rtol=1e-7)
+    assert run_driver(problem, y, 2, x0=x, rtol=1e-10)[0].rounds == 0
+
+
+def test_least_squares_survives_constant_and_empty_columns_and_an_orthogonal_y():
+    t = np.arange(7.0)
+    problem = build_problem(np.c_[t, np.full(7, 0.1), 0 * t], kind="least-squares", intercept=True)
+    report, x, _ = run_driver(problem, np.c_[3 + 2 * t, (t - 3) ** 2 - 4, np.full(7, 0.7)])
+    assert report.succeeded
+    np.testing.assert_allclose(x, [[3, 0, 0.7], [2, 0, 0], [0, 0, 0], [0, 0, 0]], atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_pagerank_agrees_with_networkx(seed):
+    random = np.random.default_rng(seed)
+    adjacency = sparse.random_array((60, 60), density=0.03, format="csr", rng=random)
+    y = random.random((60, 3)) * (random.random((60, 3)) < 0.3)
+    _, x, _ = run_driver(build_problem(adjacency, kind="pagerank", damping=0.9), y, seed + 1)
+    graph = nx.from_scipy_sparse_array(adjacency, create_using=nx.DiGraph)
+    for column in range(3):
+        ranks = nx.pagerank(graph, 0.9, dict(enumerate(y[:, column])), 10_000, 1e-15)
+        assert np.abs(x[:, column] - list(ranks.values())).sum() < 1e-7
+    assert x.min() >= 0
+
+
+@pytest.mark.parametrize("matrix", [gallery.dense(40), 7 * gallery.poisson(16)])
+def test_the_predicted_steps_reach_the_error_bound_and_not_much_more(matrix):
+    problem = build_problem(matrix)
+    exact = np.random.default_rng(0).standard_normal((matrix.shape[0], 1))
+    steps = predict_iterations(problem, matrix @ exact, None, 1e-6).iterations
+    errors = [
+        np.linalg.norm(run_driver(problem, matrix @ exact, iterations=n)[1] - exact)
+        for n in (steps, steps // 4)
+    ]
+    assert errors[0] <= 1e-6 < errors[1]
+
+
+def test_there_is_no_prediction_without_a_contraction():
+    with pytest.raises(InvalidInput, match="2-norm 2"):
+        predict_iterations(build_problem([[1, 2], [2, 1]]), np.ones((2, 1)), None, 1e-6)

@@ -1,0 +1,122 @@
+import math
+from dataclasses import replace
+
+import pytest
+
+from polylin import gallery
+from polylin_common.errors import InvalidInput, LimitExceeded, PlanRefused
+from polylin_common.records import CostModel, PlanOptions
+from polylin_common.schemes.base import Matrices, Shape
+from polylin_master.cluster.calibration import Calibration
+from polylin_master.cost import hedging_pays, round_cost
+from polylin_master.planner import Planner, Workload, check_options, layout_of
+from tests.reference import build_problem
+
+EIGHT = CostModel(workers=8)
+
+
+def best(model=EIGHT, shape=None, iterations=24, **options):
+    workload = Workload(shape or Shape(4800), rounds=lambda depth: 400 // depth)
+    planner = Planner(workload, model, [model.memory or math.inf] * model.workers, 256)
+    options = check_options(PlanOptions(iterations=iterations, **options), 256)
+    return planner.compare(options).candidates[0]
+
+
+@pytest.mark.parametrize(
+    ("depth", "splits", "needed"), [(1, (7,), 7), (2, (4,), 7), (3, (2, 3), 7), (4, (2, 2), 7)]
+)
+def test_given_a_depth_the_splits_are_the_best_that_leave_a_straggler(depth, splits, needed):
+    plan = best(scheme="polylin", depth=depth).plan
+    assert (plan.splits, plan.threshold, plan.workers) == (splits, needed, 8)
+
+
+@pytest.mark.parametrize(("rounds", "split", "stragglers"), [(12, 80, 0), (12, 55, 50), (6, 7, 63)])
+def test_table_1_for_mrpolylin(rounds, split, stragglers):
+    size, steps, model = 168_000, 24, CostModel(workers=160)
+    splits = (split,) * (steps // rounds // 2)
+    found = best(model, Shape(size), splits=splits, stragglers=stragglers)
+    assert found.plan.threshold == 2 * split ** (steps // rounds // 2) - 1
+    assert (found.rounds, found.bytes_per_worker) == (rounds, 8 * 2 * rounds * size)
+    assert found.communication_seconds == pytest.approx(
+        model.beta1 * rounds + model.beta2 * 8 * 2 * rounds * size
+    )
+    assert found.plan.shard_bytes == pytest.approx(8 * steps / rounds * size**2 / split, rel=1e-3)
+    work = 8 * steps * size**2 / split
+    assert found.compute_seconds == pytest.approx(work / model.compute_rate, rel=2e-3)
+
+
+def test_table_1_for_the_baseline_and_for_one_round():
+    size, model = 168_000, CostModel(workers=160)
+    baseline = best(model, Shape(size), scheme="baseline")
+    assert (baseline.rounds, baseline.bytes_per_worker) == (24, 8 * 24 * size * 161 // 160)
+    assert (baseline.plan.shard_bytes, baseline.plan.stragglers) == (8 * size**2 // 160, 0)
+    once = best(model, Shape(size), scheme="polylin", depth=24)
+    assert (once.rounds, once.bytes_per_worker) == (1, 8 * 2 * size)
+
+
+def test_latency_buys_depth_and_memory_limits_it():
+    near, far = replace(EIGHT, beta1=1e-4), replace(EIGHT, beta1=0.1)
+    assert (best(near).plan.scheme, best(near).plan.depth) == ("polylin", 1)
+    assert best(far).rounds == 1
+    limited = best(replace(far, memory=int(0.6 * 8 * 4800**2))).plan
+    assert (limited.scheme, limited.depth) == ("polylin", 2)
+
+
+def test_auto_keeps_a_sparse_matrix_sparse_and_goes_deep_on_a_distant_mesh():
+    shape = Shape.of(Matrices(build_problem(gallery.poisson(100)).a))
+    plan = best(replace(EIGHT, beta1=0.02), shape, iterations=None).plan
+    assert plan.scheme == "replicated"
+    assert plan.depth >= 16
+
+
+def test_redundant_workers_are_held_back_only_on_shared_cores():
+    layout = layout_of(Shape(4800), best(scheme="replicated", depth=1).plan)
+    assert hedging_pays(replace(EIGHT, cores=2), layout)
+    assert not hedging_pays(EIGHT, layout)
+
+
+def test_live_rounds_correct_the_parameter_that_dominates():
+    calibration, model = Calibration(), CostModel(workers=1)
+    layout = layout_of(Shape(10), best(shape=Shape(10), scheme="baseline").plan)
+    for _ in range(500):
+        model = calibration.observe(model, round_cost(model, layout, 8), seconds=0.002)
+    assert round_cost(model, layout, 8).total == pytest.approx(0.002, rel=0.01)
+    assert model.compute_rate == CostModel.compute_rate
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (EIGHT, {"splits": (4, 4)}, r"needs 32 workers .* there are 8; .* depth 4, splits 2,2"),
+        (EIGHT, {"stragglers": 8}, r"needs 9 workers .* there are 8; the nearest"),
+        (EIGHT, {"workers": 20, "scheme": "polylin", "depth": 1}, r"needs 20 .* there are 8"),
+        (
+            replace(EIGHT, memory=10**8),
+            {"scheme": "polylin", "depth": 4},
+            r"needs 184 MB on each .* room for 100 MB; .* polylin, depth 2",
+        ),
+        (replace(EIGHT, memory=1000), {}, "no plan fits"),
+    ],
+)
+def test_a_refusal_gives_the_numbers_and_the_nearest_plan(model, options, message):
+    with pytest.raises(PlanRefused, match=message):
+        best(model, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"scheme": "fast"},
+        {"depth": 0},
+        {"depth": 3, "splits": (2,)},
+        {"splits": (0,)},
+        {"scheme": "baseline", "depth": 2},
+        {"scheme": "baseline", "stragglers": 1},
+        {"scheme": "replicated", "splits": (2,)},
+        {"parts": 2, "depth": 2},
+        {"depth": 257},
+    ],
+)
+def test_contradictory_options_are_refused(options):
+    with pytest.raises((InvalidInput, LimitExceeded)):
+        best(**options)

@@ -1,0 +1,131 @@
+"""The objects that decide a round, fed by hand."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from polylin import gallery
+from polylin_common.operators import Operator
+from polylin_common.records import Plan
+from polylin_common.schemes.base import Matrices, Source
+from polylin_common.schemes.coded import CodedScheme
+from polylin_master.cluster.outbox import MAX_ABANDONED, Outbox, Ticket
+from polylin_master.cluster.pace import Pace
+from polylin_master.drivers import Advance
+from polylin_master.rounds.check import RoundCheck
+from polylin_master.rounds.hedge import SURVEY_EVERY, Hedge
+from polylin_master.rounds.quorum import Quorum, tolerable_amplification
+from polylin_master.spectrum import Spectrum
+from tests.reference import build_problem, load_kernel, plain_steps, reply
+
+
+def ticket(solve, round_id, source=None):
+    return Ticket(solve, round_id, "shard", (1.0,), source, None, None, None)
+
+
+def test_a_late_worker_skips_to_the_newest_round():
+    outbox, tickets = Outbox(), [ticket(1, n) for n in range(5)]
+    outbox.submit(tickets[0])
+    assert outbox.take()[0] is tickets[0]
+    for previous, each in pairwise(tickets):
+        outbox.abandon(previous)
+        outbox.submit(each)
+        assert outbox.take() is None
+    assert outbox.answered(0).abandoned
+    assert outbox.take()[0] is tickets[4]
+
+
+def test_a_frozen_worker_is_sent_nothing_more_however_many_solves_pass():
+    outbox, sent = Outbox(), 0
+    for solve in range(100):
+        outbox.submit(each := ticket(solve, solve))
+        sent += outbox.take() is not None
+        outbox.abandon(each)
+    assert sent == MAX_ABANDONED
+    outbox.answered(0)
+    assert outbox.take() is None
+
+
+def test_a_repeated_or_unasked_reply_is_ignored():
+    outbox = Outbox()
+    outbox.submit(first := ticket(1, 7))
+    outbox.take()
+    assert [outbox.answered(n) for n in (6, 7, 7)] == [None, first, None]
+
+
+def test_a_source_is_sent_once_and_then_released():
+    outbox, source, needed = Outbox(), Source("b", np.ones(1)), []
+    for n, each in enumerate([source, source, None, source, Source("b", np.ones(1))]):
+        outbox.submit(ticket(1, n, each))
+        needed.append(outbox.take()[1])
+        outbox.answered(n)
+    assert needed == [True, False, False, False, True]
+    outbox.finish(1)
+    assert (outbox.take_finished(), outbox.take_finished()) == ([1], [])
+
+
+def test_a_quorum_counts_each_slot_once_and_knows_a_bad_set():
+    scheme = CodedScheme(Plan("polylin", 2, 40, 31, (16,)), Matrices(Operator(np.eye(2))))
+    quorum = Quorum(scheme, 2)
+    for slot in [*range(30), 0]:
+        quorum.add(slot, np.zeros((2, 1)))
+    assert quorum.best() is None
+    quorum.add(30, np.zeros((2, 1)))
+    assert quorum.decoder() is None
+    assert quorum.decoder(tolerable_amplification(1e-6))
+    assert quorum.decoder(tolerable_amplification(1e-12)) is None
+
+
+def test_only_persistent_lateness_is_slow():
+    pace = Pace()
+    for second in range(20):
+        pace.observe(0.5 if second % 3 else 0.01, par=0.1, now=second)
+        assert not pace.slow(second, None)
+    for second in range(20, 27):
+        pace.observe(0.5, par=0.1, now=second)
+    assert pace.slow(27, None)
+    assert not pace.slow(1000, None)
+    assert pace.slow(1000, owing_since=990)
+
+
+def test_the_first_wave_is_whoever_decoded_last_with_a_survey_now_and_then():
+    hedge, waves = Hedge(), []
+    for _ in range(SURVEY_EVERY + 2):
+        waves.append(hedge.first_wave("kind"))
+        hedge.learn("kind", (0, 3), 0.01)
+    assert [i for i, wave in enumerate(waves) if wave is None] == [0, SURVEY_EVERY]
+    hedge.learn("kind", (2, 3), 5.0)
+    slots, wait = hedge.first_wave("kind")
+    assert slots == (2, 3)
+    assert 0.01 < wait < 0.03
+
+
+@pytest.mark.parametrize("source_name", [None, "b", "y"])
+@pytest.mark.parametrize(("error", "kind"), [(1e-6, "wrong_value"), (np.nan, "not_finite")])
+@pytest.mark.parametrize("scale", [1e-170, 1.0, 1e170])
+def test_a_small_lie_fails_the_check_and_the_audit_names_the_liar(source_name, error, kind, scale):
+    random = np.random.default_rng(0)
+    matrices = Matrices(Operator(gallery.contraction(40)), Operator(gallery.dense(40)))
+    scheme, check = CodedScheme(Plan("polylin", 3, 6, 5, (2, 2)), matrices), RoundCheck(matrices)
+    x, values = scale * random.standard_normal((2, 40, 2))
+    advance = Advance(x, source_name and Source(source_name, values), (0.9, 1.0, 1.2))
+    answers = {
+        slot: reply(scheme, load_kernel(scheme, slot), slot, x, advance.source, advance.weights)
+        for slot in range(5)
+    }
+    projection, decoder = check.project(advance.weights), scheme.decoder(frozenset(answers), 3)
+    assert check.passes(projection, advance, decoder.decode(answers), decoder.amplification)
+    answers[3][7, 1] += scale * error
+    assert not check.passes(projection, advance, decoder.decode(answers), decoder.amplification)
+    assert check.audit(projection, scheme, advance, answers) == {3: kind}
+
+
+@pytest.mark.parametrize("depth", [16, 64, 256])
+def test_deep_chebyshev_rounds_raise_no_false_alarm(depth):
+    a = build_problem(gallery.poisson(40)).a
+    check, weights = RoundCheck(Matrices(a)), Spectrum.estimate(a, True).weights(depth)
+    x, b = np.random.default_rng(0).standard_normal((2, 1600, 1))
+    for advance in (Advance(x, None, weights), Advance(0 * x, Source("b", b), weights)):
+        result = plain_steps(a.matrix, advance.x, b if advance.source else 0, weights)
+        assert check.passes(check.project(weights), advance, result, 1.0)

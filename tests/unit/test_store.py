@@ -1,0 +1,82 @@
+import json
+import os
+
+import numpy as np
+import pytest
+
+from polylin_common.errors import DamagedSystem, DiskFull, InvalidInput
+from polylin_master.store import MANIFEST, Store
+
+
+class Crash(BaseException):
+    pass
+
+
+def stored(store, record):
+    entry = store.begin(0)
+    entry.write("matrix", np.eye(3))
+    entry.commit(record)
+    return entry
+
+
+@pytest.mark.parametrize("survive", range(5))
+def test_a_crash_at_any_flush_leaves_a_system_whole_or_absent(tmp_path, monkeypatch, survive):
+    store, flushed = Store(tmp_path), []
+
+    def flush(descriptor):
+        if len(flushed) == survive:
+            raise Crash
+        flushed.append(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", flush)
+        try:
+            acknowledged = bool(stored(store, {"name": "a"}))
+        except Crash:
+            acknowledged = False
+    store.close()
+    # The array, the manifest, their folder, and the folder's parent.
+    assert acknowledged == (survive == 4)
+    entries = Store(tmp_path).entries()
+    assert len(entries) == (survive >= 3)
+    for entry in entries:
+        assert entry.read_record() == {"name": "a"}
+        entry.verify()
+        np.testing.assert_array_equal(entry.arrays()["matrix"], np.eye(3))
+    assert not list((tmp_path / "incoming").iterdir())
+
+
+@pytest.mark.parametrize("name", ["matrix.npy", MANIFEST])
+@pytest.mark.parametrize("harm", [lambda b: b[:-9], lambda b: b.replace(b"a", b"b"), lambda b: b""])
+def test_damage_is_found_and_named(tmp_path, name, harm):
+    entry = stored(Store(tmp_path), {"name": "a"})
+    path = entry.folder / name
+    path.write_bytes(harm(path.read_bytes()))
+    with pytest.raises(DamagedSystem, match=name):
+        entry.read_record()
+        entry.verify()
+
+
+def test_a_newer_format_is_refused_and_left_alone(tmp_path):
+    entry = stored(Store(tmp_path), {"name": "a"})
+    path = entry.folder / MANIFEST
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 99}))
+    with pytest.raises(DamagedSystem, match="format 99"):
+        entry.read_record()
+    assert entry.claimed_name() == "a"
+
+
+def test_only_the_masters_own_leftovers_are_swept(tmp_path):
+    (tmp_path / "incoming" / "photos").mkdir(parents=True)
+    Store(tmp_path)
+    assert (tmp_path / "incoming" / "photos").exists()
+
+
+def test_an_upload_larger_than_the_disk_is_refused_at_once(tmp_path):
+    with pytest.raises(DiskFull, match="free"):
+        Store(tmp_path).begin(1 << 60)
+
+
+def test_an_array_name_never_becomes_a_path(tmp_path):
+    with pytest.raises(InvalidInput):
+        Store(tmp_path).begin(0).write("../matrix", np.eye(2))
