@@ -7,8 +7,7 @@ from polylin_common.arrays import Assembler, chunks
 from polylin_common.records import ProblemOptions, SolveOptions
 from polylin_common.schemes import KERNELS
 from polylin_master.drivers import Job, drive
-from polylin_master.numerics import is_hermitian
-from polylin_master.problems import choose_method, problem_type
+from polylin_master.problems import build
 from polylin_master.spectrum import Spectrum
 
 MEMORY = 1 << 32
@@ -49,15 +48,13 @@ def reply(scheme, kernel, slot, x, source, weights):
 def build_problem(matrix, **options):
     matrix = sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
     stored = {"matrix": matrix.astype(np.result_type(matrix.dtype, float))}
-    options = choose_method(ProblemOptions(**options), stored, MEMORY, MEMORY)
-    kind = problem_type(options)
-    return kind(options, {**stored, **kind.derive(options, stored, MEMORY)})
+    return build(ProblemOptions(**options), stored, MEMORY, MEMORY).problem
 
 
 def run_driver(problem, y, depth=1, x0=None, **options):
     """The report, the answer and the job of a solve whose rounds are a plain loop."""
     y = np.asarray(y, problem.a.dtype)
-    spectrum = Spectrum.estimate(problem.a, is_hermitian(problem.a))
+    spectrum = Spectrum.of(problem.a, problem.direct)
     with np.errstate(all="ignore"):
         job = Job(problem, spectrum, y.reshape(len(y), -1), x0, SolveOptions(**options))
         driver, x = drive(job, depth, workers_hold_q=False), None

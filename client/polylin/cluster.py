@@ -93,6 +93,8 @@ class Cluster:
             iterations=iterations,
             max_shard_bytes=max_shard_bytes,
         )
+        if not isinstance(name, str | None):
+            raise InvalidInput(f"a system's name must be text, not {name!r}")
         fields = {"name": name, "replace": replace, "request_id": secrets.token_hex(16)}
         response = self._upload(problem, timeout, plan=plan, **fields)
         return System(self._connection, from_message(SystemInfo, response.system))

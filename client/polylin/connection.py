@@ -4,6 +4,7 @@ import contextlib
 import random
 import time
 from collections.abc import Callable, Iterable, Iterator
+from numbers import Real
 from typing import Any, TypeVar
 
 import grpc
@@ -64,8 +65,8 @@ class Connection:
 
     def retrying(self, attempt: Callable[[float], T], timeout: float) -> T:
         """Repeat `attempt(seconds left)` while the master is away or full, until the timeout."""
-        if not 0 < timeout <= 1e9:
-            raise InvalidInput(f"the timeout must be a positive number of seconds, not {timeout}")
+        if not isinstance(timeout, Real) or not 0 < timeout <= 1e9:
+            raise InvalidInput(f"the timeout must be above 0 and at most 1e9 s, not {timeout!r}")
         deadline, pause, left = time.monotonic() + timeout, 0.05, timeout
         while True:
             try:

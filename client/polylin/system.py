@@ -178,5 +178,5 @@ class System:
 
 
 def plan_options(**options: Any) -> pb.PlanOptions:
-    options["splits"] = tuple(() if options.get("splits") is None else options["splits"])
+    options["splits"] = () if options.get("splits") is None else tuple(np.ravel(options["splits"]))
     return to_message(pb.PlanOptions, PlanOptions(**options))

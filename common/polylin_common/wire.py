@@ -6,12 +6,19 @@ import typing
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import Message
 
 from polylin_common.errors import InvalidInput
 
 M = TypeVar("M", bound=Message)
 R = TypeVar("R")
+
+_WANTED = {
+    FieldDescriptor.TYPE_DOUBLE: "a number",
+    FieldDescriptor.TYPE_STRING: "text",
+    FieldDescriptor.TYPE_BOOL: "True or False",
+}
 
 
 def to_message(message_type: type[M], record: Any) -> M:
@@ -20,7 +27,9 @@ def to_message(message_type: type[M], record: Any) -> M:
         try:
             message.MergeFrom(message_type(**{name: value}))
         except (TypeError, ValueError, OverflowError):
-            raise InvalidInput(f"{name} cannot be {value!r}") from None
+            field = message.DESCRIPTOR.fields_by_name[name]
+            wanted = _WANTED.get(field.type, "a whole number, not negative")
+            raise InvalidInput(f"{name} cannot be {value!r}; it must be {wanted}") from None
     return message
 
 

@@ -14,6 +14,7 @@ from polylin_common.errors import (
     DamagedSystem,
     InvalidInput,
     NotEnoughWorkers,
+    PolyLinError,
     SystemExists,
     Unavailable,
     UnknownSystem,
@@ -30,6 +31,7 @@ from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.exchange import Deployment
 from polylin_master.store import Entry, Store
 from polylin_master.system import Model, Record
+from polylin_master.threads import to_the_end
 
 log = logging.getLogger(__name__)
 
@@ -96,7 +98,8 @@ class Catalog:
         for record, entry in sorted(readable, key=lambda pair: pair[0].sequence):
             if replaced := self.systems.get(record.name):
                 # The master died between storing a system and removing the one that it replaced.
-                replaced.entry.remove()
+                # That one is kept until its successor proves whole.
+                damaged.append((replaced.entry, _superseded(record.name)))
             self.systems[record.name] = System(record.name, entry, record)
             self._sequence = record.sequence
         self.cluster.awaited = {s.record.encoding for s in self.systems.values() if s.record}
@@ -119,12 +122,16 @@ class Catalog:
                 else:
                     if self.systems.get(system.name) is system:
                         self._install(system, opened)
+                    for old in list(self.systems.values()):
+                        if old.damage == _superseded(system.name):
+                            with contextlib.suppress(PolyLinError):
+                                await self.drop(old.name)
                 self.cluster.awaited.discard(record.encoding)
                 self.cluster.reconcile()
         if self.systems:
             # This probes them, which rounds need to know whether to hedge.
             with contextlib.suppress(NotEnoughWorkers):
-                await self.wait_for_workers(asyncio.get_running_loop().time() + 1e9)
+                await self.wait_for_workers(None)
 
     def _reopen(self, entry: Entry, record: Record) -> Opened:
         entry.verify()
@@ -180,7 +187,7 @@ class Catalog:
         elif not replacing:
             raise SystemExists(f"there is a system {name!r} already; drop it, or ask to replace it")
 
-    async def wait_for_workers(self, deadline: float) -> None:
+    async def wait_for_workers(self, deadline: float | None) -> None:
         pool = self.cluster.pool
         await self.cluster.until(lambda: pool.settled and bool(pool.usable), deadline)
         if pool.usable:
@@ -209,7 +216,7 @@ class Catalog:
             model = _checked(described)
             room = [math.inf if model.memory is None else model.memory] * model.workers
         planner = Planner(workload, model, room[:MAX_WORKERS], self.limits.max_depth, self._hedging)
-        return await asyncio.to_thread(planner.compare, options, others)
+        return await to_the_end(asyncio.to_thread(planner.compare, options, others))
 
     async def add(
         self, entry: Entry, model: Model, draft: Record, replacing: bool, deadline: float
@@ -262,6 +269,8 @@ class Catalog:
         start = time.monotonic()
         placement = (await self.open(name, deadline)).deployment.placement
         await self.cluster.until(lambda: placement.retired or placement.at_rest, deadline)
+        # The deadline is for absent workers. A large shard takes as long as it takes.
+        await self.cluster.until(lambda: not placement.moving, None)
         info = self.find(name).info()
         if info.redundancy < 0 and not placement.retired:
             raise NotEnoughWorkers(
@@ -278,11 +287,7 @@ class Catalog:
     async def _change(self, commit: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Run a change to its end, even if the call that asked for it is cancelled."""
         async with self._changing:
-            task = asyncio.create_task(commit())
-            try:
-                await asyncio.shield(task)
-            finally:
-                await asyncio.wait([task])
+            await to_the_end(commit())
 
     def _export(self, metrics: Metrics) -> None:
         def per_system(name: str, text: str, read: Callable[[Deployment], float]) -> None:
@@ -299,6 +304,10 @@ class Catalog:
         per_system("system_stragglers", "The same, as planned", lambda d: d.layout.plan.stragglers)
         per_system("round_predicted_seconds", "By the cost model", lambda d: d.predicted_seconds)
         per_system("round_measured_seconds", "For the same rounds", lambda d: d.measured_seconds)
+
+
+def _superseded(name: str) -> str:
+    return f"it is an older copy of {name!r}"
 
 
 def _checked(model: CostModel) -> CostModel:

@@ -1,7 +1,7 @@
 """Choosing scheme, depth and splits by the cost model, within what the user fixed."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from polylin_common.errors import InvalidInput, LimitExceeded, PlanRefused
@@ -34,6 +34,9 @@ def check_options(options: PlanOptions, max_depth: int) -> PlanOptions:
     for name in ("depth", "parts", "workers", "iterations", "max_shard_bytes"):
         if getattr(options, name) == 0:
             raise InvalidInput(f"{name} must be at least 1")
+    counts = (options.workers, options.parts, options.stragglers, *options.splits)
+    if max(count or 0 for count in counts) > MAX_WORKERS:
+        raise LimitExceeded(f"a plan has at most {MAX_WORKERS} workers")
     for name, scheme in (("splits", "polylin"), ("parts", "replicated")):
         if getattr(options, name):
             if options.scheme not in ("auto", scheme):
@@ -61,6 +64,9 @@ class Planner:
 
     def compare(self, options: PlanOptions, others: bool = False) -> Comparison:
         """The candidates, the winner first. `others` adds the baseline, for reference."""
+        if (options.workers or 0) > len(self.room):
+            lack = f"the plan needs {options.workers} workers, and there are {len(self.room)}"
+            raise PlanRefused(f"{lack}; {self._nearest(options, options.depth)}")
         candidates = self._candidates(options)
         fitting = [candidate for candidate in candidates if candidate.fits]
         if not fitting:
@@ -85,12 +91,19 @@ class Planner:
                 for workers in self._counts(options, stragglers):
                     shape = self.workload.shape
                     layouts = SCHEMES[scheme].layouts(shape, options, depth, workers, stragglers)
-                    fitting = (each for each in layouts if self._fits(each.plan, options))
-                    smallest = min(layouts, key=lambda each: each.plan.shard_bytes, default=None)
-                    if layout := next(fitting, smallest):
+                    if layout := self._first_fitting(layouts, options):
                         # With one copy, `replicated` is `baseline` under another name.
                         found[replace(layout.plan, scheme="")] = self._price(layout, options)
         return list(found.values())
+
+    def _first_fitting(self, layouts: Iterable[Layout], options: PlanOptions) -> Layout | None:
+        """Or else the one that comes closest."""
+        tried = []
+        for layout in layouts:
+            if self._fits(layout.plan, options):
+                return layout
+            tried.append(layout)
+        return min(tried, key=lambda layout: layout.plan.shard_bytes, default=None)
 
     def _stragglers(self, options: PlanOptions) -> int:
         if options.stragglers is not None:
@@ -153,17 +166,22 @@ class Planner:
                 f"{wanted} needs {format_bytes(plan.shard_bytes)} on each of {plan.workers} "
                 f"workers, and there is room for {format_bytes(self._room_for(plan, options))}"
             )
-        for relaxed in self._relaxations(options, plan):
+        return f"{lack}; {self._nearest(options, plan.depth)}"
+
+    def _nearest(self, options: PlanOptions, depth: int | None) -> str:
+        for relaxed in self._relaxations(options, depth):
             if fitting := [c for c in self._candidates(relaxed) if c.fits]:
                 nearest = min(fitting, key=lambda candidate: candidate.seconds).plan
-                return f"{lack}; the nearest plan that fits is {nearest}"
-        return f"{lack}; no plan fits, so add workers or memory, or drop a system"
+                return f"the nearest plan that fits is {nearest}"
+        return "no plan fits, so add workers or memory, or drop a system"
 
-    def _relaxations(self, options: PlanOptions, plan: Plan) -> Iterator[PlanOptions]:
+    def _relaxations(self, options: PlanOptions, depth: int | None) -> Iterator[PlanOptions]:
         stragglers = min(self._stragglers(options), len(self.room) - 1)
         options = replace(options, splits=(), parts=None, workers=None, stragglers=stragglers)
-        for depth in range(plan.depth, 0, -1):
-            yield replace(options, depth=depth)
+        yield replace(options, depth=depth)
+        for shallower in reversed(DEPTHS):
+            if shallower < (depth or 1):
+                yield replace(options, depth=shallower)
         for fewer in sorted({stragglers, stragglers // 2, 0}, reverse=True):
             yield replace(options, scheme="auto", depth=1, stragglers=fewer)
 
@@ -172,7 +190,7 @@ def layout_of(shape: Shape, plan: Plan) -> Layout:
     """The costs of a plan that was chosen earlier."""
     options = PlanOptions(plan.scheme, plan.depth, splits=plan.splits, parts=plan.parts or None)
     layouts = SCHEMES[plan.scheme].layouts
-    return layouts(shape, options, plan.depth, plan.workers, plan.stragglers)[0]
+    return next(layouts(shape, options, plan.depth, plan.workers, plan.stragglers))
 
 
 def _reason(winner: Candidate, rest: list[Candidate]) -> str:

@@ -2,8 +2,9 @@
 
 import asyncio
 import secrets
+import time
 from collections.abc import AsyncIterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from polylin_common.arrays import ArraySpec
 from polylin_common.errors import InvalidInput, SystemExists
@@ -18,9 +19,10 @@ from polylin_common.records import (
 )
 from polylin_master import planner, problems
 from polylin_master.catalog import Catalog
-from polylin_master.limits import Gate
+from polylin_master.limits import Gate, Limits
 from polylin_master.store import Entry
 from polylin_master.system import Model, Record
+from polylin_master.threads import to_the_end
 
 
 @dataclass(frozen=True)
@@ -58,15 +60,13 @@ async def preprocess(catalog: Catalog, gate: Gate, upload: Upload) -> SystemInfo
         if upload.cluster is None:
             # Before the upload, which would disturb the probes and be wasted with no workers.
             await catalog.wait_for_workers(upload.deadline)
-        entry = catalog.store.begin(nbytes)
+        entry, start = catalog.store.begin(nbytes), time.monotonic()
         try:
             await _receive(entry, upload)
             room = limits.memory if upload.cluster else sum(catalog.cluster.room())
-            # The disk catches up while the processor analyses.
-            model, _ = await asyncio.gather(
-                asyncio.to_thread(Model.analyse, entry, upload.problem, limits, room),
-                asyncio.to_thread(entry.flush),
-            )
+            model = await to_the_end(_analyse(entry, upload.problem, limits, room))
+            # The timeout is for waiting, and none of that was.
+            upload = replace(upload, deadline=upload.deadline + time.monotonic() - start)
             options = model.constrain(options, chosen_by_user=upload.problem.method != "auto")
             if upload.dry_run:
                 return await catalog.compare(
@@ -83,7 +83,7 @@ async def preprocess(catalog: Catalog, gate: Gate, upload: Upload) -> SystemInfo
                 raise
         finally:
             if name not in catalog.systems or catalog.systems[name].entry is not entry:
-                await asyncio.shield(asyncio.to_thread(entry.remove))
+                await to_the_end(asyncio.to_thread(entry.remove))
     return await catalog.ready(name, upload.deadline)
 
 
@@ -110,6 +110,15 @@ def _check_specs(specs: Sequence[ArraySpec]) -> None:
                 f"{spec.name} must be a float64 or complex128 matrix with at least one entry, "
                 f"not {spec.dtype} of shape {spec.shape}"
             )
+
+
+async def _analyse(entry: Entry, problem: ProblemOptions, limits: Limits, room: int) -> Model:
+    # The disk catches up while the processor works.
+    flushed = asyncio.create_task(asyncio.to_thread(entry.flush))
+    try:
+        return await asyncio.to_thread(Model.analyse, entry, problem, limits, room)
+    finally:
+        await flushed
 
 
 async def _receive(entry: Entry, upload: Upload) -> None:

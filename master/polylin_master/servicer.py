@@ -233,7 +233,7 @@ class SolverServicer:
 def _deadline(message: Any = None) -> float:
     timeout = message.timeout if message and message.HasField("timeout") else DEFAULT_TIMEOUT
     if not 0 < timeout <= 1e9:
-        raise InvalidInput(f"the timeout must be a positive number of seconds, not {timeout}")
+        raise InvalidInput(f"the timeout must be above 0 and at most 1e9 s, not {timeout}")
     return asyncio.get_running_loop().time() + timeout
 
 

@@ -18,7 +18,8 @@ from polylin_master.limits import Gate, Limits
 from polylin_master.metrics import Metrics
 from polylin_master.numerics import require_finite
 from polylin_master.problems import Problem
-from polylin_master.rounds.exchange import Exchange, PlanChanged, compute
+from polylin_master.rounds.exchange import Exchange, PlanChanged
+from polylin_master.threads import compute
 
 # After the timeout, the driver gets this long, or a few rounds, to hand back its last iterate.
 GRACE_SECONDS = 0.5
@@ -149,7 +150,9 @@ class RunningSolve:
                 except TimeoutError:
                     raise exchange.stuck() from None
                 job.out_of_time = loop.time() >= self.deadline
-                work = light if job.options.iterations is not None else heavy
+                # GMRES also reads its basis, which grows by a vector each round.
+                basis = light * job.rounds * (job.driver == "gmres")
+                work = light if job.options.iterations is not None else heavy + basis
                 step = await compute(work, partial(_resume, driver, result))
             return step
         finally:

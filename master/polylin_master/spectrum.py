@@ -14,6 +14,7 @@ from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
 from polylin_common.schemes.base import Weights
+from polylin_master.numerics import is_hermitian
 
 ARNOLDI_STEPS = 24
 # The estimate of the radius comes from inside the spectrum.
@@ -50,10 +51,12 @@ class Spectrum:
     hermitian: bool
 
     @classmethod
-    def estimate(cls, a: Operator, hermitian: bool) -> "Spectrum":
+    def of(cls, a: Operator, direct: bool = False) -> "Spectrum":
+        if direct:
+            return cls(np.ones(1, complex), False)
         # Each step reads the whole of a dense matrix, which would be most of Preprocess.
         steps = ARNOLDI_STEPS if a.sparse or a.shape[0] <= 2000 else ARNOLDI_STEPS // 2
-        return cls(ritz_values(lambda v: v - a.dot(v), a.shape[0], a.dtype, steps), hermitian)
+        return cls(ritz_values(lambda v: v - a.dot(v), a.shape[0], a.dtype, steps), is_hermitian(a))
 
     @property
     def radius(self) -> float:

@@ -13,9 +13,9 @@ from polylin_common.schemes.base import Matrices, Shape
 from polylin_common.schemes.partition import local_order
 from polylin_common.wire import from_json
 from polylin_master.limits import Limits
-from polylin_master.numerics import is_hermitian, require_finite
+from polylin_master.numerics import require_finite
 from polylin_master.planner import DEPTHS, Workload
-from polylin_master.problems import Problem, choose_method, problem_type
+from polylin_master.problems import Problem, build, problem_type
 from polylin_master.spectrum import Spectrum
 from polylin_master.store import Entry
 
@@ -64,14 +64,13 @@ class Model:
         for name, matrix in stored.items():
             limits.require("max_vector_bytes", "one vector", 8 * max(matrix.shape))
             require_finite("Q" if name == "q" else "matrix", matrix)
-        options = choose_method(options, stored, limits.memory, room)
-        derived = dict(problem_type(options).derive(options, stored, limits.memory))
-        problem = problem_type(options)(options, {**stored, **derived})
-        a = problem.a
-        if problem.direct:
-            spectrum = Spectrum(np.ones(1, complex), False)
-        else:
-            spectrum = Spectrum.estimate(a, is_hermitian(a))
+        built = build(options, stored, limits.memory, room)
+        problem, a, spectrum, derived = (
+            built.problem,
+            built.problem.a,
+            built.spectrum,
+            {**built.derived},
+        )
         derived |= {"spectrum": spectrum.values, "hermitian": np.array([spectrum.hermitian], int)}
         if a.sparse and (order := local_order(a.matrix)) is not None:
             derived["order"] = order
@@ -80,7 +79,7 @@ class Model:
         if a.sparse:
             return cls(problem, Matrices(a, problem.q, spectrum.hermitian, order), spectrum)
         # Let go of a dense inverse or normal matrix, and map it from its file.
-        return cls.open(entry, options)
+        return cls.open(entry, problem.options)
 
     @classmethod
     def open(cls, entry: Entry, options: ProblemOptions) -> "Model":

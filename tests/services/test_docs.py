@@ -34,7 +34,9 @@ def test_buf_curl_solves_with_the_proto_files_or_reflection_and_plain_json(stack
 
     def answer(script):
         environment = clean_environment(PATH=path)
-        output = subprocess.check_output(["sh", "-ec", script], cwd=ROOT, env=environment, text=True)
+        output = subprocess.check_output(
+            ["sh", "-ec", script], cwd=ROOT, env=environment, text=True
+        )
         return json.loads("[" + re.sub(r"(?m)^}\n{", "},{", output) + "]")[1]
 
     assert answer(script)["x"] == pytest.approx([1, 2])

@@ -162,6 +162,13 @@ def test_a_worker_that_stays_slow_is_replaced_by_a_spare(stack):
     assert system.describe().state == "ready"
 
 
+def test_a_hung_worker_that_the_round_needs_is_replaced_during_the_solve(stack):
+    client, _, workers = stack.cluster(3, misbehaving=True)
+    system = client.preprocess(polylin.Iteration(A), scheme="baseline", workers=2)
+    holders(client, workers)[0].behave("busy")
+    solves_exactly(system, timeout=40)
+
+
 def test_late_and_repeated_replies_are_ignored(stack):
     client, master, workers = stack.cluster(3, misbehaving=True)
     system = client.preprocess(polylin.Iteration(A), stragglers=0, **CODED)

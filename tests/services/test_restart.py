@@ -111,6 +111,25 @@ def test_a_damaged_system_harms_no_other_and_can_be_replaced(stack):
     assert len(list(stack.state.glob("systems/*"))) == 2
 
 
+def test_a_replaced_system_left_by_a_crash_goes_only_once_its_successor_proves_whole(stack):
+    client, master, _ = stack.cluster(1)
+    client.preprocess(2 * M, name="s")
+    (old,) = stack.state.glob("systems/*")
+    backup = shutil.copytree(old, stack.folder / "backup")
+    client.preprocess(M, name="s", replace=True)
+    (array,) = stack.state.glob("systems/*/matrix.npy")
+    master.kill()
+    shutil.copytree(backup, old)
+    hidden = array.rename(stack.folder / "hidden")
+    master.restart()
+    assert client.system("s").info.state == "damaged"
+    assert old.exists()
+    hidden.rename(array)
+    master.restart()
+    assert solves(client, "s")
+    eventually(lambda: not old.exists())
+
+
 def test_a_full_disk_gives_a_clear_error_and_keeps_the_old_system(stack):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, 1 << 20))

@@ -182,6 +182,19 @@ def test_overflow_is_divergence_and_blames_no_worker(cluster):
     assert metric(cluster.metrics_address, "polylin_worker_faults_total") == 0
 
 
+@pytest.mark.parametrize("scheme", ["polylin", "replicated"])
+def test_underflow_blames_no_worker(cluster, scheme):
+    system = cluster.preprocess(polylin.Iteration(0.01 * A), scheme=scheme, depth=2)
+    assert not system.solve(np.zeros(64), x0=np.ones(64), iterations=200).x.any()
+    assert metric(cluster.metrics_address, "polylin_worker_faults_total") == 0
+
+
+def test_the_timeout_of_preprocess_is_for_waiting_and_not_for_working(cluster):
+    system = cluster.preprocess(gallery.dense(1500), scheme="polylin", depth=2, timeout=0.01)
+    assert system.info.redundancy >= 0
+    system.drop()
+
+
 def test_the_planner_and_the_metrics_see_the_live_cluster(cluster):
     system = cluster.preprocess(gallery.dense(100), name="measured", scheme="baseline")
     system.solve(np.ones(100))

@@ -140,6 +140,6 @@ def test_a_run_of_missing_slots_waits_but_a_run_of_missing_neighbours_does_not()
 @pytest.mark.parametrize("depth", [1, 2, 3, 4, 9])
 def test_the_plan_shows_the_true_storage(depth, hermitian):
     matrices = Matrices(Operator(np.eye(30)), Operator(np.ones((30, 5))), hermitian)
-    plan = CodedScheme.layouts(Shape.of(matrices), PlanOptions(), depth, 8, 1)[0].plan
+    plan = next(CodedScheme.layouts(Shape.of(matrices), PlanOptions(), depth, 8, 1)).plan
     _, arrays = shard_arrays(CodedScheme(plan, matrices), 3)
     assert plan.shard_bytes == sum(v.nbytes for v in arrays.values() if v.dtype.kind == "f")

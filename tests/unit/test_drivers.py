@@ -8,9 +8,8 @@ from scipy import sparse
 from polylin import gallery
 from polylin.files import read_matrix
 from polylin_common.errors import InvalidInput
-from polylin_common.records import ProblemOptions
+from polylin_master.drivers import gmres
 from polylin_master.error_bound import predict_iterations
-from polylin_master.problems import choose_method
 from tests.reference import build_problem, relative_error, run_driver, true_residual
 
 # Rounds to 1e-8 at depths 1, 2, 4 and 16 of a reference CG and GMRES(200) with the same weights.
@@ -114,12 +113,49 @@ def test_an_unreachable_tolerance_says_so():
     assert "loosen rtol" in report.advice
 
 
-def test_auto_never_makes_a_large_sparse_matrix_dense():
-    def method(size):
-        stored = {"matrix": sparse.csr_array(sparse.eye_array(size, k=1))}
-        return choose_method(ProblemOptions(), stored, 1 << 40, 1 << 40).method
+@pytest.mark.parametrize(("size", "method"), [(100, "inverse"), (20_000, "gradient")])
+def test_auto_never_makes_a_large_sparse_matrix_dense(size, method):
+    shift = sparse.eye_array(size, k=1) + sparse.eye_array(size, k=1 - size)
+    assert build_problem(shift).options.method == method
 
-    assert (method(100), method(100_000)) == ("inverse", "gradient")
+
+@pytest.mark.parametrize("pivot", [1e-9, 1e-16, 1e-300])
+def test_a_diagonal_entry_that_is_as_good_as_zero_counts_as_zero(pivot):
+    matrix = gallery.poisson(20).tolil()
+    matrix[57, 57] = pivot
+    problem = build_problem(matrix)
+    assert problem.options.method == "inverse"
+    assert run_driver(problem, np.ones(400))[0].succeeded
+
+
+def test_a_singular_but_consistent_system_with_a_zero_diagonal():
+    matrix = sparse.block_diag([gallery.poisson(8), [[0.0]]])
+    y = matrix @ np.ones(65)
+    assert true_residual(matrix, run_driver(build_problem(matrix), y)[1], y) <= 1e-8
+
+
+def test_columns_that_stall_on_short_shared_cycles_are_solved_one_by_one(monkeypatch):
+    monkeypatch.setattr(gmres, "BASIS_BYTES", 8 * 60 * 60)
+    matrix = np.roll(np.eye(60), 1, axis=0) + 0.05 * np.eye(60)
+    y = np.eye(60, 3)
+    assert true_residual(matrix, run_driver(build_problem(matrix), y)[1], y) <= 1e-8
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("own_constant", [False, True])
+def test_a_column_far_from_zero_keeps_its_slope(form, own_constant):
+    random = np.random.default_rng(0)
+    t, flag = np.arange(100.0), random.random(100) < 0.2
+    y = 0.5 * t + 3 * flag + random.standard_normal(100)
+    expected = np.linalg.lstsq(np.c_[t, flag, np.ones(100)], y)[0]
+    matrix = np.c_[1.7e9 + t, flag, np.full((100, int(own_constant)), 2.0)]
+    problem = build_problem(form(matrix), kind="least-squares", intercept=not own_constant)
+    report, x, _ = run_driver(problem, y)
+    assert report.succeeded
+    constant = expected[2] - 1.7e9 * expected[0]
+    wanted = [*expected[:2], constant / 2] if own_constant else [constant, *expected[:2]]
+    np.testing.assert_allclose(x, wanted, rtol=1e-6)
+    assert run_driver(problem, y, x0=x[:, None], rtol=1e-7)[0].rounds == 0
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse", "complex"])

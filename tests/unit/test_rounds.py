@@ -81,12 +81,12 @@ def test_only_persistent_lateness_is_slow():
     pace = Pace()
     for second in range(20):
         pace.observe(0.5 if second % 3 else 0.01, par=0.1, now=second)
-        assert not pace.slow(second, None)
+        assert not pace.slow(second)
     for second in range(20, 27):
         pace.observe(0.5, par=0.1, now=second)
-    assert pace.slow(27, None)
-    assert not pace.slow(1000, None)
-    assert pace.slow(1000, owing_since=990)
+    assert pace.slow(27)
+    assert not pace.slow(1000, owed=[(990, 60)])
+    assert pace.slow(1000, owed=[(990, 0.1)])
 
 
 def test_the_first_wave_is_whoever_decoded_last_with_a_survey_now_and_then():
@@ -124,7 +124,7 @@ def test_a_small_lie_fails_the_check_and_the_audit_names_the_liar(source_name, e
 @pytest.mark.parametrize("depth", [16, 64, 256])
 def test_deep_chebyshev_rounds_raise_no_false_alarm(depth):
     a = build_problem(gallery.poisson(40)).a
-    check, weights = RoundCheck(Matrices(a)), Spectrum.estimate(a, True).weights(depth)
+    check, weights = RoundCheck(Matrices(a)), Spectrum.of(a).weights(depth)
     x, b = np.random.default_rng(0).standard_normal((2, 1600, 1))
     for advance in (Advance(x, None, weights), Advance(0 * x, Source("b", b), weights)):
         result = plain_steps(a.matrix, advance.x, b if advance.source else 0, weights)

@@ -102,7 +102,7 @@ class Scheme(ABC):
     @abstractmethod
     def layouts(
         cls, shape: Shape, options: PlanOptions, depth: int, workers: int, stragglers: int
-    ) -> list[Layout]:
+    ) -> Iterator[Layout]:
         """The ways to use up to `workers`, best first. What `options` fix may need more."""
 
     def slot_order(self) -> list[int]:

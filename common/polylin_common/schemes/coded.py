@@ -43,6 +43,8 @@ FUSED_PANEL_BYTES = 512 << 10
 FUSED_COLUMNS = 2
 # The time of the second reading, from the cache, as a share of the first.
 FUSED_SECOND_PASS = 0.4
+# What mixing and spreading add to a step, as bytes of matrix that take as long.
+MIXING_WORK = 300_000
 
 
 def stored_blocks(
@@ -71,13 +73,13 @@ class CodedScheme(Scheme):
     @classmethod
     def layouts(
         cls, shape: Shape, options: PlanOptions, depth: int, workers: int, stragglers: int
-    ) -> list[Layout]:
+    ) -> Iterator[Layout]:
         choices = (
             [options.splits] if options.splits else basis.splits_within(workers - stragglers, depth)
         )
         # Least arithmetic first, counted without padding so that N does not sway the choice.
         choices.sort(key=lambda s: round(sum(1 / s[step // 2] for step in range(depth)), 9))
-        return [_layout(shape, splits, depth, workers, stragglers) for splits in choices]
+        return (_layout(shape, splits, depth, workers, stragglers) for splits in choices)
 
     def slot_order(self) -> list[int]:
         # A run of missing slots decodes worst, and golden-ratio steps keep any run well spread.
@@ -144,7 +146,8 @@ def _layout(
     rows = sum(block_rows(size, splits[s // 2]) * (second if s % 2 else 1) for s in range(depth))
     reply = block_rows(size, splits[-1]) if depth % 2 else size
     plan = Plan("polylin", depth, workers, needed, splits, 0, stored, stored * workers)
-    return Layout(plan, needed, rows * size * shape.itemsize, (size + reply) * shape.itemsize)
+    work = rows * size * shape.itemsize + depth * MIXING_WORK
+    return Layout(plan, needed, work, (size + reply) * shape.itemsize)
 
 
 def _mixed_rows(matrix: Operator, coefficients: Array) -> Iterator[Array]:

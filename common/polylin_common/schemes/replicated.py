@@ -6,7 +6,7 @@ step works on a shorter prefix of them than the step before.
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice, pairwise
 from typing import Any
@@ -65,14 +65,14 @@ class ReplicatedScheme(Scheme):
     @classmethod
     def layouts(
         cls, shape: Shape, options: PlanOptions, depth: int, workers: int, stragglers: int
-    ) -> list[Layout]:
+    ) -> Iterator[Layout]:
         copies = stragglers + 1
         parts = min(options.parts or max(1, workers // copies), shape.size)
         if depth > 1 and not shape.sparse:
             if (options.parts or 1) > 1:
                 raise InvalidInput("above depth 1 a dense matrix is one part: all rows need all")
             parts = 1
-        return [_layout("replicated", shape, depth, parts, copies)]
+        yield _layout("replicated", shape, depth, parts, copies)
 
     @property
     def holds_q(self) -> bool:
@@ -152,10 +152,9 @@ class BaselineScheme(ReplicatedScheme):
     @classmethod
     def layouts(
         cls, shape: Shape, options: PlanOptions, depth: int, workers: int, stragglers: int
-    ) -> list[Layout]:
-        if depth > 1 or stragglers:
-            return []
-        return [_layout("baseline", shape, 1, min(workers, shape.size), 1)]
+    ) -> Iterator[Layout]:
+        if depth == 1 and not stragglers:
+            yield _layout("baseline", shape, 1, min(workers, shape.size), 1)
 
 
 def _layout(name: str, shape: Shape, depth: int, parts: int, copies: int) -> Layout:

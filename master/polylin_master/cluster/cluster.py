@@ -45,7 +45,7 @@ class Cluster:
                 self.pool.tick()
                 self.reconcile()
 
-    async def until(self, condition: Callable[[], bool], deadline: float) -> bool:
+    async def until(self, condition: Callable[[], bool], deadline: float | None) -> bool:
         """Wait for a condition on workers or slots, and tell whether it came about in time."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout_at(deadline):

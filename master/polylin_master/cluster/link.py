@@ -55,12 +55,13 @@ class Link:
         return self.open and not self.fault
 
     @property
-    def owing_since(self) -> float | None:
-        return min((ticket.sent_at for ticket in self._outbox.overdue()), default=None)
+    def behind(self) -> bool:
+        return self._outbox.abandoned > 0
 
     @property
     def slow(self) -> bool:
-        return self.pace.slow(time.monotonic(), self.owing_since)
+        owed = [(ticket.sent_at, ticket.par) for ticket in self._outbox.in_flight()]
+        return self.pace.slow(time.monotonic(), owed)
 
     def accuse(self, kind: str, evidence: str) -> None:
         """Set the worker aside. The pool decides for how long."""

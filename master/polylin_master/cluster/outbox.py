@@ -35,7 +35,7 @@ class Ticket:
     abandoned: bool = False
     sent_at: float = 0.0
     latency: float = 0.0
-    # The latency beyond which this reply counts as slow; known once the round is over.
+    # The latency beyond which this reply counts as slow; known once half the needed replies are in.
     par: float = float("inf")
 
 
@@ -57,7 +57,7 @@ class Outbox:
 
     def take(self) -> tuple[Ticket, bool] | None:
         """The next ticket to send, and whether its source must go with it."""
-        if not self._waiting or len(self.overdue()) >= MAX_ABANDONED:
+        if not self._waiting or self.abandoned >= MAX_ABANDONED:
             return None
         for solve, ticket in self._waiting.items():
             if solve not in self._in_flight:
@@ -88,5 +88,10 @@ class Outbox:
         finished, self._finished = self._finished, []
         return finished
 
-    def overdue(self) -> list[Ticket]:
-        return [ticket for ticket in self._in_flight.values() if ticket.abandoned]
+    def in_flight(self) -> list[Ticket]:
+        return list(self._in_flight.values())
+
+    @property
+    def abandoned(self) -> int:
+        """How many replies the worker owes to rounds that are over."""
+        return sum(ticket.abandoned for ticket in self._in_flight.values())

@@ -1,10 +1,17 @@
 """Whether a worker stays slow. It is given the time, and has no clock."""
 
+from collections.abc import Iterable
+
 # One late reply is weather. Slow means this many in a row, over at least this long.
 STRIKES = 3
 SECONDS = 5.0
 # A worker that lost its slots is asked nothing, so it could never clear its name.
 PARDON_SECONDS = 60.0
+
+
+def par_for(median_latency: float) -> float:
+    """The latency beyond which a reply is late, given that of its round's middle reply."""
+    return 4 * median_latency + 0.01
 
 
 class Pace:
@@ -24,9 +31,9 @@ class Pace:
             self._strikes += 1
             self._last = now
 
-    def slow(self, now: float, owing_since: float | None) -> bool:
-        """`owing_since` is when the worker was sent a task that it still has not answered."""
-        if owing_since is not None and now - owing_since > SECONDS:
+    def slow(self, now: float, owed: Iterable[tuple[float, float]] = ()) -> bool:
+        """`owed` has the time of sending and the par of each task that is still unanswered."""
+        if any(now - sent_at > max(SECONDS, par) for sent_at, par in owed):
             return True
         persistent = self._strikes >= STRIKES and self._last - self._first >= SECONDS
         return persistent and now - self._last <= PARDON_SECONDS

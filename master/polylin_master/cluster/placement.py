@@ -54,11 +54,14 @@ class Placement:
         return self.scheme.redundancy(frozenset(list(self.serving)), self.scheme.plan.depth)
 
     @property
+    def moving(self) -> bool:
+        recently = time.monotonic() - STALL_SECONDS
+        return any(transfer.moved_at > recently for transfer in self.transfers.values())
+
+    @property
     def at_rest(self) -> bool:
         """Whether every worker that can take its shard now has it."""
-        recently = time.monotonic() - STALL_SECONDS
-        moving = any(transfer.moved_at > recently for transfer in self.transfers.values())
-        return self.redundancy >= 0 and not moving
+        return self.redundancy >= 0 and not self.moving
 
     @property
     def shortfall(self) -> str:

@@ -11,9 +11,17 @@ BASIS_BYTES = 256 << 20
 SHORTEST_CYCLE, LONGEST_CYCLE = 20, 2000
 
 
+def cycle_length(r: Array, columns: int) -> int:
+    return min(len(r), max(BASIS_BYTES // (r.nbytes * columns), SHORTEST_CYCLE), LONGEST_CYCLE)
+
+
+def widest(r: Array) -> int:
+    """The most columns whose shortest cycles fit in a few times the usual memory."""
+    return max(1, 4 * BASIS_BYTES // (r.nbytes * SHORTEST_CYCLE))
+
+
 def gmres(r: Array, goal: Goal) -> Recurrence:
-    affordable = max(BASIS_BYTES // (r.nbytes * goal.columns), SHORTEST_CYCLE)
-    length = min(len(r), affordable, LONGEST_CYCLE)
+    length = cycle_length(r, goal.columns)
     # The basis is orthonormal after weighting, so it is the weighted residual that is minimised.
     metric = 1.0 if goal.metric is None else goal.metric
     basis = np.empty((length + 1, len(r)), r.dtype)
@@ -22,7 +30,7 @@ def gmres(r: Array, goal: Goal) -> Recurrence:
     basis[0] /= start
     hessenberg: list[Array] = []
     # The residual is 1 / |null|, for the left null vector of the Hessenberg matrix that starts
-    # with 1. That needs no Givens rotations.
+    # with 1. That leaves the rotations for the end, where they apply to whole rows.
     null = np.ones(length + 1, r.dtype)
     remaining = 1.0
     for j in range(length):
@@ -49,10 +57,19 @@ def gmres(r: Array, goal: Goal) -> Recurrence:
 
 
 def _least_squares(columns: list[Array], dtype: np.dtype) -> Array:
-    """The c that brings H c closest to the first unit vector, even if H is singular."""
-    if not columns:
-        return np.zeros(0, dtype)
-    matrix = np.zeros((len(columns) + 1, len(columns)), dtype)
+    """The c that brings H c closest to the first unit vector, by Givens rotations."""
+    size = len(columns)
+    augmented = np.zeros((size + 1, size + 1), dtype)
+    augmented[0, size] = 1
     for j, column in enumerate(columns):
-        matrix[: j + 2, j] = column
-    return linalg.lstsq(matrix, np.eye(len(matrix), 1)[:, 0], lapack_driver="gelsy")[0]
+        augmented[: j + 2, j] = column
+    negligible = 1e-15 * np.abs(augmented[:, :size]).max(initial=0)
+    for j in range(size):
+        a, b = augmented[j : j + 2, j]
+        if (length := np.hypot(abs(a), abs(b))) <= negligible:
+            # The operator is singular, and this vector adds nothing to those before it.
+            size = j
+            break
+        rotation = np.array([[np.conj(a), np.conj(b)], [-b, a]]) / length
+        augmented[j : j + 2, j:] = rotation @ augmented[j : j + 2, j:]
+    return linalg.solve_triangular(augmented[:size, :size], augmented[:size, -1])

@@ -5,14 +5,15 @@ costs one exchange. To remove a residual r, solve (I - T) u = r and add B u to z
 on the right like this leaves the method's own residual equal to that of z.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.schemes.base import Source, Weights
 from polylin_master.drivers.cg import cg
-from polylin_master.drivers.gmres import gmres
+from polylin_master.drivers.gmres import cycle_length, gmres, widest
 from polylin_master.drivers.job import Failure, Job, Rounds
 from polylin_master.drivers.recurrence import Goal, Recurrence
 from polylin_master.numerics import column_norms
@@ -20,25 +21,45 @@ from polylin_master.numerics import column_norms
 # A cycle that leaves more than this share of the true residual has stalled.
 STALLED = 0.95
 
-Method = Callable[[Array, Goal], Recurrence]
+
+@dataclass(frozen=True)
+class Rung:
+    method: Callable[[Array, Goal], Recurrence]
+    weights: Weights
+    # The most columns that share a cycle.
+    width: int
+
+    @property
+    def closes(self) -> bool:
+        """Whether applying B takes a round. For a single plain step, B is the identity."""
+        return len(self.weights) > 1
+
+    @property
+    def steps_needed(self) -> int:
+        return len(self.weights) * (1 + self.closes)
+
+
+def _ladder(job: Job, depth: int) -> Iterator[Rung]:
+    """Ways to go on, each assuming less than the one before."""
+    weights, vector, columns = job.spectrum.weights(depth), job.z[:, 0], job.z.shape[1]
+    if job.spectrum.definite:
+        yield Rung(cg, weights, columns)
+    yield Rung(gmres, weights, widest(vector))
+    if depth > 1:
+        # I - T can be singular where I - A is not, and every shard also serves single steps.
+        yield Rung(gmres, (1.0,), widest(vector))
+    if cycle_length(vector, columns) < cycle_length(vector, 1):
+        yield Rung(gmres, (1.0,), 1)
 
 
 def krylov(job: Job, depth: int) -> Rounds[Failure | None]:
     correction = job.measure(job.z)
-    weights = job.spectrum.weights(depth)
-    # Each rung assumes less than the one before. I - T can be singular where I - A is not, so the
-    # last one uses single steps, which every shard also serves.
-    ladder: list[tuple[Method, Weights]] = [(cg, weights)] if job.spectrum.definite else []
-    ladder.append((gmres, weights))
-    if depth > 1:
-        ladder.append((gmres, (1.0,)))
-    job.driver = ladder[0][0].__name__
-    for method, weights in ladder:
-        closing = len(weights) if len(weights) > 1 else 0
+    job.driver = "cg" if job.spectrum.definite else "gmres"
+    for rung in _ladder(job, depth):
         progressing = True
-        while progressing and len(job.failing) and job.steps_left >= len(weights) + closing:
-            job.driver = method.__name__
-            correction, progressing = yield from _cycle(job, method, weights, closing, correction)
+        while progressing and len(job.failing) and job.steps_left >= rung.steps_needed:
+            job.driver = rung.method.__name__
+            correction, progressing = yield from _cycle(job, rung, correction)
     if job.steps_left <= 0:
         return job.exhausted()
     if job.relative(job.measured).max() < 1e-10:
@@ -50,11 +71,9 @@ def krylov(job: Job, depth: int) -> Rounds[Failure | None]:
     )
 
 
-def _cycle(
-    job: Job, method: Method, weights: Weights, closing: int, correction: Array
-) -> Rounds[tuple[Array, bool]]:
-    """Run the method once on every failing column. Tell whether that is worth repeating."""
-    columns, before, start = job.failing, job.measured, job.z
+def _cycle(job: Job, rung: Rung, correction: Array) -> Rounds[tuple[Array, bool]]:
+    """Run the method once on failing columns. Tell whether that is worth repeating."""
+    columns, before, start = job.failing[: rung.width], job.measured, job.z
     residuals = correction[:, columns]
     sizes = column_norms(residuals)
     if not (np.isfinite(sizes) & (sizes > 0)).all():
@@ -64,13 +83,13 @@ def _cycle(
     metric = job.problem.metric
     metric = None if metric is None else metric / metric.max()
     recurrences = [
-        method(residuals[:, i] / sizes[i], Goal(reductions[i], metric, len(columns)))
+        rung.method(residuals[:, i] / sizes[i], Goal(reductions[i], metric, len(columns)))
         for i in range(len(columns))
     ]
-    u, sound = yield from _in_lockstep(job, recurrences, columns, weights, closing)
+    u, sound = yield from _in_lockstep(job, recurrences, columns, rung)
     u *= sizes
-    if closing:
-        u = yield from job.advance(np.zeros_like(u), Source("b", u), weights)
+    if rung.closes:
+        u = yield from job.advance(np.zeros_like(u), Source("b", u), rung.weights)
     z = start.copy()
     z[:, columns] += u
     correction = job.measure(z)
@@ -80,11 +99,12 @@ def _cycle(
     worse = ~(after <= before) if job.steps_left > 0 else ~np.isfinite(after)
     if worse.any():
         correction = job.measure(np.where(worse, start, z))
-    return correction, sound and bool((after < STALLED * before)[job.failing].any())
+    gained = (after < STALLED * before) | (after <= job.tolerance)
+    return correction, sound and bool(gained[columns].any())
 
 
 def _in_lockstep(
-    job: Job, recurrences: list[Recurrence], columns: Array, weights: Weights, closing: int
+    job: Job, recurrences: list[Recurrence], columns: Array, rung: Rung
 ) -> Rounds[tuple[Array, bool]]:
     """Give each column's recurrence its products, all from shared rounds, until each ends."""
     u = np.empty((len(job.z), len(columns)), job.z.dtype)
@@ -92,9 +112,9 @@ def _in_lockstep(
     wanted = {i: next(recurrence)[0] for i, recurrence in enumerate(recurrences)}
     while wanted:
         products: Iterable[Array | None] = [None] * len(wanted)
-        if job.steps_left >= len(weights) + closing:
+        if job.steps_left >= rung.steps_needed:
             x = np.stack(list(wanted.values()), axis=1)
-            products = np.ascontiguousarray((x - (yield from job.advance(x, None, weights))).T)
+            products = np.ascontiguousarray((x - (yield from job.advance(x, None, rung.weights))).T)
         for i, product in zip(list(wanted), products, strict=True):
             try:
                 wanted[i], reduction = recurrences[i].send(product)

@@ -1,11 +1,13 @@
 """Least squares, and the paper's gradient method: steps on the normal equations.
 
 The unknown z belongs to a design matrix D whose columns have unit length, so nothing depends on
-the units of the data. With an intercept, D starts with a constant column, and the columns of a
-dense matrix are centred, which removes the usual cause of ill-conditioning.
+the units of the data. If the model has a constant term, asked for or as a column of its own, D
+starts with that, and the other columns are centred. This removes the usual cause of
+ill-conditioning, which the normal equations would square.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator, adjoint_product, panels
 from polylin_common.records import ProblemOptions
 from polylin_master.numerics import column_norms
-from polylin_master.problems.base import Problem, Stored, require_memory
+from polylin_master.problems.base import Problem, Stored, dense, require_memory
 from polylin_master.spectrum import SAFETY, ritz_values
 
 
@@ -35,39 +37,49 @@ class LeastSquares(Problem):
         if not 0 <= options.ridge < math.inf:
             raise InvalidInput(f"ridge must be zero or positive, not {options.ridge}")
         matrix = stored["matrix"]
+        constant = [] if options.intercept or options.ridge else _constant_column(matrix)
+        centring = replace(options, intercept=options.intercept or bool(constant))
         form = _sparse_normal if sparse.issparse(matrix) else _dense_normal
-        normal, scale, mean = form(matrix, options, memory)
+        normal, scale, mean = form(matrix, centring, memory)
         size = normal.shape[0]
         top = np.abs(ritz_values(lambda v: normal @ v, size, normal.dtype)).max() or 1.0
-        return {
-            "normal": normal,
-            "scale": scale,
-            "mean": mean,
-            "step": np.array([1 / SAFETY / top]),
-        }
+        derived = {"normal": normal, "scale": scale, "mean": mean, "step": np.r_[1 / SAFETY / top]}
+        return derived | ({"constant": np.array(constant, np.int64)} if constant else {})
 
     def __init__(self, options: ProblemOptions, stored: Stored) -> None:
         super().__init__(options, stored)
         self._scale, self._mean = stored["scale"][:, None], stored["mean"]
         self._step = float(stored["step"][0])
         self._root = math.sqrt(self.rows)
-        self._first = int(options.intercept)
-        self.columns += self._first
-        self.a = Operator.scaled(stored["normal"], 1.0, np.full(self.columns, -self._step))
+        self._constant = int(stored["constant"][0]) if "constant" in stored else None
+        # The number of constant columns in D.
+        self._first = int(options.intercept or self._constant is not None)
+        self._level = 1 if self._constant is None else self.matrix[0, self._constant]
+        # The sums of the columns of D that were left sparse instead of centred.
+        self._sums = np.zeros_like(self._mean)
+        if self._first and sparse.issparse(self.matrix):
+            self._sums = np.where(self._mean == 0, self.matrix.sum(axis=0), 0)
+        self.columns += options.intercept
+        normal = stored["normal"]
+        self.a = Operator.scaled(normal, 1.0, np.full(normal.shape[0], -self._step))
         shift = np.linalg.norm(self._mean * stored["scale"]) + self._first / self._root
-        self.error_gain = float(self._scale.max() + shift)
+        self.error_gain = float(self._scale.max() + shift / abs(self._level))
 
     def start(self, y: Array, x0: Array | None) -> Array:
-        x = super().start(y, x0)
-        slopes = np.where(self._scale > 0, x[self._first :], 0)
-        z = slopes / np.where(self._scale > 0, self._scale, 1)
-        return np.vstack([(x[0] + self._mean @ slopes) * self._root, z]) if self._first else z
+        offset, slopes = self._split(super().start(y, x0))
+        z = np.where(self._scale > 0, slopes, 0) / np.where(self._scale > 0, self._scale, 1)
+        return np.vstack([(offset + self._mean @ slopes) * self._root, z]) if self._first else z
 
     def answer(self, z: Array) -> Array:
         slopes = self._scale * z[self._first :]
-        if not self._first:
-            return slopes
-        return np.vstack([z[0] / self._root - self._mean @ slopes, slopes])
+        offset = z[0] / self._root - self._mean @ slopes
+        if self._constant is not None:
+            slopes[self._constant] = offset / self._level
+        return np.vstack([offset, slopes]) if self.options.intercept else slopes
+
+    def _split(self, x: Array) -> tuple[Array | float, Array]:
+        """The intercept, and the coefficients of the matrix's own columns."""
+        return (x[0], x[1:]) if self.options.intercept else (0.0, x)
 
     def source(self, y: Array) -> Array:
         return self._step * self._project(y)
@@ -79,9 +91,8 @@ class LeastSquares(Problem):
         return np.maximum(column_norms(y - y.mean(axis=0)), 1e-6 * column_norms(y))
 
     def residual(self, z: Array, y: Array) -> tuple[Array, Array]:
-        x = self.answer(z)
-        slopes = x[self._first :]
-        misfit = y - self.matrix @ slopes - (x[0] if self._first else 0)
+        offset, slopes = self._split(self.answer(z))
+        misfit = y - (self.matrix @ slopes + offset)
         gradient = self._project(misfit)
         gradient[self._first :] -= self.options.ridge * self._scale * slopes
         return self._step * gradient, self._size(gradient, misfit)
@@ -92,13 +103,14 @@ class LeastSquares(Problem):
     def _project(self, r: Array) -> Array:
         """D^H r."""
         total = r.sum(axis=0)
-        if self._mean.any():
+        if self._first:
             r = r - total / self.rows
         # A huge matrix times a huge r would overflow before the scaling brought it back.
         norms = column_norms(r)
         r = r / np.where(norms > 0, norms, 1)
         centred = adjoint_product(self.matrix, r) - np.outer(self._mean.conj(), r.sum(axis=0))
         slopes = self._scale * centred * norms
+        slopes += self._scale * np.outer(self._sums.conj(), total / self.rows)
         return np.vstack([total / self._root, slopes]) if self._first else slopes
 
 
@@ -117,10 +129,7 @@ def _dense_normal(matrix: Array, options: ProblemOptions, memory: int) -> tuple[
     require_memory("the normal matrix", 2 * (columns + first) ** 2 * matrix.itemsize, memory)
     pieces = list(panels(rows, matrix[0].nbytes, 32 << 20))
     peak = _divisors(np.max([np.abs(matrix[piece]).max(axis=0) for piece in pieces], axis=0))
-    mean = matrix.mean(axis=0) if first else np.zeros(columns, matrix.dtype)
-    if first:
-        # A second pass makes the mean of a constant column exact, so that it centres to zero.
-        mean += sum((matrix[piece] - mean).sum(axis=0) for piece in pieces) / rows
+    mean = _means(matrix) if first else np.zeros(columns, matrix.dtype)
     normal = np.zeros((columns + first,) * 2, matrix.dtype)
     normal[:first, :first] = 1
     gram = normal[first:, first:]
@@ -136,6 +145,13 @@ def _dense_normal(matrix: Array, options: ProblemOptions, memory: int) -> tuple[
 
 def _sparse_normal(matrix: Any, options: ProblemOptions, memory: int) -> tuple[Any, Array, Array]:
     rows, columns = matrix.shape
+    mean = np.zeros(columns, matrix.dtype)
+    if options.intercept:
+        # Centring fills a column, but one that is over half zeros is near its centre anyway.
+        full = np.flatnonzero(2 * np.bincount(matrix.indices, minlength=columns) > rows)
+        require_memory("centring", 3 * 16 * rows * len(full), memory)
+        mean[full] = _means(matrix[:, full].toarray())
+        matrix = matrix - sparse.csr_array(np.ones((rows, 1))) @ sparse.csr_array(mean[None])
     products = float(np.square(np.diff(matrix.indptr), dtype=float).sum())
     require_memory("the normal matrix", 3 * 16 * min(products, float(columns) ** 2), memory)
     peak = _divisors(abs(matrix).max(axis=0).toarray().ravel())
@@ -147,7 +163,25 @@ def _sparse_normal(matrix: Any, options: ProblemOptions, memory: int) -> tuple[A
         design = sparse.hstack([np.full((rows, 1), rows**-0.5), design])
         penalty = np.r_[0, penalty]
     normal = sparse.csr_array(design.conj().T @ design + sparse.diags_array(penalty))
-    return normal, scale, np.zeros(columns, matrix.dtype)
+    return normal, scale, mean
+
+
+def _means(matrix: Array) -> Array:
+    mean = matrix.mean(axis=0)
+    # A second pass makes the mean of a constant column exact, so that it centres to zero.
+    pieces = panels(len(matrix), matrix[0].nbytes)
+    return mean + sum((matrix[piece] - mean).sum(axis=0) for piece in pieces) / len(matrix)
+
+
+def _constant_column(matrix: Any) -> list[int]:
+    """The index of a column whose entries are all one nonzero number, if there is one."""
+    first = dense(matrix[:1])[0]
+    candidates = np.flatnonzero(first)
+    for piece in panels(matrix.shape[0], first[candidates].nbytes):
+        if len(candidates):
+            same = dense(matrix[piece][:, candidates]) == first[candidates]
+            candidates = candidates[same.all(axis=0)]
+    return candidates[:1].tolist()
 
 
 def _divisors(peak: Array) -> Array:

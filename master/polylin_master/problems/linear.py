@@ -120,14 +120,21 @@ def dense_bytes(matrix: Any) -> int:
     return matrix.shape[0] * matrix.shape[1] * matrix.dtype.itemsize
 
 
-def zero_pivots(matrix: Any) -> Array:
-    """The rows whose diagonal entry cannot be divided by."""
-    return np.flatnonzero(np.abs(matrix.diagonal()) < np.finfo(float).tiny)
+def refines(inverse: Problem) -> bool:
+    """Whether refinement solves a trial system. It does not if the matrix is nearly singular."""
+    y = inverse.matrix @ np.random.default_rng(3).standard_normal((inverse.columns, 1))
+    x, residual = np.zeros_like(y), y
+    for _ in range(8):
+        x += inverse.a.dot(residual)
+        residual, norms = inverse.residual(x, y)
+        if norms[0] <= 1e-9 * column_norms(y)[0]:
+            return True
+    return False
 
 
 def _invertible_diagonal(matrix: Any, method: str) -> Array:
     require_square(matrix, RECTANGULAR)
-    for row in zero_pivots(matrix)[:1]:
+    for row in np.flatnonzero(np.abs(matrix.diagonal()) < np.finfo(float).tiny)[:1]:
         raise InvalidInput(
             f"{method} divides by the diagonal, which is zero in row {row} (counting from 0); "
             "use the method 'inverse' or 'gradient'"

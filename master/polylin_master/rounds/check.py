@@ -13,12 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.schemes.base import Matrices, Scheme, Weights
+from polylin_common.schemes.base import Matrices, Scheme, Weights, blend
 from polylin_master.drivers import Advance
 from polylin_master.numerics import column_norms
 
 # Relative to the terms of the round. Rounding is near 1e-15; a smaller lie than this passes.
 TOLERANCE = 1e-10
+# Near underflow, rounding errors stop shrinking with the numbers.
+SMALLEST_SCALE = 1e-280
 MAX_PROJECTIONS = 8
 
 
@@ -54,10 +56,11 @@ class RoundCheck:
     def _compute(self, weights: Weights) -> Projection:
         # T and B are polynomials in A, so the steps can be taken in their own, stable, order.
         u = self._secret[:, None]
-        v, peak = np.zeros_like(u), np.abs(u)
+        # A lone plain step never adds x itself, and an inverse may be far smaller than 1.
+        v, peak = np.zeros_like(u), np.abs(u) * (weights != (1.0,))
         for weight in weights:
             v = v + weight * u
-            u = u + weight * (self._matrices.a.transposed_dot(u) - u)
+            u = blend(weight, u, self._matrices.a.transposed_dot(u), None)
             peak = np.maximum(peak, np.abs(u))
         rows = {"x": u[:, 0], "b": v[:, 0]}
         peaks = {"x": peak, "b": np.maximum(np.abs(v), peak * max(map(abs, weights)))}
@@ -75,8 +78,8 @@ class RoundCheck:
         tolerance = TOLERANCE + 1e-14 * amplification
         if not np.isfinite(gap).all():
             return False
-        # The inputs' own size is enough nearly always, and much cheaper than the full scale.
-        if (gap <= tolerance * column_norms(advance.x)).all():
+        # The result's own size is enough nearly always, and much cheaper than the full scale.
+        if (gap <= tolerance * column_norms(result)).all():
             return True
         return bool((gap <= tolerance * _scale(projection, inputs)).all())
 
@@ -108,4 +111,5 @@ def _inputs(advance: Advance) -> dict[str, Array]:
 
 
 def _scale(projection: Projection, inputs: dict[str, Array]) -> Array:
-    return np.sum([column_norms(projection.peaks[n] * values) for n, values in inputs.items()], 0)
+    terms = [column_norms(projection.peaks[name] * values) for name, values in inputs.items()]
+    return np.sum(terms, axis=0) + SMALLEST_SCALE

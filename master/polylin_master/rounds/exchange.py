@@ -2,12 +2,11 @@
 
 import asyncio
 import itertools
-import statistics
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeVar
 
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import NotEnoughWorkers, Unavailable
@@ -15,6 +14,7 @@ from polylin_common.schemes.base import Decoder, Layout
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.cluster.link import Link
 from polylin_master.cluster.outbox import Ticket
+from polylin_master.cluster.pace import par_for
 from polylin_master.cluster.placement import Placement
 from polylin_master.cost import hedging_pays, round_cost
 from polylin_master.drivers import Advance
@@ -22,11 +22,8 @@ from polylin_master.metrics import Metrics
 from polylin_master.rounds.check import Projection, RoundCheck
 from polylin_master.rounds.hedge import Hedge
 from polylin_master.rounds.quorum import Quorum, tolerable_amplification
+from polylin_master.threads import compute
 
-T = TypeVar("T")
-
-# Work on less data than this is done before a hop to a thread and back would be.
-INLINE_BYTES = 2 << 20
 MAX_TRACED_ROUNDS = 2000
 
 _ids = itertools.count(1)
@@ -49,11 +46,6 @@ class Deployment:
     measured_seconds: float = 0.0
 
 
-async def compute(nbytes: int, function: Callable[[], T]) -> T:
-    """Run a function that reads about `nbytes`, off the event loop if that takes any time."""
-    return function() if nbytes < INLINE_BYTES else await asyncio.to_thread(function)
-
-
 class Exchange:
     def __init__(
         self,
@@ -72,12 +64,13 @@ class Exchange:
         self._alone, self._trace = alone, trace
         self._model = cluster.model
         self._hedging = deployment.may_hedge and hedging_pays(self._model, deployment.layout)
+        self._fewest = deployment.layout.fewest
         self._solve = next(_ids)
         self._wake = asyncio.Event()
         self._used: set[Link] = set()
         # The current round.
         self._asked: dict[int, tuple[Link, Ticket]] = {}
-        self._quorum: Quorum | None = None
+        self._par = math.inf
         self._placement.watchers.add(self._wake)
 
     def close(self) -> None:
@@ -92,7 +85,7 @@ class Exchange:
             check.project, advance.weights
         )
         start = time.monotonic()
-        self._asked, self._quorum = {}, Quorum(self._scheme, steps)
+        self._asked, self._par, quorum = {}, math.inf, Quorum(self._scheme, steps)
         times = [float("nan")] * self._scheme.plan.workers
         if self._trace is not None and len(self._trace) < MAX_TRACED_ROUNDS:
             self._trace.append(times)
@@ -103,9 +96,9 @@ class Exchange:
                 if self._placement.retired:
                     raise PlanChanged
                 self._wake.clear()
-                self._ask(advance, self._quorum, wave, times)
-                if decoder := self._decoder(self._quorum, everyone_asked=not wave):
-                    x = await self._decode(advance, self._quorum, decoder, projection)
+                self._ask(advance, quorum, wave, times)
+                if decoder := self._decoder(quorum, everyone_asked=not wave):
+                    x = await self._decode(advance, quorum, decoder, projection)
                     if x is not None:
                         self._account(kind, decoder, time.monotonic() - start)
                         return x
@@ -119,7 +112,6 @@ class Exchange:
                 timer.cancel()
             for link, ticket in self._asked.values():
                 link.abandon(ticket)
-            self._quorum = None
 
     def stuck(self) -> NotEnoughWorkers:
         """The error for a round that outlasted the timeout."""
@@ -138,7 +130,7 @@ class Exchange:
         if first is None:
             return set(), None
         wave, serving = set(first[0]), self._placement.serving
-        if any(slot not in serving or serving[slot].owing_since for slot in wave):
+        if any(slot not in serving or serving[slot].behind for slot in wave):
             return set(), None
 
         def widen() -> None:
@@ -175,6 +167,7 @@ class Exchange:
                         "x", "complex128" if advance.x.dtype.kind == "c" else "float64", shape
                     ),
                     partial(self._answered, slot, quorum, times),
+                    par=self._par,
                 )
                 self._asked[slot] = (link, ticket)
                 self._used.add(link)
@@ -192,6 +185,10 @@ class Exchange:
         if not ticket.abandoned:
             if ticket.reply is not None:
                 quorum.add(slot, ticket.reply)
+                if self._par == math.inf and 2 * len(quorum.replies) >= self._fewest:
+                    self._par = par_for(ticket.latency)
+                    for _, other in self._asked.values():
+                        other.par = self._par
             self._wake.set()
 
     def _pending(self) -> list[Link]:
@@ -242,12 +239,9 @@ class Exchange:
 
     def _account(self, kind: tuple[int, int], decoder: Decoder, seconds: float) -> None:
         metrics, deployment, now = self._metrics, self._deployment, time.monotonic()
-        latencies = [self._asked[slot][1].latency for slot in decoder.slots]
-        par = 4 * statistics.median_low(latencies) + 0.01
         for slot, (link, ticket) in self._asked.items():
-            ticket.par = par
             if ticket.reply is not None:
-                link.pace.observe(ticket.latency, par, now)
+                link.pace.observe(ticket.latency, ticket.par, now)
                 metrics.replies["used" if slot in decoder.slots else "late"].inc()
         metrics.rounds[self._scheme.plan.scheme].inc()
         metrics.iterations.inc(kind[0])
