@@ -12,6 +12,8 @@ demo: .venv/has-plot
 	$(BIN)/polylin demo
 
 test: .venv/has-dev
+	@# The tests start hundreds of processes, which should not each compile the source.
+	@$(BIN)/python -m compileall -q client common master proto worker
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/deploy
 
 lint: .venv/has-dev

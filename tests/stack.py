@@ -129,8 +129,9 @@ class Stack(contextlib.ExitStack):
         for service in self.services:
             service.kill()
         logs = "".join(service.log.read_text() for service in self.services)
-        print(logs[-6000:] if kind or "Traceback" in logs else "", end="")
-        assert kind or "Traceback" not in logs
+        print(logs[-6000:] if kind else "\n".join(logs.split("Traceback")[1:]), end="")
+        # gRPC logs one of its own for a unary request that is not a message at all.
+        assert kind or logs.count("Traceback") == logs.count("Unexpected [DecodeError]")
 
     def _start(self, command, **options):
         service = Service(command, self.folder / f"service-{len(self.services)}", **options)

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 import grpc
+from google.protobuf.message import DecodeError
 
 from polylin_common import errors
 from polylin_common.errors import InvalidInput, PolyLinError
@@ -97,6 +98,8 @@ def reports_errors(
             return await handler(self, request, context)
         except PolyLinError as raised:
             error = raised
+        except DecodeError as raised:
+            error = InvalidInput(str(raised))
         except MemoryError:
             error = errors.LimitExceeded("the service ran out of memory for this request")
         except Exception as raised:

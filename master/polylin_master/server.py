@@ -45,16 +45,15 @@ async def serve(
     # Enough threads that no solve, lookup or shard waits for one behind a long Preprocess.
     threads = ThreadPoolExecutor(limits.max_solves + 2 * limits.max_preprocess + 32)
     asyncio.get_running_loop().set_default_executor(threads)
+    metrics = Metrics()
+    cluster = Cluster(workers, worker_security or Security(), metrics, quarantine)
     with contextlib.ExitStack() as stack:
         if state_dir is None:
-            log.warning("there is no --state-dir, so systems will not survive a restart")
             scratch = tempfile.TemporaryDirectory(prefix="polylin-", ignore_cleanup_errors=True)
             store = Store(Path(stack.enter_context(scratch)), durable=False)
         else:
             store = Store(state_dir)
         stack.callback(store.close)
-        metrics = Metrics()
-        cluster = Cluster(workers, worker_security or Security(), metrics, quarantine)
         catalog = Catalog(store, cluster, limits, metrics, hedging)
         register = partial(add_SolverServicer_to_server, SolverServicer(catalog, metrics))
         async with (
@@ -63,6 +62,8 @@ async def serve(
             ) as stop,
             asyncio.TaskGroup() as group,
         ):
+            if state_dir is None:
+                log.warning("there is no --state-dir, so systems will not survive a restart")
             tasks = [group.create_task(cluster.run()), group.create_task(catalog.open_stored())]
             await stop.wait()
             for task in tasks:

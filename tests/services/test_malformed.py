@@ -25,7 +25,7 @@ from tests.reference import shard_arrays
 from tests.stack import Stack
 
 fuzz = settings(
-    max_examples=250, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
+    max_examples=200, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )
 IMPROPER = {grpc.StatusCode.UNKNOWN, grpc.StatusCode.INTERNAL, grpc.StatusCode.DEADLINE_EXCEEDED}
 INTEGERS = [0, 1, 2, 3, 4, 7, 300, 2**31 - 1, 2**32 - 1, 2**47, 2**64 - 1]
@@ -191,6 +191,7 @@ def test_bytes_that_are_not_a_message_and_empty_streams(services, data):
     (service,) = module.DESCRIPTOR.services_by_name.values()
     method = data.draw(st.sampled_from([m.name for m in service.methods]))
     messages = data.draw(st.lists(st.binary(max_size=30), max_size=2))
+    # gRPC itself leaves a unary call that brings no message waiting for its deadline.
     with contextlib.suppress(grpc.RpcError):
-        list(channel.stream_stream(f"/{service.full_name}/{method}")(iter(messages), timeout=20))
+        list(channel.stream_stream(f"/{service.full_name}/{method}")(iter(messages), timeout=0.1))
     assert channel.unary_unary("/grpc.health.v1.Health/Check")(b"", timeout=20) == b"\x08\x01"

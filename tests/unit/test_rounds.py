@@ -121,6 +121,16 @@ def test_a_small_lie_fails_the_check_and_the_audit_names_the_liar(source_name, e
     assert check.audit(projection, scheme, advance, answers) == {3: kind}
 
 
+def test_the_check_follows_the_scale_of_a_single_step():
+    x, tiny = np.ones((40, 1)), 1e-13 * gallery.dense(40)
+    advance, check = Advance(x, None, (1.0,)), RoundCheck(Matrices(Operator(tiny)))
+    assert check.passes(check.project((1.0,)), advance, tiny @ x, 1.0)
+    assert not check.passes(check.project((1.0,)), advance, 0 * x, 1.0)
+    # Here A is nothing but the rounding of I - I.
+    check = RoundCheck(Matrices(build_problem(2 * np.eye(40)).a))
+    assert check.passes(check.project((1.0,)), advance, 0 * x, 1.0)
+
+
 @pytest.mark.parametrize("depth", [16, 64, 256])
 def test_deep_chebyshev_rounds_raise_no_false_alarm(depth):
     a = build_problem(gallery.poisson(40)).a

@@ -39,7 +39,7 @@ class Run:
             check_plot(self.reporting.plot)
 
     def solve(
-        self, problem: Any, y: Any, write: Callable[[Path, Any], None]
+        self, problem: Any, y: Any, write: Callable[[Path, Any], None], remark: str = ""
     ) -> tuple["Result", dict[str, Any]]:
         """Solve, write the files and print the summary. Return the result and its JSON form."""
         reporting, failure = self.reporting, None
@@ -60,6 +60,8 @@ class Run:
                     )
                 except polylin.NotConverged as error:
                     result, failure = error.result, error
+        if remark:
+            note(remark)
         facts = _facts(system.info, result) | facts
         if output := reporting.output:
             if failure:

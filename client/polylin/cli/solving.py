@@ -9,7 +9,7 @@ import polylin
 from polylin.cli.options import Planning, Reading, Reporting, Stopping, Where
 from polylin.cli.run import Run
 from polylin.cli.sources import MATRIX_HELP, Fit, Links, Method, read_matrix
-from polylin.cli.terminal import note, print_json, print_table, say
+from polylin.cli.terminal import print_json, print_table, say
 from polylin_common.errors import InvalidInput
 
 Rhs = Annotated[Path | None, typer.Option(help="The right-hand side y, one column for each.")]
@@ -38,12 +38,12 @@ def solve(
         raise InvalidInput("a stored system has its method; register it again to change that")
     values = None if matrix is None else read_matrix(matrix, reading)
     if values is not None and rhs is None:
-        note("no --rhs, so y = M 1, and the exact answer is all ones")
         dtype = complex if values.dtype.kind == "c" else float
         y = np.asarray(values.sum(axis=1, dtype=dtype)).ravel()
     else:
         y = _read_rhs(rhs, values, reading)
-    result, facts = run.solve(polylin.Linear(values, method), y, polylin.files.write_array)
+    remark = "" if rhs else "no --rhs, so y = M 1, and the exact answer is all ones"
+    result, facts = run.solve(polylin.Linear(values, method), y, polylin.files.write_array, remark)
     if rhs is None:
         facts["error"] = float(np.abs(result.x - 1).max())
     if reporting.as_json:

@@ -56,8 +56,10 @@ class RoundCheck:
     def _compute(self, weights: Weights) -> Projection:
         # T and B are polynomials in A, so the steps can be taken in their own, stable, order.
         u = self._secret[:, None]
-        # A lone plain step never adds x itself, and an inverse may be far smaller than 1.
-        v, peak = np.zeros_like(u), np.abs(u) * (weights != (1.0,))
+        # A lone plain step adds x itself only through A's shift. An inverse has none, and may
+        # be far smaller than 1.
+        adds_x = weights != (1.0,) or self._matrices.a.shift != 0
+        v, peak = np.zeros_like(u), np.abs(u) * adds_x
         for weight in weights:
             v = v + weight * u
             u = blend(weight, u, self._matrices.a.transposed_dot(u), None)
