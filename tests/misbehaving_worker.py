@@ -1,5 +1,6 @@
 """The real worker, made to misbehave as the file named by $MOOD_FILE says."""
 
+import copy
 import os
 import time
 from pathlib import Path
@@ -20,8 +21,8 @@ def mood():
     return Path(os.environ["MOOD_FILE"]).read_text()
 
 
-def run(self, task, shard, arrays):
-    x, seconds = honest_run(self, task, shard, arrays)
+def run(self, solve, shard, arrays):
+    x, seconds = honest_run(self, solve, shard, arrays)
     deadline = time.monotonic() + 60
     while mood() == "busy" and time.monotonic() < deadline:
         np.ones((300, 300)) @ np.ones((300, 300))
@@ -48,7 +49,7 @@ class Echo:
     async def write(self, message):
         for each in filter(None, (Echo.previous, message, message)):
             await self._context.write(each)
-        Echo.previous = message
+        Echo.previous = copy.copy(message)
 
 
 async def answer(self, session, message, context):

@@ -1,5 +1,6 @@
 """Arrays on the wire: a list of specs, then their raw bytes in chunks."""
 
+import functools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -47,7 +48,11 @@ class ArraySpec:
     def to_message(self) -> array_pb2.ArraySpec:
         return array_pb2.ArraySpec(name=self.name, dtype=self.dtype, shape=self.shape)
 
-    @property
+    def view(self, data: bytes) -> Array:
+        """The array, read-only, in bytes that hold all of it."""
+        return np.ndarray(self.shape, DTYPES[self.dtype], data)
+
+    @functools.cached_property
     def nbytes(self) -> int:
         return math.prod(self.shape) * DTYPES[self.dtype].itemsize
 
@@ -66,6 +71,13 @@ def read_specs(messages: Iterable[array_pb2.ArraySpec]) -> list[ArraySpec]:
 def raw_bytes(array: Array) -> memoryview:
     """The array's bytes in row-major order, without a copy if it is laid out so."""
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+
+
+def message_data(arrays: Sequence[Array]) -> Iterable[bytes]:
+    """`chunks`, with a short cut for what nearly every round sends: one small array."""
+    if len(arrays) == 1 and arrays[0].nbytes <= CHUNK_BYTES:
+        return (arrays[0].tobytes(),)
+    return chunks(arrays)
 
 
 def chunks(arrays: Iterable[Array]) -> Iterator[bytes]:

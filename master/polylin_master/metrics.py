@@ -1,11 +1,10 @@
 """The master's Prometheus metrics. docs/metrics.md explains them."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 
-from prometheus_client import CollectorRegistry, Counter, Histogram
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
+from prometheus_client import CollectorRegistry, Histogram
 
+from polylin_common.metrics import Live, Reader, Tally, tally
 from polylin_common.schemes import SCHEMES
 
 SECONDS = [factor * 10.0**power for power in range(-4, 3) for factor in (1, 2.5, 5)]
@@ -14,9 +13,6 @@ OUTCOMES = (
     *("unavailable", "rejected", "overloaded", "cancelled", "error"),
 )
 FAULTS = ("shape", "not_finite", "wrong_value", "checksum")
-
-# Yields label values with the reading that belongs to them.
-Reader = Callable[[], Iterable[tuple[list[str], float]]]
 
 
 class Metrics:
@@ -50,27 +46,18 @@ class Metrics:
 
     def family(self, name: str, text: str, labels: list[str], read: Reader) -> None:
         """A metric read at each scrape, so its series end with the worker or system."""
-        self.registry.register(_Live(f"polylin_{name}", text, labels, read))
+        self.registry.register(Live(f"polylin_{name}", text, labels, read))
 
-    def _counter(self, name: str, text: str, *labels: str) -> Counter:
-        return Counter(f"polylin_{name}", text, labels, registry=self.registry)
+    def _counter(self, name: str, text: str) -> Tally:
+        return tally(self.registry, f"polylin_{name}_total", text)
 
-    def _split(self, name: str, text: str, label: str, values: Iterable[str]) -> dict[str, Counter]:
-        counter = self._counter(name, text, label)
-        return {value: counter.labels(value) for value in values}
+    def _split(self, name: str, text: str, label: str, values: Iterable[str]) -> dict[str, Tally]:
+        counts = {value: Tally() for value in values}
+        self.family(
+            f"{name}_total", text, [label], lambda: [([v], counts[v].value) for v in counts]
+        )
+        return counts
 
     def _histogram(self, name: str, text: str, buckets: list[float] = SECONDS) -> Histogram:
         rounded = [float(f"{bucket:.3g}") for bucket in buckets]
         return Histogram(f"polylin_{name}", text, buckets=rounded, registry=self.registry)
-
-
-class _Live(Collector):
-    def __init__(self, name: str, text: str, labels: list[str], read: Reader) -> None:
-        self._name, self._text, self._labels, self._read = name, text, labels, read
-
-    def collect(self) -> Iterator[Metric]:
-        kind = CounterMetricFamily if self._name.endswith("_total") else GaugeMetricFamily
-        family = kind(self._name, self._text, labels=self._labels)
-        for labels, value in self._read():
-            family.add_metric(labels, value)
-        yield family

@@ -176,7 +176,8 @@ def test_shards_and_rounds(services, data):
     x = scheme.x_for(1, np.ones((4, 1)), plan.depth)
     task = {"shard": "s", "weights": [1] * plan.depth, "arrays": announce({"x": x})}
     requests = [
-        spoiled(data, worker_pb2.RoundsRequest(task=task, data=x.tobytes())) for _ in range(2)
+        spoiled(data, worker_pb2.RoundsRequest(round=1, task=each, data=x.tobytes()))
+        for each in (task, data.draw(st.sampled_from([task, None])))
     ]
     with a_proper_answer():
         assert len(list(stub.Rounds(iter(requests), timeout=60))) <= 2

@@ -10,7 +10,7 @@ from polylin_common.operators import Operator
 from polylin_common.records import Plan
 from polylin_common.schemes.base import Matrices, Source
 from polylin_common.schemes.coded import CodedScheme
-from polylin_master.cluster.outbox import MAX_ABANDONED, Outbox, Ticket
+from polylin_master.cluster.outbox import MAX_ABANDONED, Order, Outbox, Ticket
 from polylin_master.cluster.pace import Pace
 from polylin_master.drivers import Advance
 from polylin_master.rounds.check import RoundCheck
@@ -21,7 +21,7 @@ from tests.reference import build_problem, load_kernel, plain_steps, reply
 
 
 def ticket(solve, round_id, source=None):
-    return Ticket(solve, round_id, "shard", (1.0,), source, None, None, None)
+    return Ticket(Order(solve, 0, "shard", (1.0,), source, None, None), round_id, None, None)
 
 
 def test_a_late_worker_skips_to_the_newest_round():
@@ -58,11 +58,20 @@ def test_a_source_is_sent_once_and_then_released():
     outbox, source, needed = Outbox(), Source("b", np.ones(1)), []
     for n, each in enumerate([source, source, None, source, Source("b", np.ones(1))]):
         outbox.submit(ticket(1, n, each))
-        needed.append(outbox.take()[1])
+        needed.append(outbox.take()[2])
         outbox.answered(n)
     assert needed == [True, False, False, False, True]
     outbox.finish(1)
     assert (outbox.take_finished(), outbox.take_finished()) == ([1], [])
+
+
+def test_an_order_is_told_again_only_when_the_worker_cannot_repeat_it():
+    outbox, order, told = Outbox(), ticket(1, 0, Source("b", np.ones(1))).order, []
+    for n in range(5):
+        outbox.submit(Ticket(order, n, None, None))
+        told.append(outbox.take()[1:])
+        outbox.answered(n, refused=n == 3)
+    assert told == [(True, True), (True, False), (False, False), (False, False), (True, True)]
 
 
 def test_a_quorum_counts_each_slot_once_and_knows_a_bad_set():

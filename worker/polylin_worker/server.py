@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 from prometheus_client import CollectorRegistry
 
 from polylin_common import machine
@@ -21,6 +22,8 @@ async def serve(
     max_vector_bytes: int = 4 << 30,
 ) -> None:
     """Serve until SIGTERM or SIGINT. `threads` tells how many BLAS was started with."""
+    # A diverging iteration overflows, and saying so is the master's job. Tasks inherit this.
+    np.seterr(all="ignore")
     registry = CollectorRegistry()
     if memory is None:
         memory = int(machine.memory_limit() * MEMORY_SHARE)

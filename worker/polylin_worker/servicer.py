@@ -9,22 +9,23 @@ from typing import Any
 import grpc
 import numpy as np
 import xxhash
-from prometheus_client import CollectorRegistry, Counter, Gauge
+from prometheus_client import CollectorRegistry, Gauge
 
 from polylin_common import machine
-from polylin_common.arrays import ArraySpec, Assembler, chunks, read_specs
+from polylin_common.arrays import Assembler, message_data, read_specs
 from polylin_common.errors import DamagedSystem, InvalidInput, PolyLinError
+from polylin_common.metrics import tally
 from polylin_common.rpc import reports_errors
 from polylin_common.schemes import KERNELS
 from polylin_common.units import format_bytes
 from polylin_proto.v1 import worker_pb2 as pb
-from polylin_worker.session import Session, Task
+from polylin_worker.session import MissingShard, Session, Task
 from polylin_worker.shards import HeldShard, ShardMemory
 
 log = logging.getLogger(__name__)
 
 # A task that reads less than this is done before a hop to a thread and back would be.
-INLINE_BYTES = 2 << 20
+INLINE_BYTES = 4 << 20
 # Large enough to leave a core's caches, as real shards do.
 PROBE_SHAPE = (2048, 3072)
 
@@ -44,8 +45,8 @@ class WorkerServicer:
             ("memory_limit_bytes", "Room for shards", lambda: memory),
         ):
             Gauge(f"polylin_worker_{name}", text, registry=registry).set_function(read)
-        self._rounds = Counter("polylin_worker_rounds", "Tasks answered", registry=registry)
-        self._busy = Counter("polylin_worker_busy_seconds", "Time computing", registry=registry)
+        self._rounds = tally(registry, "polylin_worker_rounds_total", "Tasks answered")
+        self._busy = tally(registry, "polylin_worker_busy_seconds_total", "Time computing")
 
     async def Describe(self, request: pb.DescribeRequest, context: Any) -> pb.DescribeResponse:
         return pb.DescribeResponse(
@@ -99,39 +100,50 @@ class WorkerServicer:
     async def Rounds(self, requests: Any, context: Any) -> None:
         session = Session(self.memory, self._max_vector_bytes)
         while (message := await context.read()) is not grpc.aio.EOF:
-            session.forget(message.finished)
-            # Data with no task is the rest of one that was refused.
-            if message.HasField("task"):
+            if message.finished:
+                session.forget(message.finished)
+            # Data with no round is the rest of one that was refused.
+            if message.round:
                 await self._answer(session, message, context)
 
     async def _answer(self, session: Session, message: pb.RoundsRequest, context: Any) -> None:
-        header = message.task
-        specs = read_specs(header.arrays)
-        task = Task(header.solve, header.shard, tuple(header.weights), specs, header.use_source)
+        round_id, data = message.round, message.data
         try:
-            shard = session.admit(task)
+            task = _task(message.task) if message.HasField("task") else None
+            solve, shard = session.admit(message.solve, task)
         except PolyLinError as error:
-            missing = task.shard not in self.memory.held
-            refusal = pb.Reply(round=header.round, error=str(error), missing_shard=missing)
-            await context.write(pb.RoundsResponse(reply=refusal))
+            session.forget([message.solve])
+            missing = isinstance(error, MissingShard)
+            await context.write(
+                pb.RoundsResponse(round=round_id, error=str(error), missing_shard=missing)
+            )
             return
-        assembler = Assembler(specs)
-        assembler.feed(message.data)
-        while not assembler.complete and (message := await context.read()) is not grpc.aio.EOF:
-            assembler.feed(message.data)
-        arrays = assembler.arrays()
-
-        if shard.nbytes * len(task.weights) * specs[0].shape[1] < INLINE_BYTES:
-            x, seconds = session.run(task, shard, arrays)
+        specs = solve.task.specs
+        if len(specs) == 1 and len(data) == specs[0].nbytes:
+            arrays = {"x": specs[0].view(data)}
         else:
-            x, seconds = await asyncio.to_thread(session.run, task, shard, arrays)
-        array = ArraySpec.of("x", x).to_message()
-        reply: pb.Reply | None = pb.Reply(round=header.round, array=array, compute_seconds=seconds)
-        for data in chunks([x]):
-            await context.write(pb.RoundsResponse(reply=reply, data=data))
-            reply = None
+            assembler = Assembler(specs)
+            assembler.feed(data)
+            while not assembler.complete and (message := await context.read()) is not grpc.aio.EOF:
+                assembler.feed(message.data)
+            arrays = assembler.arrays()
+
+        if shard.nbytes * len(solve.task.weights) * specs[0].shape[1] < INLINE_BYTES:
+            x, seconds = session.run(solve, shard, arrays)
+        else:
+            x, seconds = await asyncio.to_thread(session.run, solve, shard, arrays)
         self._rounds.inc()
         self._busy.inc(seconds)
+        response = pb.RoundsResponse(round=round_id, rows=len(x), compute_seconds=seconds)
+        for data in message_data([x]):
+            response.data = data
+            await context.write(response)
+            response.Clear()
+
+
+def _task(message: pb.Task) -> Task:
+    specs = read_specs(message.arrays)
+    return Task(message.shard, tuple(message.weights), specs, message.use_source)
 
 
 def _compute_rate() -> float:

@@ -174,9 +174,9 @@ def worker(
 
 
 def _run(service: Coroutine[Any, Any, None]) -> None:
-    import asyncio
+    import uvloop
 
-    asyncio.new_event_loop().run_until_complete(service)
+    uvloop.new_event_loop().run_until_complete(service)
     # A thread may be deep in a factorization that nobody wants now, and cannot be interrupted.
     logging.shutdown()
     sys.stdout.flush()

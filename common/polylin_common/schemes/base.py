@@ -57,7 +57,7 @@ class Layout:
     """A plan, with what a round of one right-hand side costs its busiest worker."""
 
     plan: Plan
-    # The fewest replies that can decode, if they are the right ones.
+    # As `Scheme.fewest`, at full depth.
     fewest: int
     # Bytes read from memory, then bytes received and sent.
     work: float
@@ -126,6 +126,10 @@ class Scheme(ABC):
 
     @abstractmethod
     def reply_rows(self, slot: int, steps: int) -> int: ...
+
+    @abstractmethod
+    def fewest(self, steps: int) -> int:
+        """The fewest replies that can decode, if they are the right ones."""
 
     @abstractmethod
     def redundancy(self, slots: frozenset[int], steps: int) -> int:

@@ -113,8 +113,11 @@ class CodedScheme(Scheme):
     def reply_rows(self, slot: int, steps: int) -> int:
         return block_rows(self.size, self.plan.splits[steps // 2]) if steps % 2 else self.size
 
+    def fewest(self, steps: int) -> int:
+        return basis.threshold(self.plan.splits, steps)
+
     def redundancy(self, slots: frozenset[int], steps: int) -> int:
-        return len(slots) - basis.threshold(self.plan.splits, steps)
+        return len(slots) - self.fewest(steps)
 
     def decoder(self, slots: frozenset[int], steps: int) -> Decoder:
         return self._decoder(slots, steps)
@@ -229,11 +232,14 @@ class CodedKernel(Kernel):
             if second and self._hermitian and x.shape[1] <= FUSED_COLUMNS:
                 u, product = _fused(r, x, first, mix(c, x), mixed_b)
             else:
-                u = blend(first, mix(c, x), r @ x, mixed_b)
+                # A plain step has no use for the old iterate.
+                u = blend(first, x if first == 1 else mix(c, x), r @ x, mixed_b)
                 if not second:
                     return u
                 product = adjoint_product(r, u) if self._hermitian else self._c[level] @ u
-            x = blend(second[0], spread(c, u, self._size), product, source.b)
+            x = blend(
+                second[0], u if second[0] == 1 else spread(c, u, self._size), product, source.b
+            )
         return x
 
 

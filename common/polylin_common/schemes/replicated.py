@@ -124,6 +124,9 @@ class ReplicatedScheme(Scheme):
     def reply_rows(self, slot: int, steps: int) -> int:
         return self._part(slot).reach[0]
 
+    def fewest(self, steps: int) -> int:
+        return self.plan.parts
+
     def redundancy(self, slots: frozenset[int], steps: int) -> int:
         copies = Counter(slot % self.plan.parts for slot in slots)
         return min(copies.values()) - 1 if len(copies) == self.plan.parts else -1

@@ -10,7 +10,7 @@ from typing import Any
 import grpc
 import xxhash
 
-from polylin_common.arrays import ArraySpec, Assembler, announce, chunks
+from polylin_common.arrays import CHUNK_BYTES, Array, Assembler, announce, chunks, message_data
 from polylin_common.errors import InvalidInput
 from polylin_common.rpc import error_from
 from polylin_common.schemes.base import Shard
@@ -117,68 +117,77 @@ class Link:
             if finished := self._outbox.take_finished():
                 await call.write(pb.RoundsRequest(finished=finished))
 
-    async def _send(self, call: Any, ticket: Ticket, with_source: bool) -> None:
-        ticket.sent_at = time.monotonic()
-        arrays = ticket.arrays(with_source)
-        task: pb.Task | None = pb.Task(
-            round=ticket.round,
-            solve=ticket.solve,
-            shard=ticket.shard,
-            weights=ticket.weights,
-            arrays=announce(arrays),
-            use_source=ticket.source is not None,
-        )
-        self._metrics.requests.inc()
+    async def _send(self, call: Any, ticket: Ticket, with_order: bool, with_source: bool) -> None:
+        ticket.sent_at, order, metrics = time.monotonic(), ticket.order, self._metrics
+        arrays = order.arrays(order, ticket.x, with_source)
+        request = pb.RoundsRequest(round=ticket.round, solve=order.solve)
+        if with_order:
+            request.finished.extend(self._outbox.take_finished())
+            task = request.task
+            task.shard, task.use_source = order.shard, order.source is not None
+            task.weights.extend(order.weights)
+            task.arrays.extend(announce(arrays))
+        metrics.requests.inc()
         for name, array in arrays.items():
-            counter = self._metrics.round_bytes["sent"] if name == "x" else self._metrics.rhs_bytes
-            counter.inc(array.nbytes)
-        finished = self._outbox.take_finished()
-        for data in chunks(arrays.values()):
-            await call.write(pb.RoundsRequest(task=task, data=data, finished=finished))
-            task, finished = None, []
+            (metrics.round_bytes["sent"] if name == "x" else metrics.rhs_bytes).inc(array.nbytes)
+        for data in message_data(list(arrays.values())):
+            request.data = data
+            await call.write(request)
+            request.Clear()
 
     async def _read(self, call: Any) -> None:
+        # The reply that is arriving in several messages, if one is.
         ticket: Ticket | None = None
         assembler = Assembler([])
         while (message := await call.read()) is not grpc.aio.EOF:
             data = message.data
             self._metrics.round_bytes["received"].inc(len(data))
             try:
-                if message.HasField("reply"):
+                if message.round:
                     if ticket:
                         assembler.finish()
-                    if ticket := self._open_reply(message.reply):
-                        assembler = Assembler([ticket.expected])
+                    ticket = self._open_reply(message)
+                    if ticket and len(data) == ticket.order.expected.nbytes:
+                        self._deliver(ticket, ticket.order.expected.view(data))
+                        ticket = None
+                    elif ticket:
+                        assembler = Assembler([ticket.order.expected])
                 if ticket:
                     assembler.feed(data)
+                    if assembler.complete:
+                        self._deliver(ticket, assembler.arrays()["x"])
+                        ticket = None
+                    elif ticket.order.expected.nbytes <= CHUNK_BYTES:
+                        # So small a reply comes whole, and this one is short.
+                        assembler.finish()
             except InvalidInput as error:
                 ticket = None
                 self.accuse("shape", f"it sent a malformed reply ({error})")
-            if ticket and assembler.complete:
-                self._deliver(ticket, assembler)
-                ticket = None
 
-    def _open_reply(self, reply: pb.Reply) -> Ticket | None:
-        ticket = self._outbox.answered(reply.round, refused=bool(reply.error))
+    def _open_reply(self, reply: pb.RoundsResponse) -> Ticket | None:
+        error = reply.error
+        ticket = self._outbox.answered(reply.round, refused=bool(error))
         if ticket is None:
             return None
-        self._wake.set()
-        if reply.missing_shard:
+        if self._outbox.waiting:
+            self._wake.set()
+        rows = ticket.order.expected.shape[0]
+        if error and reply.missing_shard:
             ticket.void = True
-            self.shards.discard(ticket.shard)
+            self.shards.discard(ticket.order.shard)
             self._changed()
-        elif reply.error:
-            ticket.error = f"worker {self.address} says: {reply.error[:300]}"
+        elif error:
+            ticket.error = f"worker {self.address} says: {error[:300]}"
             ticket.notify(ticket)
-        elif (spec := ArraySpec.from_message(reply.array)) != ticket.expected:
-            raise InvalidInput(f"{spec.dtype} {spec.shape} in place of {ticket.expected.shape}")
+        elif reply.rows != rows:
+            raise InvalidInput(f"{reply.rows} rows in place of {rows}")
         else:
-            if 0 <= reply.compute_seconds < 1e6:
-                self._metrics.compute_seconds.observe(reply.compute_seconds)
+            if 0 <= (seconds := reply.compute_seconds) < 1e6:
+                self._metrics.compute_seconds.observe(seconds)
             return ticket
         return None
 
-    def _deliver(self, ticket: Ticket, assembler: Assembler) -> None:
+    def _deliver(self, ticket: Ticket, reply: Array) -> None:
         now = time.monotonic()
         ticket.latency = now - ticket.sent_at
         if ticket.abandoned:
@@ -186,7 +195,7 @@ class Link:
             self.pace.late_replies += 1
             self.pace.observe(ticket.latency, ticket.par, now)
         else:
-            ticket.reply = assembler.arrays()["x"]
+            ticket.reply = reply
         ticket.notify(ticket)
 
     async def load(self, name: str, encode: Callable[[], Shard], moved: Callable[[], None]) -> None:

@@ -14,18 +14,27 @@ from polylin_common.schemes.base import Source, Weights
 MAX_ABANDONED = 2
 
 
-@dataclass(eq=False)
-class Ticket:
-    """One slot's part in one round, from asking to reply."""
+@dataclass(frozen=True, eq=False)
+class Order:
+    """What one slot is asked, round after round. A worker is told it only when it changes."""
 
     solve: int
-    round: int
+    slot: int
     shard: str
     weights: Weights
     source: Source | None
-    # Computes the arrays to send, with or without the source. A skipped task never needs them.
-    arrays: Callable[[bool], dict[str, Array]]
     expected: ArraySpec
+    # Picks the slot's arrays from x, with or without the source. A skipped task never needs them.
+    arrays: Callable[["Order", Array, bool], dict[str, Array]]
+
+
+@dataclass(eq=False, slots=True)
+class Ticket:
+    """One slot's part in one round, from asking to reply."""
+
+    order: Order
+    round: int
+    x: Array
     # Called when the worker has answered, even if that is too late.
     notify: Callable[["Ticket"], None]
     reply: Array | None = None
@@ -43,33 +52,43 @@ class Outbox:
     def __init__(self) -> None:
         self._waiting: dict[int, Ticket] = {}
         self._in_flight: dict[int, Ticket] = {}
-        # The source that the worker keeps for each solve, with the shard that it was sent for.
+        # What the worker remembers of each solve: an order to repeat, and a source with its shard.
+        self._orders: dict[int, Order | None] = {}
         self._sources: dict[int, tuple[str, Source]] = {}
         self._finished: list[int] = []
 
+    @property
+    def waiting(self) -> bool:
+        return bool(self._waiting)
+
     def submit(self, ticket: Ticket) -> None:
-        self._waiting[ticket.solve] = ticket
+        self._waiting[ticket.order.solve] = ticket
 
     def abandon(self, ticket: Ticket) -> None:
         ticket.abandoned = True
-        if self._waiting.get(ticket.solve) is ticket:
-            del self._waiting[ticket.solve]
+        if self._waiting.get(ticket.order.solve) is ticket:
+            del self._waiting[ticket.order.solve]
 
-    def take(self) -> tuple[Ticket, bool] | None:
-        """The next ticket to send, and whether its source must go with it."""
-        if not self._waiting or self.abandoned >= MAX_ABANDONED:
+    def take(self) -> tuple[Ticket, bool, bool] | None:
+        """The next ticket to send, and whether its order and its source must go with it."""
+        if not self._waiting or (self._in_flight and self.abandoned >= MAX_ABANDONED):
             return None
         for solve, ticket in self._waiting.items():
             if solve not in self._in_flight:
                 self._in_flight[solve] = self._waiting.pop(solve)
-                if ticket.source is None or self._sources.get(solve) == (
-                    ticket.shard,
-                    ticket.source,
-                ):
-                    return ticket, False
-                self._sources[solve] = (ticket.shard, ticket.source)
-                return ticket, True
+                return ticket, *self._news(ticket.order)
         return None
+
+    def _news(self, order: Order) -> tuple[bool, bool]:
+        if self._orders.get(order.solve) is order:
+            return False, False
+        if order.source is None or self._sources.get(order.solve) == (order.shard, order.source):
+            self._orders[order.solve] = order
+            return True, False
+        # A task that brings its source is not one to repeat.
+        self._orders[order.solve] = None
+        self._sources[order.solve] = (order.shard, order.source)
+        return True, True
 
     def answered(self, round_id: int, refused: bool = False) -> Ticket | None:
         """The ticket that a reply belongs to; None for a repeat, or one never asked for."""
@@ -81,7 +100,9 @@ class Outbox:
         return None
 
     def finish(self, solve: int) -> None:
-        if self._sources.pop(solve, None):
+        if solve in self._orders:
+            del self._orders[solve]
+            self._sources.pop(solve, None)
             self._finished.append(solve)
 
     def take_finished(self) -> list[int]:

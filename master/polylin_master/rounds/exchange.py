@@ -10,10 +10,10 @@ from functools import partial
 
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import NotEnoughWorkers, Unavailable
-from polylin_common.schemes.base import Decoder, Layout
+from polylin_common.schemes.base import Decoder, Layout, Scheme
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.cluster.link import Link
-from polylin_master.cluster.outbox import Ticket
+from polylin_master.cluster.outbox import Order, Ticket
 from polylin_master.cluster.pace import par_for
 from polylin_master.cluster.placement import Placement
 from polylin_master.cost import hedging_pays, round_cost
@@ -25,6 +25,8 @@ from polylin_master.rounds.quorum import Quorum, tolerable_amplification
 from polylin_master.threads import compute
 
 MAX_TRACED_ROUNDS = 2000
+
+Notify = Callable[[Ticket], None]
 
 _ids = itertools.count(1)
 
@@ -64,7 +66,7 @@ class Exchange:
         self._alone, self._trace = alone, trace
         self._model = cluster.model
         self._hedging = deployment.may_hedge and hedging_pays(self._model, deployment.layout)
-        self._fewest = deployment.layout.fewest
+        self._orders: dict[int, Order] = {}
         self._solve = next(_ids)
         self._wake = asyncio.Event()
         self._used: set[Link] = set()
@@ -90,13 +92,14 @@ class Exchange:
         if self._trace is not None and len(self._trace) < MAX_TRACED_ROUNDS:
             self._trace.append(times)
         kind = (steps, advance.x.shape[1])
+        notify = partial(self._answered, quorum, times)
         wave, timer = self._first_wave(kind)
         try:
             while True:
                 if self._placement.retired:
                     raise PlanChanged
                 self._wake.clear()
-                self._ask(advance, quorum, wave, times)
+                self._ask(advance, quorum, wave, notify)
                 if decoder := self._decoder(quorum, everyone_asked=not wave):
                     x = await self._decode(advance, quorum, decoder, projection)
                     if x is not None:
@@ -139,56 +142,53 @@ class Exchange:
 
         return wave, asyncio.get_running_loop().call_later(first[1], widen)
 
-    def _ask(self, advance: Advance, quorum: Quorum, wave: set[int], times: list[float]) -> None:
+    def _ask(self, advance: Advance, quorum: Quorum, wave: set[int], notify: Notify) -> None:
         """Give a task to each slot whose present worker has none."""
-        serving, (steps, columns) = (
-            self._placement.serving,
-            (len(advance.weights), advance.x.shape[1]),
-        )
+        serving = self._placement.serving
         for slot, (link, ticket) in list(self._asked.items()):
-            gone = serving.get(slot) is not link or ticket.shard not in link.shards or ticket.void
-            if slot not in quorum.replies and (gone or not link.usable):
+            if slot not in quorum.replies and (
+                ticket.void or serving.get(slot) is not link or not link.usable
+            ):
                 link.abandon(ticket)
                 del self._asked[slot]
-        for slot, link in serving.items():
-            if slot in self._asked or (wave and slot not in wave):
-                continue
-            name = self._placement.shard_name(slot)
-            if link.usable and name in link.shards:
-                shape = (self._scheme.reply_rows(slot, steps), columns)
-                ticket = Ticket(
-                    self._solve,
-                    next(_ids),
-                    name,
-                    advance.weights,
-                    advance.source,
-                    partial(self._arrays, slot, advance),
-                    ArraySpec(
-                        "x", "complex128" if advance.x.dtype.kind == "c" else "float64", shape
-                    ),
-                    partial(self._answered, slot, quorum, times),
-                    par=self._par,
-                )
-                self._asked[slot] = (link, ticket)
-                self._used.add(link)
-                link.submit(ticket)
+        for slot in wave or serving:
+            if slot not in self._asked and (worker := serving.get(slot)):
+                order = self._order(slot, advance)
+                if worker.usable and order.shard in worker.shards:
+                    ticket = Ticket(order, next(_ids), advance.x, notify, par=self._par)
+                    self._asked[slot] = (worker, ticket)
+                    self._used.add(worker)
+                    worker.submit(ticket)
 
-    def _arrays(self, slot: int, advance: Advance, with_source: bool) -> dict[str, Array]:
-        arrays = {"x": self._scheme.x_for(slot, advance.x, len(advance.weights))}
-        if with_source and advance.source:
-            arrays[advance.source.name] = self._scheme.source_for(slot, advance.source)
-        return arrays
+    def _order(self, slot: int, advance: Advance) -> Order:
+        order, columns = self._orders.get(slot), advance.x.shape[1]
+        wanted = (advance.weights, advance.source, columns)
+        if order is None or (order.weights, order.source, order.expected.shape[1]) != wanted:
+            shape = (self._scheme.reply_rows(slot, len(advance.weights)), columns)
+            order = self._orders[slot] = Order(
+                self._solve,
+                slot,
+                self._placement.shard_name(slot),
+                advance.weights,
+                advance.source,
+                ArraySpec("x", advance.x.dtype.name, shape),
+                partial(_arrays, self._scheme),
+            )
+        return order
 
-    def _answered(self, slot: int, quorum: Quorum, times: list[float], ticket: Ticket) -> None:
+    def _answered(self, quorum: Quorum, times: list[float], ticket: Ticket) -> None:
+        slot = ticket.order.slot
         if ticket.latency:
             times[slot] = ticket.latency
-        if not ticket.abandoned:
-            if ticket.reply is not None:
-                quorum.add(slot, ticket.reply)
-                if self._par == math.inf and 2 * len(quorum.replies) >= self._fewest:
-                    self._par = par_for(ticket.latency)
-                    for _, other in self._asked.values():
-                        other.par = self._par
+        if ticket.abandoned:
+            return
+        if ticket.reply is not None:
+            quorum.add(slot, ticket.reply)
+        if self._par == math.inf and 2 * len(quorum.replies) >= quorum.fewest:
+            self._par = par_for(ticket.latency)
+            for _, other in self._asked.values():
+                other.par = self._par
+        if len(quorum.replies) >= quorum.fewest or not self._pending():
             self._wake.set()
 
     def _pending(self) -> list[Link]:
@@ -255,3 +255,10 @@ class Exchange:
         deployment.measured_seconds += weight * (seconds - deployment.measured_seconds)
         if kind[1] == 1 and self._alone():
             self._model = self._cluster.calibration.observe(self._model, cost, seconds)
+
+
+def _arrays(scheme: Scheme, order: Order, x: Array, with_source: bool) -> dict[str, Array]:
+    arrays = {"x": scheme.x_for(order.slot, x, len(order.weights))}
+    if with_source and order.source:
+        arrays[order.source.name] = scheme.source_for(order.slot, order.source)
+    return arrays

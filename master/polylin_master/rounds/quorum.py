@@ -16,6 +16,7 @@ class Quorum:
     def __init__(self, scheme: Scheme, steps: int) -> None:
         self._scheme = scheme
         self._steps = steps
+        self.fewest = scheme.fewest(steps)
         self.replies: dict[int, Array] = {}
 
     def add(self, slot: int, reply: Array) -> None:
@@ -25,7 +26,7 @@ class Quorum:
     def best(self) -> Decoder | None:
         """The decoder for the replies in hand, however badly conditioned."""
         slots = frozenset(self.replies)
-        if self._scheme.redundancy(slots, self._steps) < 0:
+        if len(slots) < self.fewest or self._scheme.redundancy(slots, self._steps) < 0:
             return None
         return self._scheme.decoder(slots, self._steps)
 

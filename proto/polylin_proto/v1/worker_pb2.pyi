@@ -204,18 +204,14 @@ Global___DropShardsResponse: _TypeAlias = DropShardsResponse  # noqa: Y015
 
 @_typing.final
 class Task(_message.Message):
-    """One worker's part of one round."""
+    """One worker's part of a round."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    ROUND_FIELD_NUMBER: _builtins.int
-    SOLVE_FIELD_NUMBER: _builtins.int
     SHARD_FIELD_NUMBER: _builtins.int
     WEIGHTS_FIELD_NUMBER: _builtins.int
     ARRAYS_FIELD_NUMBER: _builtins.int
     USE_SOURCE_FIELD_NUMBER: _builtins.int
-    round: _builtins.int
-    solve: _builtins.int
     shard: _builtins.str
     use_source: _builtins.bool
     """Whether the steps add the source that was sent. Otherwise b is zero."""
@@ -230,8 +226,6 @@ class Task(_message.Message):
     def __init__(
         self,
         *,
-        round: _builtins.int = ...,
-        solve: _builtins.int = ...,
         shard: _builtins.str = ...,
         weights: _abc.Iterable[_builtins.float] | None = ...,
         arrays: _abc.Iterable[_array_pb2.ArraySpec] | None = ...,
@@ -239,7 +233,7 @@ class Task(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "round", b"round", "shard", b"shard", "solve", b"solve", "use_source", b"use_source", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "shard", b"shard", "use_source", b"use_source", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -247,89 +241,77 @@ Global___Task: _TypeAlias = Task  # noqa: Y015
 
 @_typing.final
 class RoundsRequest(_message.Message):
-    """A message with a task starts it; messages without one continue its data."""
+    """A message with a round starts it; messages without one continue its data."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    ROUND_FIELD_NUMBER: _builtins.int
+    SOLVE_FIELD_NUMBER: _builtins.int
     TASK_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
     FINISHED_FIELD_NUMBER: _builtins.int
+    round: _builtins.int
+    solve: _builtins.int
     data: _builtins.bytes
     @_builtins.property
-    def task(self) -> Global___Task: ...
+    def task(self) -> Global___Task:
+        """Left out when it is the same as in the solve's last round, as it nearly always is."""
+
     @_builtins.property
     def finished(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """Solves whose source the worker can forget."""
+        """Solves that the worker can forget."""
 
     def __init__(
         self,
         *,
+        round: _builtins.int = ...,
+        solve: _builtins.int = ...,
         task: Global___Task | None = ...,
         data: _builtins.bytes = ...,
         finished: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "finished", b"finished", "task", b"task"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "finished", b"finished", "round", b"round", "solve", b"solve", "task", b"task"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___RoundsRequest: _TypeAlias = RoundsRequest  # noqa: Y015
 
 @_typing.final
-class Reply(_message.Message):
+class RoundsResponse(_message.Message):
+    """A message with a round starts its reply; messages without one continue the data."""
+
     DESCRIPTOR: _descriptor.Descriptor
 
     ROUND_FIELD_NUMBER: _builtins.int
-    ARRAY_FIELD_NUMBER: _builtins.int
+    ROWS_FIELD_NUMBER: _builtins.int
+    DATA_FIELD_NUMBER: _builtins.int
     COMPUTE_SECONDS_FIELD_NUMBER: _builtins.int
     ERROR_FIELD_NUMBER: _builtins.int
     MISSING_SHARD_FIELD_NUMBER: _builtins.int
     round: _builtins.int
+    rows: _builtins.int
+    """The reply is a matrix of so many rows, with the columns and the dtype of x."""
+    data: _builtins.bytes
     compute_seconds: _builtins.float
     error: _builtins.str
-    """Set, instead of an array, when the task could not be run."""
+    """Set, instead of data, when the task could not be run. The worker then forgets the solve."""
     missing_shard: _builtins.bool
     """The error is that the worker does not hold the shard."""
-    @_builtins.property
-    def array(self) -> _array_pb2.ArraySpec: ...
     def __init__(
         self,
         *,
         round: _builtins.int = ...,
-        array: _array_pb2.ArraySpec | None = ...,
+        rows: _builtins.int = ...,
+        data: _builtins.bytes = ...,
         compute_seconds: _builtins.float = ...,
         error: _builtins.str = ...,
         missing_shard: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["array", b"array"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["array", b"array", "compute_seconds", b"compute_seconds", "error", b"error", "missing_shard", b"missing_shard", "round", b"round"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Reply: _TypeAlias = Reply  # noqa: Y015
-
-@_typing.final
-class RoundsResponse(_message.Message):
-    """A message with a reply starts it; messages without one continue its data."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    REPLY_FIELD_NUMBER: _builtins.int
-    DATA_FIELD_NUMBER: _builtins.int
-    data: _builtins.bytes
-    @_builtins.property
-    def reply(self) -> Global___Reply: ...
-    def __init__(
-        self,
-        *,
-        reply: Global___Reply | None = ...,
-        data: _builtins.bytes = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["reply", b"reply"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "reply", b"reply"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["compute_seconds", b"compute_seconds", "data", b"data", "error", b"error", "missing_shard", b"missing_shard", "round", b"round", "rows", b"rows"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
