@@ -81,6 +81,19 @@ def message_data(arrays: Sequence[Array]) -> Iterable[bytes]:
 
 
 def chunks(arrays: Iterable[Array]) -> Iterator[bytes]:
+    return map(b"".join, chunk_pieces(arrays))
+
+
+def data_message(field_number: int, pieces: Sequence[memoryview]) -> bytes:
+    """A serialized message with one bytes field. Protobuf would copy the data three times more."""
+    size, header = sum(map(len, pieces)), bytearray([field_number << 3 | 2])
+    while size >= 0x80:
+        header.append(size & 0x7F | 0x80)
+        size >>= 7
+    return b"".join([header, bytes([size]), *pieces])
+
+
+def chunk_pieces(arrays: Iterable[Array]) -> Iterator[list[memoryview]]:
     """Cut the arrays' bytes into chunks. Small arrays share one, and there is at least one."""
     pending: list[memoryview] = []
     size = 0
@@ -89,11 +102,11 @@ def chunks(arrays: Iterable[Array]) -> Iterator[bytes]:
         for start in range(0, len(data), CHUNK_BYTES):
             piece = data[start : start + CHUNK_BYTES]
             if size + len(piece) > CHUNK_BYTES:
-                yield b"".join(pending)
+                yield pending
                 pending, size = [], 0
             pending.append(piece)
             size += len(piece)
-    yield b"".join(pending)
+    yield pending
 
 
 class Demultiplexer:

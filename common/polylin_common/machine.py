@@ -1,7 +1,11 @@
 """What this process may use of its machine, inside a container too."""
 
+import ctypes
 import os
+import platform
+import signal
 import socket
+import sys
 from pathlib import Path
 
 
@@ -31,6 +35,22 @@ def cores() -> int:
 def host_id() -> str:
     """Equal for containers on one machine, whose host names differ."""
     return _read(Path("/proc/sys/kernel/random/boot_id")) or socket.gethostname()
+
+
+def keep_freed_buffers() -> None:
+    """Stop glibc from giving each chunk's memory back to the kernel, only to fault it in again."""
+    if platform.libc_ver()[0] == "glibc":
+        m_trim_threshold, m_mmap_threshold = -1, -3
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(m_mmap_threshold, 8 << 20)
+        mallopt(m_trim_threshold, 16 << 20)
+
+
+def wake_when_orphaned() -> None:
+    """A process under SIGSTOP cannot see that its parent is gone, so ask Linux for a SIGCONT."""
+    if sys.platform == "linux":
+        pr_set_pdeathsig = 1
+        ctypes.CDLL(None).prctl(pr_set_pdeathsig, signal.SIGCONT)
 
 
 def _read(path: Path) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from polylin_common.arrays import CHUNK_BYTES, Array
 from polylin_common.errors import InvalidInput
@@ -15,10 +16,10 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-def panels(rows: int, row_bytes: int, limit: int = CHUNK_BYTES) -> Iterator[slice]:
-    """Cut `rows` into runs of at most `limit` bytes, or of one row."""
+def panels(rows: int, row_bytes: int, limit: int = CHUNK_BYTES, first: int = 0) -> Iterator[slice]:
+    """Cut the rows from `first` up to `rows` into runs of at most `limit` bytes, or of one row."""
     step = max(1, limit // max(1, row_bytes))
-    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+    return (slice(start, min(start + step, rows)) for start in range(first, rows, step))
 
 
 def product(matrix: Any, x: Array) -> Array:
@@ -95,31 +96,30 @@ class Operator:
         result = _scale(self.right, product(self.matrix.T, _scale(self.left, x)))
         return result + self.shift * x if self.shift else result
 
-    def combine_rows(self, rows: Array, coefficients: Array) -> Array:
-        """Row i of the result is the sum over j of `coefficients[j]` times row `rows[i, j]`.
+    def combine_rows(self, first: slice, stride: int, coefficients: Array) -> Array:
+        """For each row i in `first`, the sum over j of `coefficients[j]` times row i + j `stride`.
 
-        Rows past the end count as zero. This reads each row once and makes no other copy.
+        Every such row must exist. Each is read once, in place.
         """
-        from scipy.sparse import csr_array
-
-        i, j = np.nonzero(rows < self.shape[0])
-        chosen, weights = rows[i, j], coefficients[j]
-        values = weights if self.left is None else weights * self.left[chosen]
-        indptr = np.searchsorted(i, np.arange(len(rows) + 1))
-        result = csr_array((values, chosen, indptr), (len(rows), self.shape[0])) @ self.matrix
+        rows = np.arange(first.start, first.stop)[:, None] + stride * np.arange(len(coefficients))
         if self.sparse:
-            return result.toarray()
+            terms = (c * self.matrix[rows[:, j]] for j, c in enumerate(coefficients))
+            return sum(terms, start=next(terms)).toarray()
+        weights = coefficients * (np.ones(rows.shape) if self.left is None else self.left[rows])
+        down, across = self.matrix.strides
+        shape, strides = (*rows.shape, self.shape[1]), (down, stride * down, across)
+        groups = as_strided(self.matrix[first.start :], shape, strides, writeable=False)
+        result = (weights[:, None, :] @ groups)[:, 0]
         if self.right is not None:
             result *= self.right
         if self.shift:
-            result[i, chosen] += self.shift * weights
+            result[np.arange(len(rows))[:, None], rows] += self.shift * coefficients
         return result
 
     def row_panels(self, start: int = 0, stop: int | None = None) -> Iterator[Array]:
         """The rows from `start` to `stop`, as dense panels of about one chunk."""
         stop = self.shape[0] if stop is None else stop
-        for panel in panels(stop - start, self.shape[1] * self.dtype.itemsize):
-            rows = slice(start + panel.start, start + panel.stop)
+        for rows in panels(stop, self.shape[1] * self.dtype.itemsize, first=start):
             if self.sparse:
                 yield self.matrix[rows].toarray()
                 continue

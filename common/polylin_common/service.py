@@ -6,7 +6,6 @@ import json
 import logging
 import os
 import signal
-import sys
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
 
@@ -20,6 +19,7 @@ from prometheus_client import (
     start_http_server,
 )
 
+from polylin_common import machine
 from polylin_common.errors import InvalidInput
 from polylin_common.rpc import SERVER_OPTIONS, join_address, split_address
 from polylin_common.security import Security, TokenGuard
@@ -50,6 +50,7 @@ async def serving(
     registry: CollectorRegistry,
 ) -> AsyncIterator[asyncio.Event]:
     """Serve for the length of the block. The event tells that the process should stop."""
+    machine.keep_freed_buffers()
     security = endpoints.security
     host, port = split_address(endpoints.listen, default_port)
     if not endpoints.insecure:
@@ -80,7 +81,7 @@ async def serving(
     log.info("%s listens on %s; metrics: %s", name, address, metrics or "off")
     watcher = None
     if endpoints.parent_pid:
-        _wake_when_orphaned()
+        machine.wake_when_orphaned()
         watcher = asyncio.create_task(_follow_parent(endpoints.parent_pid, stop))
         with contextlib.suppress(BrokenPipeError):
             print(json.dumps({"address": address, "metrics": metrics}), flush=True)
@@ -127,12 +128,3 @@ async def _follow_parent(parent_pid: int, stop: asyncio.Event) -> None:
     while os.getppid() == parent_pid:
         await asyncio.sleep(0.5)
     stop.set()
-
-
-def _wake_when_orphaned() -> None:
-    """A process under SIGSTOP cannot see that its parent is gone, so ask Linux for a SIGCONT."""
-    if sys.platform == "linux":
-        import ctypes
-
-        pr_set_pdeathsig = 1
-        ctypes.CDLL(None).prctl(pr_set_pdeathsig, signal.SIGCONT)

@@ -7,7 +7,7 @@ from polylin_common.records import CostModel
 from polylin_common.schemes.base import Layout
 
 # What a step costs a worker before it has read any of its shard.
-STEP_SECONDS = 20e-6
+STEP_SECONDS = 30e-6
 # A further right-hand side shares the reading of a dense shard, and adds only arithmetic.
 EXTRA_COLUMN = 0.1
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from polylin_common import machine, records
-from polylin_common.arrays import CHUNK_BYTES, ArraySpec, Assembler, chunks
+from polylin_common.arrays import CHUNK_BYTES, ArraySpec, Assembler, chunks, data_message
 from polylin_common.errors import InvalidInput
 from polylin_common.wire import from_message, to_message
 from polylin_proto.v1 import solver_pb2 as pb
@@ -44,6 +44,14 @@ def test_records_survive_the_wire(record):
 def test_a_value_that_the_wire_cannot_carry_is_named():
     with pytest.raises(InvalidInput, match="depth cannot be -1"):
         to_message(pb.PlanOptions, records.PlanOptions(depth=-1))
+
+
+@pytest.mark.parametrize("size", [0, 127, 128, CHUNK_BYTES])
+def test_a_hand_made_data_message_is_what_protobuf_reads(size):
+    data = np.random.default_rng(size).bytes(size)
+    pieces = [memoryview(data[:5]), memoryview(data[5:])]
+    message = data_message(pb.PreprocessRequest.DATA_FIELD_NUMBER, pieces)
+    assert pb.PreprocessRequest.FromString(message) == pb.PreprocessRequest(data=data)
 
 
 def test_arrays_survive_chunking():

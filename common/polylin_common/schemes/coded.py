@@ -154,12 +154,15 @@ def _layout(
 
 
 def _mixed_rows(matrix: Operator, coefficients: Array) -> Iterator[Array]:
-    rows = block_rows(matrix.shape[0], len(coefficients))
-    starts = rows * np.arange(len(coefficients))
-    for panel in panels(rows, matrix.shape[1] * matrix.dtype.itemsize):
-        yield matrix.combine_rows(
-            np.arange(panel.start, panel.stop)[:, None] + starts, coefficients
-        )
+    rows, row_bytes = (
+        block_rows(matrix.shape[0], len(coefficients)),
+        matrix.shape[1] * matrix.dtype.itemsize,
+    )
+    # One block may be short, and it reaches only the first rows. Any after it are all padding.
+    whole, short = divmod(matrix.shape[0], rows)
+    for start, stop, blocks in ((0, short, whole + 1), (short, rows, whole)):
+        for panel in panels(stop, row_bytes, first=start):
+            yield matrix.combine_rows(panel, rows, coefficients[:blocks])
 
 
 def _mixed_columns(matrix: Operator, coefficients: Array) -> Iterator[Array]:

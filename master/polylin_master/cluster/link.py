@@ -10,7 +10,15 @@ from typing import Any
 import grpc
 import xxhash
 
-from polylin_common.arrays import CHUNK_BYTES, Array, Assembler, announce, chunks, message_data
+from polylin_common.arrays import (
+    CHUNK_BYTES,
+    Array,
+    Assembler,
+    announce,
+    chunk_pieces,
+    data_message,
+    message_data,
+)
 from polylin_common.errors import InvalidInput
 from polylin_common.rpc import error_from
 from polylin_common.schemes.base import Shard
@@ -18,6 +26,7 @@ from polylin_master.cluster.outbox import Outbox, Ticket
 from polylin_master.cluster.pace import Pace
 from polylin_master.metrics import Metrics
 from polylin_proto.v1 import worker_pb2 as pb
+from polylin_proto.v1.worker_pb2_grpc import WorkerStub
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +38,7 @@ class Link:
     def __init__(
         self,
         address: str,
-        stub: Any,
+        channel: Any,
         metadata: Any,
         hello: pb.DescribeResponse,
         metrics: Metrics,
@@ -45,7 +54,10 @@ class Link:
         self.pace = Pace()
         # Why the worker is set aside, and until when.
         self.fault, self.fault_until = "", 0.0
-        self._stub, self._metadata, self._metrics, self._changed = stub, metadata, metrics, changed
+        self._metadata, self._metrics, self._changed = metadata, metrics, changed
+        self._stub = WorkerStub(channel)
+        # This takes messages that are serialized already.
+        self._load_shard = channel.stream_unary("/polylin.v1.Worker/LoadShard")
         self._outbox = Outbox()
         self._wake = asyncio.Event()
         self._dropping: set[asyncio.Task[None]] = set()
@@ -203,7 +215,7 @@ class Link:
         if self._dropping:
             await asyncio.wait(self._dropping)
         messages = _shard_messages(name, encode)
-        call = self._stub.LoadShard(metadata=self._metadata)
+        call = self._load_shard(metadata=self._metadata)
         try:
             # A failed write says little; the status that follows has the cause.
             with contextlib.suppress(*BROKEN):
@@ -240,14 +252,14 @@ class Link:
         return (await self._stub.Probe(request, metadata=self._metadata)).compute_rate
 
 
-def _shard_messages(
-    name: str, encode: Callable[[], Shard]
-) -> Iterator[tuple[pb.LoadShardRequest, int]]:
+def _shard_messages(name: str, encode: Callable[[], Shard]) -> Iterator[tuple[bytes, int]]:
+    """Serialized LoadShardRequests, each with the size of its data."""
     shard = encode()
     arrays = [spec.to_message() for spec in shard.specs]
-    yield pb.LoadShardRequest(shard=name, kernel=shard.kernel, arrays=arrays), 0
+    yield pb.LoadShardRequest(shard=name, kernel=shard.kernel, arrays=arrays).SerializeToString(), 0
     digest = xxhash.xxh3_64()
-    for data in chunks(shard.panels):
-        digest.update(data)
-        yield pb.LoadShardRequest(data=data), len(data)
-    yield pb.LoadShardRequest(checksum=digest.intdigest()), 0
+    for pieces in chunk_pieces(shard.panels):
+        for piece in pieces:
+            digest.update(piece)
+        yield data_message(pb.LoadShardRequest.DATA_FIELD_NUMBER, pieces), sum(map(len, pieces))
+    yield pb.LoadShardRequest(checksum=digest.intdigest()).SerializeToString(), 0

@@ -124,15 +124,17 @@ class Pool:
                 with contextlib.suppress(OSError):
                     channel = open_channel(grpc.aio, member.address, security, PATIENCE_SECONDS)
                     async with channel:
-                        await self._connect(member, WorkerStub(channel))
+                        await self._connect(member, channel)
                 await asyncio.sleep(REDIAL_SECONDS)
         finally:
             del self.members[member.address]
 
-    async def _connect(self, member: Member, stub: WorkerStub) -> None:
+    async def _connect(self, member: Member, channel: grpc.aio.Channel) -> None:
         metadata = self._security.metadata
         try:
-            hello = await stub.Describe(pb.DescribeRequest(), metadata=metadata, timeout=10)
+            hello = await WorkerStub(channel).Describe(
+                pb.DescribeRequest(), metadata=metadata, timeout=10
+            )
         except grpc.RpcError as failure:
             detail = str(error_from(failure, f"worker {member.address}"))
             if detail != member.detail:
@@ -142,7 +144,7 @@ class Pool:
         if twin := next((link for link in self.links if link.worker_id == hello.worker_id), None):
             member.detail = f"the same worker as {twin.address}"
             return
-        link = Link(member.address, stub, metadata, hello, self._metrics, self._changed)
+        link = Link(member.address, channel, metadata, hello, self._metrics, self._changed)
         if member.link and member.link.worker_id == link.worker_id:
             # Hanging up does not clear a fault; a restart does.
             link.fault, link.fault_until = member.link.fault, member.link.fault_until
