@@ -1,6 +1,7 @@
 """Workers that die, freeze, dawdle and lie."""
 
 import asyncio
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -123,6 +124,20 @@ def test_preprocess_survives_a_frozen_worker_which_later_gets_its_shard(stack):
         solves_exactly(system)
         eventually(lambda: about(client, workers[0]).state == "unreachable")
     eventually(lambda: system.describe().state == "ready")
+
+
+def test_workers_on_one_core_are_asked_sparingly_and_a_frozen_one_is_still_covered(stack):
+    core = {min(os.sched_getaffinity(0))}
+    workers = stack.workers(3, preexec=lambda: os.sched_setaffinity(0, core))
+    master = stack.master(workers)
+    a, y = gallery.contraction(2500), np.ones(2500)
+    system = stack.connect(master).preprocess(polylin.Iteration(a), parts=1, depth=1, stragglers=2)
+    expected = plain_steps(a, 0 * y, y, [1] * 40)
+    assert relative_error(system.solve(y, iterations=40).x, expected) < 1e-12
+    assert master.metric("polylin_round_requests_total") < 3 * 40
+    for worker in workers:
+        with frozen(worker.pid):
+            assert relative_error(system.solve(y, iterations=40).x, expected) < 1e-12
 
 
 def test_a_frozen_worker_builds_no_backlog(stack):

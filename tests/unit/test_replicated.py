@@ -51,6 +51,17 @@ def test_one_copy_of_each_part_gives_the_plain_loop(size, density, parts, depth,
     assert scheme.redundancy(frozenset(range(2 * parts)), depth) == 1
 
 
+@pytest.mark.parametrize("imaginary", [0, 1j])
+@pytest.mark.parametrize("columns", [1, 3])
+def test_a_whole_hermitian_matrix_gives_the_plain_loop(imaginary, columns):
+    random = np.random.default_rng(0)
+    a, x, b = random.random((3, 9, 9)) + imaginary * random.random((3, 9, 9))
+    a, x, b = a + a.conj().T, x[:, :columns], b[:, :columns]
+    scheme, weights = build(Matrices(Operator(a), hermitian=True), 1, 3), (0.5, 1.0, 1.2)
+    answer = reply(scheme, load_kernel(scheme, 0), 0, x, Source("b", b), weights)
+    np.testing.assert_allclose(answer, plain_steps(a, x, b, weights), rtol=1e-12)
+
+
 @pytest.mark.parametrize("depth", [1, 2, 5])
 def test_a_part_of_a_mesh_is_sent_only_its_halo_and_stays_sparse(depth):
     scheme = build(Matrices(Operator(gallery.poisson(40))), parts=4, depth=depth)

@@ -8,6 +8,7 @@ import typer
 
 from polylin.cli import demo, manage, plan, services, solving
 from polylin.cli.options import grouped
+from polylin.cli.terminal import note
 from polylin_common.errors import PolyLinError
 
 app = typer.Typer(
@@ -56,10 +57,8 @@ def main() -> None:
     try:
         app(prog_name="polylin")
     except PolyLinError as error:
-        from polylin.cli.terminal import plain
-
-        print(f"error: {plain(str(error))}", file=sys.stderr)
+        note(f"error: {error}")
         sys.exit(error.exit_code)
     except MemoryError:
-        print("error: this machine has too little memory for that input", file=sys.stderr)
+        note("error: this machine has too little memory for that input")
         sys.exit(2)

@@ -11,18 +11,15 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-
-def plain(text: str) -> str:
-    """One line, with no control codes."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+from polylin.text import printable
 
 
 def say(text: str) -> None:
-    print(plain(text))
+    print(printable(text))
 
 
 def note(text: str) -> None:
-    print(plain(text), file=sys.stderr)
+    print(printable(text), file=sys.stderr)
 
 
 def print_json(value: Any) -> None:
@@ -47,7 +44,7 @@ def print_table(headers: Iterable[str], rows: Iterable[Iterable[object]]) -> Non
         right = header.startswith(">")
         table.add_column(header.lstrip(">"), justify="right" if right else "left", overflow="fold")
     for row in rows:
-        table.add_row(*(Text(plain(str(cell))) for cell in row))
+        table.add_row(*(Text(printable(str(cell))) for cell in row))
     console = Console(width=None if sys.stdout.isatty() else 400)
     with console.capture() as captured:
         console.print(table)
@@ -61,4 +58,4 @@ def status_line() -> Iterator[Callable[[str], None]]:
         yield lambda text: None
         return
     with Console(stderr=True).status("") as status:
-        yield lambda text: status.update(Text(plain(text)))
+        yield lambda text: status.update(Text(printable(text)))

@@ -6,9 +6,9 @@ file, the line where there is one, and the cause. docs/files.md states the rules
 
 from polylin.files.graph import Graph, read_edges
 from polylin.files.matrices import read_matrix, read_table, read_vectors
-from polylin.files.names import printable
 from polylin.files.output import check_output, write_array, write_ranks
 from polylin.files.table import Table
+from polylin.text import printable
 
 __all__ = [
     "Graph",

@@ -11,8 +11,9 @@ from scipy import sparse
 
 from polylin.files.formats import Format, find_format
 from polylin.files.formats.edge_list import Edges, read_adjacency_list, read_edge_list
-from polylin.files.names import listing, printable, quoted
+from polylin.files.names import listing, quoted
 from polylin.files.source import Source, StrPath, reading
+from polylin.text import printable
 from polylin_common.errors import FileError
 
 _WHOLE_NUMBER = re.compile("-?[0-9]{1,18}")

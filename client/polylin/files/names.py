@@ -4,16 +4,10 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from polylin.text import printable
 from polylin_common.errors import FileError
 
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
-
-
-def printable(name: str) -> str:
-    """Spell out control codes, line breaks and direction overrides, as in `\\x1b`."""
-    if name.isprintable():
-        return name
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in name)
 
 
 def spreadsheet_text(name: str) -> str:

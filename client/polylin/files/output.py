@@ -17,8 +17,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polylin.files.arrays import Array
-from polylin.files.names import printable, spreadsheet_text
+from polylin.files.names import spreadsheet_text
 from polylin.files.source import StrPath
+from polylin.text import printable
 from polylin_common.errors import FileError
 
 

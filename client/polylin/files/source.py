@@ -16,7 +16,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from polylin.files.names import printable, quoted
+from polylin.files.names import quoted
+from polylin.text import printable
 from polylin_common.errors import FileError
 
 StrPath = str | os.PathLike[str]

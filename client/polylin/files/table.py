@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from polylin.files.arrays import Array, Matrix
-from polylin.files.names import find_column, printable
+from polylin.files.names import find_column
+from polylin.text import printable
 from polylin_common.errors import FileError
 
 

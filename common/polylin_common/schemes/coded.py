@@ -42,7 +42,7 @@ FUSED_PANEL_BYTES = 512 << 10
 # With more right-hand sides, arithmetic bounds the products and fusing them gains nothing.
 FUSED_COLUMNS = 2
 # The time of the second reading, from the cache, as a share of the first.
-FUSED_SECOND_PASS = 0.4
+FUSED_SECOND_PASS = 0.7
 # What mixing and spreading add to a step, as bytes of matrix that take as long.
 MIXING_WORK = 300_000
 

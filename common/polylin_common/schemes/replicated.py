@@ -37,6 +37,8 @@ from polylin_common.schemes.partition import Halo, dense_bounds, rings, sparse_p
 SAMPLED_PARTS = 8
 # A sparse step's cost per row, as bytes of dense matrix that take as long.
 ROW_WORK = 48
+# The time of a product that reads one triangle, as a share of one that reads both.
+TRIANGLE_WORK = 0.55
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,8 @@ class ReplicatedScheme(Scheme):
         arrays = {"offset": np.array([offset], np.int64), "reach": np.array(part.reach, np.int64)}
         if a.sparse:
             arrays |= self._local_csr(part)
+        elif self.matrices.hermitian and self.plan.parts == 1:
+            arrays["hermitian"] = np.ones(1, np.int64)
         specs = [ArraySpec.of(name, array) for name, array in arrays.items()]
         entries: list[Any] = [arrays.values()]
         for name, matrix in (("a", a), ("q", q)):
@@ -179,6 +183,8 @@ def _layout(name: str, shape: Shape, depth: int, parts: int, copies: int) -> Lay
         rows, row_bytes = -(-shape.size // parts), (shape.size + shape.q_columns) * item
         largest, total = rows * row_bytes, shape.size * row_bytes
         work, traffic = depth * rows * shape.size * item, (shape.size + rows) * item
+        if shape.hermitian and parts == 1:
+            work = int(work * TRIANGLE_WORK)
     workers = parts * copies
     plan = Plan(name, depth, workers, workers - copies + 1, (), parts, largest, total * copies)
     return Layout(plan, parts, work, traffic)
@@ -197,7 +203,9 @@ class RowKernel(Kernel):
             raise InvalidInput("a shard of depth above 1 must number its own rows first")
         if "a" in arrays:
             matrix = block(arrays, "a", reach[-2], reach[-1])
-            self._steps = [matrix[:rows, :columns] for rows, columns in pairwise(reach)]
+            self._steps: list[Any] = [matrix[:rows, :columns] for rows, columns in pairwise(reach)]
+            if "hermitian" in arrays and reach[0] == reach[-1]:
+                self._steps = [_Hermitian(matrix)] * self.depth
         elif {"data", "indices", "indptr"} <= arrays.keys():
             shape = (reach[-2], reach[-1])
             matrix = checked_csr(arrays["data"], arrays["indices"], arrays["indptr"], shape)
@@ -221,6 +229,22 @@ class RowKernel(Kernel):
             b = None if prepared is None else prepared[:rows]
             x = blend(weight, x[self._offset : self._offset + rows], matrix @ x, b)
         return x
+
+
+class _Hermitian:
+    """A whole Hermitian matrix, of which a product with one vector reads only a triangle."""
+
+    def __init__(self, matrix: Array) -> None:
+        from scipy.linalg.blas import dsymv, zhemv
+
+        self._matrix, self.shape = matrix, matrix.shape
+        self._product = zhemv if matrix.dtype.kind == "c" else dsymv
+
+    def __matmul__(self, x: Array) -> Array:
+        if x.shape[1] > 1:
+            return self._matrix @ x
+        # BLAS reads columns, so it is given the transpose, which is the conjugate.
+        return self._product(1.0, self._matrix.T, x[:, 0].conj()).conj()[:, None]
 
 
 def _corner(matrix: Any, rows: int, columns: int) -> Any:

@@ -72,6 +72,7 @@ class Exchange:
         self._used: set[Link] = set()
         # The current round.
         self._asked: dict[int, tuple[Link, Ticket]] = {}
+        self._overdue: set[int] = set()
         self._par = math.inf
         self._placement.watchers.add(self._wake)
 
@@ -93,7 +94,7 @@ class Exchange:
             self._trace.append(times)
         kind = (steps, advance.x.shape[1])
         notify = partial(self._answered, quorum, times)
-        wave, timer = self._first_wave(kind)
+        wave, timer = self._first_wave(kind, quorum)
         try:
             while True:
                 if self._placement.retired:
@@ -127,8 +128,11 @@ class Exchange:
         )
         return NotEnoughWorkers(f"the timeout passed: {cause}")
 
-    def _first_wave(self, kind: object) -> tuple[set[int], asyncio.TimerHandle | None]:
+    def _first_wave(
+        self, kind: object, quorum: Quorum
+    ) -> tuple[set[int], asyncio.TimerHandle | None]:
         """The only slots to ask for now. The set is emptied when it is time to ask everyone."""
+        self._overdue = set()
         first = self._deployment.hedge.first_wave(kind) if self._hedging else None
         if first is None:
             return set(), None
@@ -137,10 +141,19 @@ class Exchange:
             return set(), None
 
         def widen() -> None:
+            self._overdue = wave - quorum.replies.keys()
             wave.clear()
             self._wake.set()
 
         return wave, asyncio.get_running_loop().call_later(first[1], widen)
+
+    def _next_wave(self, decoder: Decoder, steps: int) -> tuple[int, ...]:
+        """Whoever decoded this round, but not one that was overdue and merely beat its stand-in."""
+        if self._overdue.intersection(decoder.slots):
+            others = frozenset(self._placement.serving.keys() - self._overdue)
+            if self._scheme.redundancy(others, steps) >= 0:
+                return self._scheme.decoder(others, steps).slots
+        return decoder.slots
 
     def _ask(self, advance: Advance, quorum: Quorum, wave: set[int], notify: Notify) -> None:
         """Give a task to each slot whose present worker has none."""
@@ -248,7 +261,7 @@ class Exchange:
         metrics.round_seconds.observe(seconds)
         metrics.amplification.observe(decoder.amplification)
         if self._hedging:
-            deployment.hedge.learn(kind, decoder.slots, seconds)
+            deployment.hedge.learn(kind, self._next_wave(decoder, kind[0]), seconds)
         cost = round_cost(self._model, deployment.layout, len(self._asked), *kind)
         weight = 0.1 if deployment.measured_seconds else 1.0
         deployment.predicted_seconds += weight * (cost.total - deployment.predicted_seconds)
