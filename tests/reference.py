@@ -6,7 +6,7 @@ from scipy import sparse
 from polylin_common.arrays import Assembler, chunks
 from polylin_common.records import ProblemOptions, SolveOptions
 from polylin_common.schemes import KERNELS
-from polylin_master.drivers import Job, drive
+from polylin_master.solves.drivers import Job, drive
 from polylin_master.problems import build
 from polylin_master.spectrum import Spectrum
 

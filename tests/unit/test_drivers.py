@@ -8,8 +8,8 @@ from scipy import sparse
 from polylin import gallery
 from polylin.files import read_matrix
 from polylin_common.errors import InvalidInput
-from polylin_master.drivers import gmres
-from polylin_master.error_bound import predict_iterations
+from polylin_master.solves.drivers import gmres
+from polylin_master.solves.error_bound import predict_iterations
 from tests.reference import build_problem, relative_error, run_driver, true_residual
 
 # Rounds to 1e-8 at depths 1, 2, 4 and 16 of a reference CG and GMRES(200) with the same weights.

@@ -7,9 +7,9 @@ from polylin import gallery
 from polylin_common.errors import InvalidInput, LimitExceeded, PlanRefused
 from polylin_common.records import CostModel, PlanOptions
 from polylin_common.schemes.base import Matrices, Shape
-from polylin_master.cluster.calibration import Calibration
-from polylin_master.cost import hedging_pays, round_cost
-from polylin_master.planner import Planner, Workload, check_options, layout_of
+from polylin_master.planning.calibration import Calibration
+from polylin_master.planning.cost import hedging_pays, round_cost
+from polylin_master.planning.planner import Planner, Workload, check_options, layout_of
 from tests.reference import build_problem
 
 EIGHT = CostModel(workers=8)

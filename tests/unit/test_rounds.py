@@ -12,7 +12,7 @@ from polylin_common.schemes.base import Matrices, Source
 from polylin_common.schemes.coded import CodedScheme
 from polylin_master.cluster.outbox import MAX_ABANDONED, Order, Outbox, Ticket
 from polylin_master.cluster.pace import Pace
-from polylin_master.drivers import Advance
+from polylin_master.solves.drivers import Advance
 from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.hedge import SURVEY_EVERY, Hedge
 from polylin_master.rounds.quorum import Quorum, tolerable_amplification

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from polylin_common.errors import DamagedSystem, DiskFull, InvalidInput
-from polylin_master.store import MANIFEST, Store
+from polylin_master.systems.store import MANIFEST, Store
 
 
 class Crash(BaseException):

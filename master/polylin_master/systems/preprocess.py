@@ -17,11 +17,13 @@ from polylin_common.records import (
     ProblemOptions,
     SystemInfo,
 )
-from polylin_master import planner, problems
-from polylin_master.catalog import Catalog
-from polylin_master.limits import Gate, Limits
-from polylin_master.store import Entry
-from polylin_master.system import Model, Record
+from polylin_master import problems
+from polylin_master.planning import planner
+from polylin_master.systems.catalog import Catalog
+from polylin_master.gate import Gate
+from polylin_master.limits import Limits
+from polylin_master.systems.store import Entry
+from polylin_master.systems.system import Model, Record
 from polylin_master.threads import to_the_end
 
 

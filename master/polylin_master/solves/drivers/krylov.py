@@ -12,10 +12,10 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.schemes.base import Source, Weights
-from polylin_master.drivers.cg import cg
-from polylin_master.drivers.gmres import cycle_length, gmres, widest
-from polylin_master.drivers.job import Failure, Job, Rounds
-from polylin_master.drivers.recurrence import Goal, Recurrence
+from polylin_master.solves.drivers.cg import cg
+from polylin_master.solves.drivers.gmres import cycle_length, gmres, widest
+from polylin_master.solves.drivers.job import Failure, Job, Rounds
+from polylin_master.solves.drivers.recurrence import Goal, Recurrence
 from polylin_master.numerics import column_norms
 
 # A cycle that leaves more than this share of the true residual has stalled.

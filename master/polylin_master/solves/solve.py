@@ -11,10 +11,11 @@ import numpy as np
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput, Unavailable
 from polylin_common.records import Progress, Report, SolveOptions
-from polylin_master.catalog import Catalog, Opened
-from polylin_master.drivers import Advance, Job, drive
-from polylin_master.drivers.job import Rounds
-from polylin_master.limits import Gate, Limits
+from polylin_master.systems.catalog import Catalog, Opened
+from polylin_master.solves.drivers import Advance, Job, drive
+from polylin_master.solves.drivers.job import Rounds
+from polylin_master.gate import Gate
+from polylin_master.limits import Limits
 from polylin_master.metrics import Metrics
 from polylin_master.numerics import require_finite
 from polylin_master.problems import Problem

@@ -12,7 +12,7 @@ from typing import Any
 
 from polylin_common.records import CostModel
 from polylin_master.cluster.link import Link
-from polylin_master.cost import RoundCost
+from polylin_master.planning.cost import RoundCost
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from polylin_common.schemes.base import Source
-from polylin_master.drivers.job import Failure, Job, Rounds
+from polylin_master.solves.drivers.job import Failure, Job, Rounds
 
 
 def exact(job: Job, depth: int, workers_hold_q: bool) -> Rounds[Failure | None]:

@@ -26,11 +26,11 @@ from polylin_master.cluster.cluster import Cluster
 from polylin_master.cluster.placement import Placement
 from polylin_master.limits import Limits
 from polylin_master.metrics import Metrics
-from polylin_master.planner import MAX_WORKERS, Planner, Workload, layout_of
+from polylin_master.planning.planner import MAX_WORKERS, Planner, Workload, layout_of
 from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.exchange import Deployment
-from polylin_master.store import Entry, Store
-from polylin_master.system import Model, Record
+from polylin_master.systems.store import Entry, Store
+from polylin_master.systems.system import Model, Record
 from polylin_master.threads import to_the_end
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from polylin_common.records import Candidate, Comparison, CostModel, Plan, PlanO
 from polylin_common.schemes import SCHEMES
 from polylin_common.schemes.base import Layout, Shape
 from polylin_common.units import format_bytes, format_seconds
-from polylin_master.cost import hedging_pays, round_cost
+from polylin_master.planning.cost import hedging_pays, round_cost
 
 DEPTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 MAX_WORKERS = 2048

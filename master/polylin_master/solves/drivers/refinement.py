@@ -1,6 +1,6 @@
 """Iterative refinement, for workers that hold the inverse: x <- x + inverse (y - M x)."""
 
-from polylin_master.drivers.job import Failure, Job, Rounds
+from polylin_master.solves.drivers.job import Failure, Job, Rounds
 
 
 def refinement(job: Job) -> Rounds[Failure | None]:

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 from polylin_common.errors import InvalidInput
 from polylin_common.records import Report, SolveOptions
-from polylin_master.drivers.exact import exact
-from polylin_master.drivers.job import Advance, Failure, Job, Rounds
-from polylin_master.drivers.krylov import krylov
-from polylin_master.drivers.refinement import refinement
-from polylin_master.drivers.stationary import stationary
+from polylin_master.solves.drivers.exact import exact
+from polylin_master.solves.drivers.job import Advance, Failure, Job, Rounds
+from polylin_master.solves.drivers.krylov import krylov
+from polylin_master.solves.drivers.refinement import refinement
+from polylin_master.solves.drivers.stationary import stationary
 
 __all__ = ["Advance", "Job", "check_options", "drive"]
 

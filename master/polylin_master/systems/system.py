@@ -14,10 +14,10 @@ from polylin_common.schemes.partition import local_order
 from polylin_common.wire import from_json
 from polylin_master.limits import Limits
 from polylin_master.numerics import require_finite
-from polylin_master.planner import DEPTHS, Workload
+from polylin_master.planning.planner import DEPTHS, Workload
 from polylin_master.problems import Problem, build, problem_type
 from polylin_master.spectrum import Spectrum
-from polylin_master.store import Entry
+from polylin_master.systems.store import Entry
 
 # The master holds a sparse matrix as uploaded, as A, and for a while in pieces for the shards.
 SPARSE_COPIES = 3

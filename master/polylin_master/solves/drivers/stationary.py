@@ -7,7 +7,7 @@ change between rounds, which proves nothing, is used only to tell when it is wor
 import numpy as np
 
 from polylin_common.schemes.base import Source
-from polylin_master.drivers.job import Failure, Job, Rounds
+from polylin_master.solves.drivers.job import Failure, Job, Rounds
 from polylin_master.numerics import column_norms
 
 # Beyond any passing growth that an iteration could still recover its digits from.

@@ -24,13 +24,15 @@ from polylin_common.records import (
 from polylin_common.rpc import reports_errors
 from polylin_common.schemes.base import Shape
 from polylin_common.wire import from_message, to_message
-from polylin_master import drivers, inline, planner
-from polylin_master.catalog import Catalog
-from polylin_master.error_bound import predict_iterations
-from polylin_master.limits import Gate
+from polylin_master.api import inline
+from polylin_master.planning import planner
+from polylin_master.solves import drivers
+from polylin_master.systems.catalog import Catalog
+from polylin_master.solves.error_bound import predict_iterations
+from polylin_master.gate import Gate
 from polylin_master.metrics import Metrics
-from polylin_master.preprocess import Upload, preprocess
-from polylin_master.solve import RunningSolve, admit_vectors, check_vectors
+from polylin_master.systems.preprocess import Upload, preprocess
+from polylin_master.solves.solve import RunningSolve, admit_vectors, check_vectors
 from polylin_proto.v1 import solver_pb2 as pb
 
 log = logging.getLogger(__name__)

@@ -1,0 +1,1 @@
+"""The `Solver` service: messages in, messages out."""

@@ -1,0 +1,1 @@
+"""Prediction of what each plan would cost on this cluster, and the choice among them."""
