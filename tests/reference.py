@@ -1,14 +1,16 @@
 """Plain NumPy stand-ins for the cluster, to test the mathematics without sockets."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from scipy import sparse
 
 from polylin_common.arrays import Assembler, chunks
 from polylin_common.records import ProblemOptions, SolveOptions
 from polylin_common.schemes import KERNELS
-from polylin_master.solves.drivers import Job, drive
-from polylin_master.problems import build
-from polylin_master.spectrum import Spectrum
+from polylin_master.drivers import Job, judge
+from polylin_master.methods.choice import for_steps
+from polylin_master.problems import PROBLEMS
 
 MEMORY = 1 << 32
 
@@ -45,24 +47,27 @@ def reply(scheme, kernel, slot, x, source, weights):
     return kernel.advance(scheme.x_for(slot, x, len(weights)), prepared, weights)
 
 
-def build_problem(matrix, **options):
+def build_method(matrix, **options):
     matrix = sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
     stored = {"matrix": matrix.astype(np.result_type(matrix.dtype, float))}
-    return build(ProblemOptions(**options), stored, MEMORY, MEMORY).problem
+    options = ProblemOptions(**options)
+    kind = PROBLEMS[options.kind]
+    problem = kind(options, stored | kind.derive(options, stored, MEMORY))
+    return for_steps(problem, MEMORY, MEMORY)
 
 
-def run_driver(problem, y, depth=1, x0=None, **options):
+def run_driver(method, y, depth=1, x0=None, **options):
     """The report, the answer and the job of a solve whose rounds are a plain loop."""
-    y = np.asarray(y, problem.a.dtype)
-    spectrum = Spectrum.of(problem.a, problem.direct)
+    y = np.asarray(y, method.a.dtype)
+    scheme = SimpleNamespace(plan=SimpleNamespace(depth=depth), holds_q=False)
     with np.errstate(all="ignore"):
-        job = Job(problem, spectrum, y.reshape(len(y), -1), x0, SolveOptions(**options))
-        driver, x = drive(job, depth, workers_hold_q=False), None
+        job = Job(method, y.reshape(len(y), -1), x0, SolveOptions(**options))
+        driver, x = judge(job, method.drive(job, scheme)), None
         try:
             while True:
                 advance = driver.send(x)
                 x, b = advance.x, advance.source.values if advance.source else 0
                 for weight in advance.weights:
-                    x = (1 - weight) * x + weight * (problem.a.dot(x) + b)
+                    x = (1 - weight) * x + weight * (method.a.dot(x) + b)
         except StopIteration as stop:
-            return stop.value, problem.answer(job.z).reshape(-1, *y.shape[1:]), job
+            return stop.value, method.answer(job.z).reshape(-1, *y.shape[1:]), job

@@ -14,11 +14,11 @@ import numpy as np
 
 from polylin_common.security import Security
 from polylin_common.service import Endpoints, serving
-from polylin_master.systems.catalog import Catalog
+from polylin_master.api.servicer import SolverServicer
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.limits import Limits
 from polylin_master.metrics import Metrics
-from polylin_master.api.servicer import SolverServicer
+from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.store import Store
 from polylin_proto.v1.solver_pb2_grpc import add_SolverServicer_to_server
 

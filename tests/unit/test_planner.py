@@ -7,10 +7,10 @@ from polylin import gallery
 from polylin_common.errors import InvalidInput, LimitExceeded, PlanRefused
 from polylin_common.records import CostModel, PlanOptions
 from polylin_common.schemes.base import Matrices, Shape
-from polylin_master.planning.calibration import Calibration
+from polylin_master.cluster.calibration import Calibration
 from polylin_master.planning.cost import hedging_pays, round_cost
 from polylin_master.planning.planner import Planner, Workload, check_options, layout_of
-from tests.reference import build_problem
+from tests.reference import build_method
 
 EIGHT = CostModel(workers=8)
 
@@ -63,7 +63,7 @@ def test_latency_buys_depth_and_memory_limits_it():
 
 
 def test_auto_keeps_a_sparse_matrix_sparse_and_goes_deep_on_a_distant_mesh():
-    shape = Shape.of(Matrices(build_problem(gallery.poisson(100)).a))
+    shape = Shape.of(Matrices(build_method(gallery.poisson(100)).a))
     plan = best(replace(EIGHT, beta1=0.02), shape, iterations=None).plan
     assert plan.scheme == "replicated"
     assert plan.depth >= 16

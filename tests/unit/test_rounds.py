@@ -12,12 +12,12 @@ from polylin_common.schemes.base import Matrices, Source
 from polylin_common.schemes.coded import CodedScheme
 from polylin_master.cluster.outbox import MAX_ABANDONED, Order, Outbox, Ticket
 from polylin_master.cluster.pace import Pace
-from polylin_master.solves.drivers import Advance
+from polylin_master.drivers import Advance
+from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.hedge import SURVEY_EVERY, Hedge
 from polylin_master.rounds.quorum import Quorum, tolerable_amplification
-from polylin_master.spectrum import Spectrum
-from tests.reference import build_problem, load_kernel, plain_steps, reply
+from tests.reference import build_method, load_kernel, plain_steps, reply
 
 
 def ticket(solve, round_id, source=None):
@@ -136,13 +136,13 @@ def test_the_check_follows_the_scale_of_a_single_step():
     assert check.passes(check.project((1.0,)), advance, tiny @ x, 1.0)
     assert not check.passes(check.project((1.0,)), advance, 0 * x, 1.0)
     # Here A is nothing but the rounding of I - I.
-    check = RoundCheck(Matrices(build_problem(2 * np.eye(40)).a))
+    check = RoundCheck(Matrices(build_method(2 * np.eye(40)).a))
     assert check.passes(check.project((1.0,)), advance, 0 * x, 1.0)
 
 
 @pytest.mark.parametrize("depth", [16, 64, 256])
 def test_deep_chebyshev_rounds_raise_no_false_alarm(depth):
-    a = build_problem(gallery.poisson(40)).a
+    a = build_method(gallery.poisson(40)).a
     check, weights = RoundCheck(Matrices(a)), Spectrum.of(a).weights(depth)
     x, b = np.random.default_rng(0).standard_normal((2, 1600, 1))
     for advance in (Advance(x, None, weights), Advance(0 * x, Source("b", b), weights)):

@@ -24,15 +24,15 @@ from polylin_common.records import (
 from polylin_common.rpc import reports_errors
 from polylin_common.schemes.base import Shape
 from polylin_common.wire import from_message, to_message
+from polylin_master import drivers
 from polylin_master.api import inline
-from polylin_master.planning import planner
-from polylin_master.solves import drivers
-from polylin_master.systems.catalog import Catalog
-from polylin_master.solves.error_bound import predict_iterations
 from polylin_master.gate import Gate
 from polylin_master.metrics import Metrics
-from polylin_master.systems.preprocess import Upload, preprocess
+from polylin_master.planning import planner
+from polylin_master.solves.error_bound import predict_iterations
 from polylin_master.solves.solve import RunningSolve, admit_vectors, check_vectors
+from polylin_master.systems.catalog import Catalog
+from polylin_master.systems.preprocess import Upload, preprocess
 from polylin_proto.v1 import solver_pb2 as pb
 
 log = logging.getLogger(__name__)
@@ -87,10 +87,10 @@ class SolverServicer:
         with self._failures_counted():
             solve = self._new_solve(request)
             opened = await self._catalog.open(request.system, solve.deadline)
-            if opened.model.problem.a.dtype.kind == "c":
+            if opened.method.problem.dtype.kind == "c":
                 raise InvalidInput("a complex system needs SolveStream")
             arrays = inline.read_vectors(request)
-            check_vectors(opened.model.problem, read_specs(announce(arrays)), self._limits)
+            check_vectors(opened.method.problem, read_specs(announce(arrays)), self._limits)
             async with self._solves.enter(solve.deadline):
                 solution = await solve.run(opened, arrays)
         response = pb.SolveResponse(report=self._report(request.system, solution.report))
@@ -105,7 +105,7 @@ class SolverServicer:
             solve = self._new_solve(first)
             opened = await self._catalog.open(first.system, solve.deadline)
             specs = read_specs(first.arrays)
-            check_vectors(opened.model.problem, specs, self._limits)
+            check_vectors(opened.method.problem, specs, self._limits)
             async with self._solves.enter(solve.deadline):
                 task = asyncio.create_task(solve.run(opened, await _collect(specs, first, context)))
                 try:
@@ -126,13 +126,14 @@ class SolverServicer:
     @reports_errors
     async def PredictIterations(self, requests: Any, context: Any) -> pb.PredictIterationsResponse:
         first, deadline = await _first(context), _deadline()
-        problem = (await self._catalog.open(first.system, deadline)).model.problem
+        method = (await self._catalog.open(first.system, deadline)).method
+        problem = method.problem
         specs = read_specs(first.arrays)
         check_vectors(problem, specs, self._limits)
         async with self._solves.enter(deadline):
             y, x0, split = admit_vectors(problem, await _collect(specs, first, context))
             error = first.error / 2**0.5 if split else first.error
-            prediction = await asyncio.to_thread(predict_iterations, problem, y, x0, error)
+            prediction = await asyncio.to_thread(predict_iterations, method, y, x0, error)
         return to_message(pb.PredictIterationsResponse, prediction)
 
     @reports_errors
@@ -144,8 +145,8 @@ class SolverServicer:
             request.plan.iterations = DESCRIBED_ITERATIONS
         options = self._plan_options(request.plan)
         if request.system:
-            model = (await self._catalog.open(request.system, deadline)).model
-            workload, options = model.workload(), model.constrain(options)
+            method = (await self._catalog.open(request.system, deadline)).method
+            workload, options = method.workload(), method.constrain(options)
         elif 1 <= request.size <= 1 << 28:
             shape = Shape(request.size, hermitian=request.symmetric)
             workload = planner.Workload(shape, rounds=lambda depth: 1)

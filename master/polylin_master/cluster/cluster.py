@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from polylin_common.records import CostModel, WorkerInfo
 from polylin_common.security import Security
-from polylin_master.planning.calibration import Calibration
+from polylin_master.cluster.calibration import Calibration
 from polylin_master.cluster.link import Link
 from polylin_master.cluster.placement import Placement
 from polylin_master.cluster.pool import Pool

@@ -1,10 +1,8 @@
-"""The paper's raw iteration, x <- A x + Q y."""
-
-import numpy as np
+"""The fixed point of the paper's raw iteration, x <- A x + Q y."""
 
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
-from polylin_common.operators import Operator, product
+from polylin_common.operators import product
 from polylin_common.records import ProblemOptions
 from polylin_master.numerics import column_norms
 from polylin_master.problems.base import Problem, Stored, require_square
@@ -25,19 +23,16 @@ class Iteration(Problem):
 
     def __init__(self, options: ProblemOptions, stored: Stored) -> None:
         super().__init__(options, stored)
-        self.a = Operator(self.matrix)
-        self._q = q = stored.get("q")
-        if q is not None:
-            self.rows = q.shape[1]
-        if isinstance(q, np.ndarray) and np.count_nonzero(q) > np.count_nonzero(q.diagonal()):
-            self.q = Operator(q)
+        self.q = stored.get("q")
+        if self.q is not None:
+            self.rows = self.q.shape[1]
 
     def source(self, y: Array) -> Array:
-        return y if self._q is None else product(self._q, y)
+        return y if self.q is None else product(self.q, y)
 
     def reference(self, y: Array) -> Array:
         return column_norms(self.source(y))
 
-    def residual(self, z: Array, y: Array) -> tuple[Array, Array]:
-        r = self.source(y) - (z - self.a.dot(z))
+    def residual(self, x: Array, y: Array) -> tuple[Array, Array]:
+        r = self.source(y) - (x - product(self.matrix, x))
         return r, column_norms(r)

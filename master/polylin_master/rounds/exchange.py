@@ -16,9 +16,9 @@ from polylin_master.cluster.link import Link
 from polylin_master.cluster.outbox import Order, Ticket
 from polylin_master.cluster.pace import par_for
 from polylin_master.cluster.placement import Placement
-from polylin_master.planning.cost import hedging_pays, round_cost
-from polylin_master.solves.drivers import Advance
+from polylin_master.drivers import Advance
 from polylin_master.metrics import Metrics
+from polylin_master.planning.cost import hedging_pays, round_cost
 from polylin_master.rounds.check import Projection, RoundCheck
 from polylin_master.rounds.hedge import Hedge
 from polylin_master.rounds.quorum import Quorum, tolerable_amplification

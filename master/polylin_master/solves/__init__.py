@@ -1,1 +1,1 @@
-"""One call of Solve, and the drivers that decide which rounds it runs."""
+"""One call of Solve or PredictIterations."""

@@ -12,28 +12,29 @@ from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
 from polylin_common.records import Prediction
+from polylin_master.methods import Method
+from polylin_master.methods.steps import StepMethod
 from polylin_master.numerics import column_norms
-from polylin_master.problems import Problem
 
 
-def predict_iterations(problem: Problem, y: Array, x0: Array | None, error: float) -> Prediction:
+def predict_iterations(method: Method, y: Array, x0: Array | None, error: float) -> Prediction:
     if not 0 < error < math.inf:
         raise InvalidInput(f"the error bound must be positive, not {error}")
-    if problem.direct:
-        raise InvalidInput("the inverse method does not iterate, so there is nothing to predict")
-    z = problem.start(y, x0)
-    first_step = problem.a.dot(z) + problem.source(y) - z
+    if not isinstance(method, StepMethod):
+        raise InvalidInput(f"the {method.name} method has no plain steps to predict")
+    z = method.start(y, x0)
+    first_step = method.a.dot(z) + method.source(y) - z
     # Each bounds the 2-norm of the error once the first step's size is multiplied by it.
     sizes = {
         "1": np.abs(first_step).sum(axis=0).max(),
         "2": column_norms(first_step).max(),
         "inf": np.abs(first_step).max() * math.sqrt(len(z)),
     }
-    norms = _norms(problem.a)
+    norms = _norms(method.a)
     predictions = []
     for name, norm in norms.items():
         if norm < 1 - 1e-12:
-            ratio = problem.error_gain * sizes[name] / (1 - norm) / error
+            ratio = method.error_gain * sizes[name] / (1 - norm) / error
             steps = math.log(ratio) / -math.log(max(norm, 1e-300)) if ratio > 1 else 0
             predictions.append(Prediction(math.ceil(min(steps, 1e18)), name, norm))
     if not predictions:

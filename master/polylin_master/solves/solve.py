@@ -11,15 +11,15 @@ import numpy as np
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput, Unavailable
 from polylin_common.records import Progress, Report, SolveOptions
-from polylin_master.systems.catalog import Catalog, Opened
-from polylin_master.solves.drivers import Advance, Job, drive
-from polylin_master.solves.drivers.job import Rounds
+from polylin_master.drivers import Advance, Job, judge
+from polylin_master.drivers.job import Rounds
 from polylin_master.gate import Gate
 from polylin_master.limits import Limits
 from polylin_master.metrics import Metrics
 from polylin_master.numerics import require_finite
 from polylin_master.problems import Problem
 from polylin_master.rounds.exchange import Exchange, PlanChanged
+from polylin_master.systems.catalog import Catalog, Opened
 from polylin_master.threads import compute
 
 # After the timeout, the driver gets this long, or a few rounds, to hand back its last iterate.
@@ -47,7 +47,7 @@ def check_vectors(problem: Problem, specs: Sequence[ArraySpec], limits: Limits) 
     if shapes.get("x0", expected := (problem.columns, columns)) != expected:
         raise InvalidInput(f"x0 has the shape {shapes['x0']}, and must have {expected}")
     limits.require("max_rhs", "the number of right-hand sides", columns)
-    item = 16 if problem.a.dtype.kind == "c" or any("complex" in s.dtype for s in specs) else 8
+    item = 16 if problem.dtype.kind == "c" or any("complex" in s.dtype for s in specs) else 8
     limits.require("max_vector_bytes", "y or x", item * columns * max(rows, problem.columns))
 
 
@@ -58,12 +58,12 @@ def admit_vectors(
     for name, array in arrays.items():
         require_finite(name, array)
     problem.check(arrays["y"])
-    dtype = np.result_type(problem.a.dtype, *arrays.values())
+    dtype = np.result_type(problem.dtype, *arrays.values())
     # A real system solves for the real and imaginary parts as two right-hand sides.
-    cast = {n: np.ascontiguousarray(v, dtype).view(problem.a.dtype) for n, v in arrays.items()}
-    if dtype != problem.a.dtype:
+    cast = {n: np.ascontiguousarray(v, dtype).view(problem.dtype) for n, v in arrays.items()}
+    if dtype != problem.dtype:
         problem.check(cast["y"])
-    return cast["y"], cast.get("x0"), dtype != problem.a.dtype
+    return cast["y"], cast.get("x0"), dtype != problem.dtype
 
 
 class RunningSolve:
@@ -92,30 +92,28 @@ class RunningSolve:
         return Progress(job.rounds, job.iterations, next(reversed(job.history), None), waiting)
 
     async def run(self, opened: Opened, arrays: Mapping[str, Array]) -> Solution:
-        model, options = opened.model, self._options
+        method, options = opened.method, self._options
         nbytes = sum(array.nbytes for array in arrays.values())
-        y, x0, split = await compute(nbytes, partial(admit_vectors, model.problem, arrays))
+        y, x0, split = await compute(nbytes, partial(admit_vectors, method.problem, arrays))
         if split:
             options = replace(options, atol=options.atol / np.sqrt(2))
         # Judging an iterate reads the whole matrix; plain steps touch only vectors.
-        matrix = model.problem.matrix
-        if options.iterations is None or model.problem.options.kind != "iteration":
+        matrix = method.problem.matrix
+        if options.iterations is None or method.problem.options.kind != "iteration":
             heavy = nbytes + matrix.size * matrix.dtype.itemsize * y.shape[1]
         else:
             heavy = nbytes
-        job = self._job = await compute(
-            heavy, partial(Job, model.problem, model.spectrum, y, x0, options)
-        )
+        job = self._job = await compute(heavy, partial(Job, method, y, x0, options))
         while True:
             try:
                 report = await self._drive(opened, job, nbytes, heavy)
                 break
             except PlanChanged:
                 opened = await self._catalog.open(self._name, self.deadline)
-                if opened.model is not model:
+                if opened.method is not method:
                     raise Unavailable(f"system {self._name!r} was replaced mid-solve") from None
                 self._trace.clear()
-        x = np.ascontiguousarray(await compute(nbytes, partial(model.problem.answer, job.z)))
+        x = np.ascontiguousarray(await compute(nbytes, partial(method.answer, job.z)))
         if split:
             x = x.view(complex)
             if report.residuals:
@@ -131,7 +129,7 @@ class RunningSolve:
     async def _drive(self, opened: Opened, job: Job, light: int, heavy: int) -> Report:
         self._opened, deployment = opened, opened.deployment
         scheme = deployment.placement.scheme
-        driver = drive(job, scheme.plan.depth, scheme.holds_q)
+        driver = judge(job, await compute(heavy, partial(opened.method.drive, job, scheme)))
         exchange = Exchange(
             deployment,
             self._catalog.cluster,

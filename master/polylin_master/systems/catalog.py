@@ -20,17 +20,16 @@ from polylin_common.errors import (
     UnknownSystem,
 )
 from polylin_common.records import Comparison, CostModel, PlanOptions, SystemInfo
-from polylin_common.schemes import SCHEMES
 from polylin_common.schemes.base import Shape
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.cluster.placement import Placement
 from polylin_master.limits import Limits
+from polylin_master.methods import Method
 from polylin_master.metrics import Metrics
 from polylin_master.planning.planner import MAX_WORKERS, Planner, Workload, layout_of
-from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.exchange import Deployment
 from polylin_master.systems.store import Entry, Store
-from polylin_master.systems.system import Model, Record
+from polylin_master.systems.system import Record, reopen
 from polylin_master.threads import to_the_end
 
 log = logging.getLogger(__name__)
@@ -39,7 +38,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Opened:
     record: Record
-    model: Model
+    method: Method
     deployment: Deployment
 
 
@@ -58,7 +57,7 @@ class System:
     def info(self) -> SystemInfo:
         if self.opened is None:
             return SystemInfo(self.name, "damaged" if self.damage else "opening", self.damage)
-        record, problem = self.opened.record, self.opened.model.problem
+        record, problem = self.opened.record, self.opened.method.problem
         placement = self.opened.deployment.placement
         filled, redundancy = len(placement.serving), placement.redundancy
         state = "ready" if filled == record.plan.workers else "degraded"
@@ -68,7 +67,7 @@ class System:
             problem=record.problem,
             rows=problem.rows,
             columns=problem.columns,
-            dtype=problem.a.dtype.name,
+            dtype=problem.dtype.name,
             plan=record.plan,
             filled_slots=filled,
             redundancy=redundancy,
@@ -135,18 +134,15 @@ class Catalog:
 
     def _reopen(self, entry: Entry, record: Record) -> Opened:
         entry.verify()
-        model = Model.open(entry, record.problem)
-        return self._deploy(record, model, Shape.of(model.matrices))
+        method = reopen(entry, record.problem)
+        return self._deploy(record, method, method.workload().shape)
 
-    def _deploy(self, record: Record, model: Model, shape: Shape) -> Opened:
+    def _deploy(self, record: Record, method: Method, shape: Shape) -> Opened:
         plan = record.plan
-        scheme = SCHEMES[plan.scheme](plan, model.matrices)
-        check = RoundCheck(model.matrices)
-        plain = record.options.iterations is not None
-        check.project((1.0,) * plan.depth if plain else model.spectrum.weights(plan.depth))
+        scheme, check = method.scheme(plan), method.round_check(plan, record.options)
         placement = Placement(record.name, record.encoding, scheme, self.cluster.changed)
         deployment = Deployment(placement, layout_of(shape, plan), check, self._hedging)
-        return Opened(record, model, deployment)
+        return Opened(record, method, deployment)
 
     def _install(self, system: System, opened: Opened) -> None:
         if system.placement:
@@ -219,10 +215,10 @@ class Catalog:
         return await to_the_end(asyncio.to_thread(planner.compare, options, others))
 
     async def add(
-        self, entry: Entry, model: Model, draft: Record, replacing: bool, deadline: float
+        self, entry: Entry, method: Method, draft: Record, replacing: bool, deadline: float
     ) -> None:
         """Plan an analysed upload, store it for good, and put it in service."""
-        opened = await self._plan(draft, model, deadline)
+        opened = await self._plan(draft, method, deadline)
 
         async def commit() -> None:
             self.check_name(draft.name, replacing)
@@ -241,8 +237,8 @@ class Catalog:
     async def replan(self, name: str, options: PlanOptions | None, deadline: float) -> None:
         old = await self.open(name, deadline)
         system = self.find(name)
-        options = old.model.constrain(options or old.record.options)
-        opened = await self._plan(replace(old.record, options=options), old.model, deadline)
+        options = old.method.constrain(options or old.record.options)
+        opened = await self._plan(replace(old.record, options=options), old.method, deadline)
 
         async def commit() -> None:
             if self.find(name) is not system:
@@ -278,11 +274,11 @@ class Catalog:
             )
         return replace(info, transfer_seconds=time.monotonic() - start)
 
-    async def _plan(self, draft: Record, model: Model, deadline: float) -> Opened:
-        workload = model.workload()
+    async def _plan(self, draft: Record, method: Method, deadline: float) -> Opened:
+        workload = method.workload()
         comparison = await self.compare(workload, draft.options, deadline, draft.name)
         record = replace(draft, plan=comparison.candidates[0].plan, encoding=secrets.token_hex(8))
-        return await asyncio.to_thread(self._deploy, record, model, workload.shape)
+        return await asyncio.to_thread(self._deploy, record, method, workload.shape)
 
     async def _change(self, commit: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Run a change to its end, even if the call that asked for it is cancelled."""

@@ -17,13 +17,13 @@ from polylin_common.records import (
     ProblemOptions,
     SystemInfo,
 )
-from polylin_master import problems
-from polylin_master.planning import planner
-from polylin_master.systems.catalog import Catalog
+from polylin_master import methods
 from polylin_master.gate import Gate
 from polylin_master.limits import Limits
+from polylin_master.planning import planner
+from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.store import Entry
-from polylin_master.systems.system import Model, Record
+from polylin_master.systems.system import Record, analyse
 from polylin_master.threads import to_the_end
 
 
@@ -43,7 +43,7 @@ class Upload:
 
 async def preprocess(catalog: Catalog, gate: Gate, upload: Upload) -> SystemInfo | Comparison:
     limits = catalog.limits
-    problems.check_options(upload.problem)
+    methods.check_options(upload.problem)
     options = planner.check_options(upload.plan, limits.max_depth)
     _check_specs(upload.specs)
     nbytes = sum(spec.nbytes for spec in upload.specs)
@@ -66,19 +66,19 @@ async def preprocess(catalog: Catalog, gate: Gate, upload: Upload) -> SystemInfo
         try:
             await _receive(entry, upload)
             room = limits.memory if upload.cluster else sum(catalog.cluster.room())
-            model = await to_the_end(_analyse(entry, upload.problem, limits, room))
+            method = await to_the_end(_analyse(entry, upload.problem, limits, room))
             # The timeout is for waiting, and none of that was.
             upload = replace(upload, deadline=upload.deadline + time.monotonic() - start)
-            options = model.constrain(options, chosen_by_user=upload.problem.method != "auto")
+            options = method.constrain(options, named_by_user=upload.problem.method != "auto")
             if upload.dry_run:
                 return await catalog.compare(
-                    model.workload(), options, upload.deadline, name, upload.cluster, others=True
+                    method.workload(), options, upload.deadline, name, upload.cluster, others=True
                 )
             unplanned = Plan("", 0, 0, 0)
             draft = Record(
-                name, 0, upload.request_id, model.problem.options, options, unplanned, ""
+                name, 0, upload.request_id, method.problem.options, options, unplanned, ""
             )
-            await catalog.add(entry, model, draft, upload.replace, upload.deadline)
+            await catalog.add(entry, method, draft, upload.replace, upload.deadline)
         except SystemExists:
             # The first attempt was still running when its repeat began.
             if _created_by(catalog, upload.request_id) != name:
@@ -114,11 +114,13 @@ def _check_specs(specs: Sequence[ArraySpec]) -> None:
             )
 
 
-async def _analyse(entry: Entry, problem: ProblemOptions, limits: Limits, room: int) -> Model:
+async def _analyse(
+    entry: Entry, problem: ProblemOptions, limits: Limits, room: int
+) -> methods.Method:
     # The disk catches up while the processor works.
     flushed = asyncio.create_task(asyncio.to_thread(entry.flush))
     try:
-        return await asyncio.to_thread(Model.analyse, entry, problem, limits, room)
+        return await asyncio.to_thread(analyse, entry, problem, limits, room)
     finally:
         await flushed
 

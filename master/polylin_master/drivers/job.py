@@ -6,7 +6,7 @@ no sockets, threads or clocks. It cannot declare success: that is read from the 
 
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from polylin_common.arrays import Array
 from polylin_common.records import SolveOptions
 from polylin_common.schemes.base import Source, Weights
 from polylin_master.problems import Problem
-from polylin_master.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
@@ -36,20 +35,24 @@ T = TypeVar("T")
 Rounds = Generator[Advance, Array, T]
 
 
+class Unknown(Protocol):
+    """What a job asks of its method: how the unknown z relates to the problem's x."""
+
+    problem: Problem
+
+    def start(self, y: Array, x0: Array | None) -> Array: ...
+
+    def answer(self, z: Array) -> Array: ...
+
+    def residual(self, z: Array, y: Array) -> tuple[Array, Array]: ...
+
+
 class Job:
-    def __init__(
-        self,
-        problem: Problem,
-        spectrum: Spectrum,
-        y: Array,
-        x0: Array | None,
-        options: SolveOptions,
-    ) -> None:
-        self.problem = problem
-        self.spectrum = spectrum
+    def __init__(self, method: Unknown, y: Array, x0: Array | None, options: SolveOptions) -> None:
+        self.method = method
         self.y = y
         self.options = options
-        self.z = problem.start(y, x0)
+        self.z = method.start(y, x0)
         self.driver = ""
         self.rounds = 0
         self.iterations = 0
@@ -61,7 +64,7 @@ class Job:
         # The true residual norms of `z`, once measured.
         self.norms: Array | None = None
         if options.iterations is None:
-            self.reference = problem.reference(y)
+            self.reference = method.problem.reference(y)
             self.tolerance = np.maximum(options.rtol * self.reference, options.atol)
             # Only an exact zero would pass for y = 0, and no iteration from x0 reaches that.
             self.z = np.where(self.reference > 0, self.z, 0)
@@ -73,8 +76,8 @@ class Job:
         return result
 
     def measure(self, z: Array) -> Array:
-        """Make z the current iterate, compute its true residual, and return b - (I - A) z."""
-        correction, norms = self.problem.residual(z, self.y)
+        """Make z the current iterate, compute its true residual, and return what to remove."""
+        correction, norms = self.method.residual(z, self.y)
         self.z, self.norms = z, norms
         self.record(norms)
         return correction

@@ -1,15 +1,18 @@
-"""Iterative refinement, for workers that hold the inverse: x <- x + inverse (y - M x)."""
+"""Iterative refinement, for workers that can solve by themselves: x <- x + solve(y - M x)."""
 
-from polylin_master.solves.drivers.job import Failure, Job, Rounds
+from collections.abc import Callable
+
+from polylin_common.arrays import Array
+from polylin_master.drivers.job import Failure, Job, Rounds
 
 
-def refinement(job: Job) -> Rounds[Failure | None]:
+def refinement(job: Job, solve: Callable[[Array], Rounds[Array]]) -> Rounds[Failure | None]:
     job.driver = "refinement"
     residual = job.measure(job.z)
     setbacks = 0
     while len(failing := job.failing) and job.steps_left:
         before, z = job.measured, job.z.copy()
-        z[:, failing] += yield from job.advance(residual[:, failing], None, (1.0,))
+        z[:, failing] += yield from solve(residual[:, failing])
         residual = job.measure(z)
         # The first residuals of an ill-conditioned system may rise before they fall.
         setbacks += not (job.measured < 0.5 * before)[job.failing].any()

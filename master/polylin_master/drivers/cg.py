@@ -3,7 +3,7 @@
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_master.solves.drivers.recurrence import Goal, Recurrence
+from polylin_master.drivers.recurrence import Goal, Recurrence
 
 
 def cg(r: Array, goal: Goal) -> Recurrence:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from polylin_common.arrays import Array
-from polylin_master.solves.drivers.recurrence import Goal, Recurrence
+from polylin_master.drivers.recurrence import Goal, Recurrence
 
 # Restarts cost rounds and can stall, so a cycle is as long as this memory for its basis allows.
 BASIS_BYTES = 256 << 20

@@ -7,7 +7,7 @@ change between rounds, which proves nothing, is used only to tell when it is wor
 import numpy as np
 
 from polylin_common.schemes.base import Source
-from polylin_master.solves.drivers.job import Failure, Job, Rounds
+from polylin_master.drivers.job import Failure, Job, Rounds
 from polylin_master.numerics import column_norms
 
 # Beyond any passing growth that an iteration could still recover its digits from.
@@ -17,9 +17,8 @@ PATIENCE = 1024
 ADVICE = "use the Krylov driver, which does not need A to be a contraction"
 
 
-def stationary(job: Job, depth: int) -> Rounds[Failure | None]:
+def stationary(job: Job, depth: int, source: Source) -> Rounds[Failure | None]:
     job.driver = "stationary"
-    source = Source("b", job.problem.source(job.y))
     job.measure(job.z)
     z, start = job.z, job.measured
     # The true residual at each doubling of the rounds, and per unit of change when last measured.

@@ -12,10 +12,11 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.schemes.base import Source, Weights
-from polylin_master.solves.drivers.cg import cg
-from polylin_master.solves.drivers.gmres import cycle_length, gmres, widest
-from polylin_master.solves.drivers.job import Failure, Job, Rounds
-from polylin_master.solves.drivers.recurrence import Goal, Recurrence
+from polylin_master.drivers.cg import cg
+from polylin_master.drivers.gmres import cycle_length, gmres, widest
+from polylin_master.drivers.job import Failure, Job, Rounds
+from polylin_master.drivers.recurrence import Goal, Recurrence
+from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.numerics import column_norms
 
 # A cycle that leaves more than this share of the true residual has stalled.
@@ -23,8 +24,17 @@ STALLED = 0.95
 
 
 @dataclass(frozen=True)
+class Guide:
+    """What the method knows of its iteration. `StepMethod` explains the fields."""
+
+    spectrum: Spectrum
+    metric: Array | None
+    margin: float
+
+
+@dataclass(frozen=True)
 class Rung:
-    method: Callable[[Array, Goal], Recurrence]
+    recurrence: Callable[[Array, Goal], Recurrence]
     weights: Weights
     # The most columns that share a cycle.
     width: int
@@ -39,10 +49,10 @@ class Rung:
         return len(self.weights) * (1 + self.closes)
 
 
-def _ladder(job: Job, depth: int) -> Iterator[Rung]:
+def _ladder(job: Job, depth: int, spectrum: Spectrum) -> Iterator[Rung]:
     """Ways to go on, each assuming less than the one before."""
-    weights, vector, columns = job.spectrum.weights(depth), job.z[:, 0], job.z.shape[1]
-    if job.spectrum.definite:
+    weights, vector, columns = spectrum.weights(depth), job.z[:, 0], job.z.shape[1]
+    if spectrum.definite:
         yield Rung(cg, weights, columns)
     yield Rung(gmres, weights, widest(vector))
     if depth > 1:
@@ -52,14 +62,14 @@ def _ladder(job: Job, depth: int) -> Iterator[Rung]:
         yield Rung(gmres, (1.0,), 1)
 
 
-def krylov(job: Job, depth: int) -> Rounds[Failure | None]:
+def krylov(job: Job, depth: int, guide: Guide) -> Rounds[Failure | None]:
     correction = job.measure(job.z)
-    job.driver = "cg" if job.spectrum.definite else "gmres"
-    for rung in _ladder(job, depth):
+    job.driver = "cg" if guide.spectrum.definite else "gmres"
+    for rung in _ladder(job, depth, guide.spectrum):
         progressing = True
         while progressing and len(job.failing) and job.steps_left >= rung.steps_needed:
-            job.driver = rung.method.__name__
-            correction, progressing = yield from _cycle(job, rung, correction)
+            job.driver = rung.recurrence.__name__
+            correction, progressing = yield from _cycle(job, guide, rung, correction)
     if job.steps_left <= 0:
         return job.exhausted()
     if job.relative(job.measured).max() < 1e-10:
@@ -71,19 +81,18 @@ def krylov(job: Job, depth: int) -> Rounds[Failure | None]:
     )
 
 
-def _cycle(job: Job, rung: Rung, correction: Array) -> Rounds[tuple[Array, bool]]:
+def _cycle(job: Job, guide: Guide, rung: Rung, correction: Array) -> Rounds[tuple[Array, bool]]:
     """Run the method once on failing columns. Tell whether that is worth repeating."""
     columns, before, start = job.failing[: rung.width], job.measured, job.z
     residuals = correction[:, columns]
     sizes = column_norms(residuals)
     if not (np.isfinite(sizes) & (sizes > 0)).all():
         return correction, False
-    margin = job.problem.margin if not job.rounds else min(job.problem.margin, 0.2)
+    margin = guide.margin if not job.rounds else min(guide.margin, 0.2)
     reductions = np.maximum(margin * job.tolerance[columns] / before[columns], 1e-15)
-    metric = job.problem.metric
-    metric = None if metric is None else metric / metric.max()
+    metric = None if guide.metric is None else guide.metric / guide.metric.max()
     recurrences = [
-        rung.method(residuals[:, i] / sizes[i], Goal(reductions[i], metric, len(columns)))
+        rung.recurrence(residuals[:, i] / sizes[i], Goal(reductions[i], metric, len(columns)))
         for i in range(len(columns))
     ]
     u, sound = yield from _in_lockstep(job, recurrences, columns, rung)

@@ -1,22 +1,15 @@
 """The drivers: which rounds to run, and when to stop."""
 
 import math
-from collections.abc import Callable
 
 from polylin_common.errors import InvalidInput
 from polylin_common.records import Report, SolveOptions
-from polylin_master.solves.drivers.exact import exact
-from polylin_master.solves.drivers.job import Advance, Failure, Job, Rounds
-from polylin_master.solves.drivers.krylov import krylov
-from polylin_master.solves.drivers.refinement import refinement
-from polylin_master.solves.drivers.stationary import stationary
+from polylin_master.drivers.job import Advance, Failure, Job, Rounds
 
-__all__ = ["Advance", "Job", "check_options", "drive"]
+__all__ = ["Advance", "Job", "check_options", "judge"]
 
-DRIVERS: dict[str, Callable[[Job, int], Rounds[Failure | None]]] = {
-    "krylov": krylov,
-    "stationary": stationary,
-}
+# Those that a caller can ask for. The others follow from the method and from `iterations`.
+DRIVERS = ("krylov", "stationary")
 
 _VERDICTS = {
     "iteration_limit": "reached the iteration limit",
@@ -34,16 +27,12 @@ def check_options(options: SolveOptions) -> None:
             raise InvalidInput(f"{name} must be zero or positive, not {getattr(options, name)}")
 
 
-def drive(job: Job, depth: int, workers_hold_q: bool) -> Rounds[Report]:
-    """Run the job from where it stands, and judge it."""
+def judge(job: Job, driver: Rounds[Failure | None]) -> Rounds[Report]:
+    """Run a driver to its end, and read the outcome from the true residual."""
+    failure = yield from driver
     if job.options.iterations is not None:
-        if job.problem.direct:
-            raise InvalidInput("the inverse method has no plain steps to count; give a tolerance")
-        failure = yield from exact(job, depth, workers_hold_q)
         outcome, residuals, reached = "completed", (), ""
     else:
-        driver = refinement(job) if job.problem.direct else DRIVERS[job.options.driver](job, depth)
-        failure = yield from driver
         if not len(job.failing):
             failure = None
         assert failure or not len(job.failing), "a driver stopped early and gave no reason"

@@ -51,9 +51,7 @@ class Spectrum:
     hermitian: bool
 
     @classmethod
-    def of(cls, a: Operator, direct: bool = False) -> "Spectrum":
-        if direct:
-            return cls(np.ones(1, complex), False)
+    def of(cls, a: Operator) -> "Spectrum":
         # Each step reads the whole of a dense matrix, which would be most of Preprocess.
         steps = ARNOLDI_STEPS if a.sparse or a.shape[0] <= 2000 else ARNOLDI_STEPS // 2
         return cls(ritz_values(lambda v: v - a.dot(v), a.shape[0], a.dtype, steps), is_hermitian(a))

@@ -1,0 +1,39 @@
+"""The methods: what Preprocess derives, what workers apply, and which driver runs the rounds."""
+
+from polylin_common.errors import InvalidInput
+from polylin_common.records import ProblemOptions
+from polylin_master.methods.base import Method
+from polylin_master.methods.fixed_point import FixedPoint, PowerSteps
+from polylin_master.methods.gauss_seidel import GaussSeidel
+from polylin_master.methods.gradient import Gradient, NormalEquations
+from polylin_master.methods.inverse import Inverse
+from polylin_master.methods.jacobi import Jacobi
+
+__all__ = ["METHODS", "Method", "check_options"]
+
+
+def _by_name(*methods: type[Method]) -> dict[str, type[Method]]:
+    return {method.name: method for method in methods}
+
+
+# By kind of problem. A kind with a single method calls it "auto".
+METHODS = {
+    "linear": _by_name(Jacobi, GaussSeidel, Gradient, Inverse),
+    "iteration": _by_name(FixedPoint),
+    "least-squares": _by_name(NormalEquations),
+    "pagerank": _by_name(PowerSteps),
+}
+
+
+def check_options(options: ProblemOptions) -> None:
+    if options.kind not in METHODS:
+        raise InvalidInput(f"the kind must be one of {', '.join(METHODS)}, not {options.kind!r}")
+    methods = dict.fromkeys(["auto", *METHODS[options.kind]])
+    if options.method not in methods:
+        raise InvalidInput(
+            f"the method must be one of {', '.join(methods)}, not {options.method!r}"
+        )
+    if options.kind != "least-squares" and (options.ridge or options.intercept):
+        raise InvalidInput("ridge and intercept belong to least squares")
+    if not 0 <= options.damping < 1:
+        raise InvalidInput(f"damping must be at least 0 and below 1, not {options.damping}")

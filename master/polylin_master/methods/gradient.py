@@ -1,0 +1,77 @@
+"""The paper's gradient method: steps on the normal equations of a design matrix."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from polylin_common.arrays import Array
+from polylin_common.operators import Operator
+from polylin_master.drivers.spectrum import SAFETY, ritz_values
+from polylin_master.methods.steps import StepMethod
+from polylin_master.problems import Problem, Stored
+from polylin_master.problems.design import Design
+from polylin_master.problems.least_squares import LeastSquares
+
+
+class _Descent(StepMethod):
+    @classmethod
+    @abstractmethod
+    def _design_of(cls, problem: Problem, derived: Stored) -> Design: ...
+
+    def __init__(self, problem: Problem, derived: Stored) -> None:
+        super().__init__(problem, derived)
+        self._design = self._design_of(problem, derived)
+        self._step, normal = float(derived["step"][0]), derived["normal"]
+        self.a = Operator.scaled(normal, 1.0, np.full(normal.shape[0], -self._step))
+        self.error_gain = self._design.error_gain
+
+    def start(self, y: Array, x0: Array | None) -> Array:
+        return self._design.unknown(super().start(y, x0))
+
+    def source(self, y: Array) -> Array:
+        return self._step * self._design.project(y)
+
+    def answer(self, z: Array) -> Array:
+        return self._design.answer(z)
+
+
+class NormalEquations(_Descent):
+    """For least squares, whose true residual is the gradient itself."""
+
+    # The normal equations square the condition number, so the last digits are worth their rounds.
+    margin = 1e-3
+
+    @classmethod
+    def _design_of(cls, problem: Problem, derived: Stored) -> Design:
+        assert isinstance(problem, LeastSquares)
+        return problem.design
+
+    @classmethod
+    def derive(cls, problem: Problem, memory: int) -> Stored:
+        return _normal_and_step(cls._design_of(problem, {}), memory)
+
+    def residual(self, z: Array, y: Array) -> tuple[Array, Array]:
+        gradient, norms = self.problem.residual(self.answer(z), y)
+        return self._step * gradient, norms
+
+
+class Gradient(_Descent):
+    """For M x = y, square or not."""
+
+    name = "gradient"
+    margin = 0.1
+
+    @classmethod
+    def _design_of(cls, problem: Problem, derived: Stored) -> Design:
+        return Design(problem.matrix, problem.options, derived)
+
+    @classmethod
+    def derive(cls, problem: Problem, memory: int) -> Stored:
+        columns = Design.derive(problem.matrix, problem.options, memory)
+        return {**columns, **_normal_and_step(cls._design_of(problem, columns), memory)}
+
+
+def _normal_and_step(design: Design, memory: int) -> Stored:
+    normal = design.normal_matrix(memory)
+    top = np.abs(ritz_values(lambda v: normal @ v, normal.shape[0], normal.dtype)).max() or 1.0
+    return {"normal": normal, "step": np.r_[1 / SAFETY / top]}

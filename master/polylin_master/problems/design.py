@@ -1,0 +1,163 @@
+"""The design matrix D of a least-squares fit: M with columns of unit length.
+
+So nothing depends on the units of the data. If the model has a constant term, asked for or as a
+column of its own, D starts with that, and the other columns are centred. This removes the usual
+cause of ill-conditioning. D is never stored, and z names its unknown.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from polylin_common.arrays import Array
+from polylin_common.operators import adjoint_product, panels
+from polylin_common.records import ProblemOptions
+from polylin_master.numerics import column_norms
+from polylin_master.problems.base import Stored, dense, require_memory
+
+
+class Design:
+    @staticmethod
+    def derive(matrix: Any, options: ProblemOptions, memory: int) -> Stored:
+        constant = [] if options.intercept or options.ridge else _constant_column(matrix)
+        measure = _sparse_columns if sparse.issparse(matrix) else _dense_columns
+        mean, peak, squares = measure(matrix, options.intercept or bool(constant), memory)
+        derived = {"scale": _scales(squares, peak, options.ridge), "mean": mean}
+        return derived | ({"constant": np.array(constant, np.int64)} if constant else {})
+
+    def __init__(self, matrix: Any, options: ProblemOptions, stored: Stored) -> None:
+        self._matrix, self._ridge, self._intercept = matrix, options.ridge, options.intercept
+        self._scale, self._mean = stored["scale"][:, None], stored["mean"]
+        self._rows = matrix.shape[0]
+        self._root = math.sqrt(self._rows)
+        self._constant = int(stored["constant"][0]) if "constant" in stored else None
+        # The number of constant columns in D.
+        self.constants = int(options.intercept or self._constant is not None)
+        self._level = 1 if self._constant is None else matrix[0, self._constant]
+        # The sums of the columns of D that were left sparse instead of centred.
+        self._sums = np.zeros_like(self._mean)
+        if self.constants and sparse.issparse(matrix):
+            self._sums = np.where(self._mean == 0, matrix.sum(axis=0), 0)
+        shift = np.linalg.norm(self._mean * stored["scale"]) + self.constants / self._root
+        # The most that `answer` magnifies the 2-norm of an error.
+        self.error_gain = float(self._scale.max() + shift / abs(self._level))
+
+    def split(self, x: Array) -> tuple[Array | float, Array]:
+        """The intercept, and the coefficients of the matrix's own columns."""
+        return (x[0], x[1:]) if self._intercept else (0.0, x)
+
+    def unknown(self, x: Array) -> Array:
+        """The z that fits as x does."""
+        offset, slopes = self.split(x)
+        z = np.where(self._scale > 0, slopes, 0) / np.where(self._scale > 0, self._scale, 1)
+        return np.vstack([(offset + self._mean @ slopes) * self._root, z]) if self.constants else z
+
+    def answer(self, z: Array) -> Array:
+        slopes = self._scale * z[self.constants :]
+        offset = z[0] / self._root - self._mean @ slopes
+        if self._constant is not None:
+            slopes[self._constant] = offset / self._level
+        return np.vstack([offset, slopes]) if self._intercept else slopes
+
+    def project(self, r: Array) -> Array:
+        """D^H r."""
+        total = r.sum(axis=0)
+        if self.constants:
+            r = r - total / self._rows
+        # A huge matrix times a huge r would overflow before the scaling brought it back.
+        norms = column_norms(r)
+        r = r / np.where(norms > 0, norms, 1)
+        centred = adjoint_product(self._matrix, r) - np.outer(self._mean.conj(), r.sum(axis=0))
+        slopes = self._scale * centred * norms
+        slopes += self._scale * np.outer(self._sums.conj(), total / self._rows)
+        return np.vstack([total / self._root, slopes]) if self.constants else slopes
+
+    def gradient(self, misfit: Array, slopes: Array) -> Array:
+        """The direction in z in which the squared misfit and the ridge term fall fastest."""
+        gradient = self.project(misfit)
+        gradient[self.constants :] -= self._ridge * self._scale * slopes
+        return gradient
+
+    def normal_matrix(self, memory: int) -> Any:
+        """D^H D, with the ridge term."""
+        matrix, scale, first = self._matrix, self._scale[:, 0], self.constants
+        columns, penalty = len(scale), self._ridge * scale * scale
+        if sparse.issparse(matrix):
+            matrix = _centred(matrix, self._mean)
+            products = float(np.square(np.diff(matrix.indptr), dtype=float).sum())
+            require_memory("the normal matrix", 3 * 16 * min(products, float(columns) ** 2), memory)
+            design = matrix @ sparse.diags_array(scale)
+            if first:
+                design = sparse.hstack([np.full((self._rows, 1), 1 / self._root), design])
+            ridge = sparse.diags_array(np.r_[np.zeros(first), penalty])
+            return sparse.csr_array(design.conj().T @ design + ridge)
+        require_memory("the normal matrix", 2 * (columns + first) ** 2 * matrix.itemsize, memory)
+        normal = np.zeros((columns + first,) * 2, matrix.dtype)
+        normal[:first, :first] = 1
+        gram = normal[first:, first:]
+        for piece in panels(self._rows, matrix[0].nbytes, 32 << 20):
+            panel = (matrix[piece] - self._mean) * scale
+            gram += panel.conj().T @ panel
+        gram[np.diag_indices(columns)] += penalty
+        return normal
+
+
+def _dense_columns(matrix: Array, centre: bool, memory: int) -> tuple[Array, Array, Array]:
+    """Each column's mean, its largest entry, and its sum of squares in units of that entry."""
+    pieces = list(panels(len(matrix), matrix[0].nbytes))
+    peak = _divisors(np.max([np.abs(matrix[piece]).max(axis=0) for piece in pieces], axis=0))
+    mean = _means(matrix) if centre else np.zeros(matrix.shape[1], matrix.dtype)
+    squares = np.zeros(matrix.shape[1])
+    for piece in pieces:
+        panel = (matrix[piece] - mean) / peak
+        squares += np.einsum("ij,ij->j", panel.conj(), panel).real
+    return mean, peak, squares
+
+
+def _sparse_columns(matrix: Any, centre: bool, memory: int) -> tuple[Array, Array, Array]:
+    rows, columns = matrix.shape
+    mean = np.zeros(columns, matrix.dtype)
+    if centre:
+        # Centring fills a column, but one that is over half zeros is near its centre anyway.
+        full = np.flatnonzero(2 * np.bincount(matrix.indices, minlength=columns) > rows)
+        require_memory("centring", 3 * 16 * rows * len(full), memory)
+        mean[full] = _means(matrix[:, full].toarray())
+    matrix = _centred(matrix, mean)
+    peak = _divisors(abs(matrix).max(axis=0).toarray().ravel())
+    return mean, peak, abs(matrix @ sparse.diags_array(1 / peak)).power(2).sum(axis=0)
+
+
+def _centred(matrix: Any, mean: Array) -> Any:
+    if not mean.any():
+        return matrix
+    return matrix - sparse.csr_array(np.ones((matrix.shape[0], 1))) @ sparse.csr_array(mean[None])
+
+
+def _means(matrix: Array) -> Array:
+    mean = matrix.mean(axis=0)
+    # A second pass makes the mean of a constant column exact, so that it centres to zero.
+    pieces = panels(len(matrix), matrix[0].nbytes)
+    return mean + sum((matrix[piece] - mean).sum(axis=0) for piece in pieces) / len(matrix)
+
+
+def _constant_column(matrix: Any) -> list[int]:
+    """The index of a column whose entries are all one nonzero number, if there is one."""
+    first = dense(matrix[:1])[0]
+    candidates = np.flatnonzero(first)
+    for piece in panels(matrix.shape[0], first[candidates].nbytes):
+        if len(candidates):
+            same = dense(matrix[piece][:, candidates]) == first[candidates]
+            candidates = candidates[same.all(axis=0)]
+    return candidates[:1].tolist()
+
+
+def _divisors(peak: Array) -> Array:
+    return np.where(peak > 0, peak, 1.0)
+
+
+def _scales(squares: Array, peak: Array, ridge: float) -> Array:
+    """What gives each column, with its ridge term, unit length; 0 for an empty column."""
+    lengths = np.hypot(np.sqrt(squares) * peak, math.sqrt(ridge))
+    return (lengths > 0) / _divisors(lengths)
