@@ -1,6 +1,5 @@
 """The real worker, made to misbehave as the file named by $MOOD_FILE says."""
 
-import copy
 import os
 import time
 from pathlib import Path
@@ -32,7 +31,7 @@ def run(self, solve, shard, arrays):
         case "shape":
             x = x[1:]
         case "lie":
-            x[len(x) // 2] += 1e-4 * (np.abs(x).max() + np.abs(arrays["x"]).max())
+            x[len(x) // 2] += 1e-4 * (np.abs(x).max() + np.abs(arrays.get("x", 0)).max())
         case "slow":
             time.sleep(0.15)
     return x, seconds
@@ -41,19 +40,22 @@ def run(self, solve, shard, arrays):
 class Echo:
     """Sends each reply twice, and the one before it once more."""
 
-    previous = None
+    previous = ()
 
-    def __init__(self, context):
-        self.read, self._context = context.read, context
+    def __init__(self, stream):
+        self._stream = stream
 
-    async def write(self, message):
-        for each in filter(None, (Echo.previous, message, message)):
-            await self._context.write(each)
-        Echo.previous = copy.copy(message)
+    def __getattr__(self, name):
+        return getattr(self._stream, name)
+
+    async def write(self, messages):
+        messages = list(messages)
+        await self._stream.write([*Echo.previous, *messages, *messages])
+        Echo.previous = messages
 
 
-async def answer(self, session, message, context):
-    await honest_answer(self, session, message, Echo(context) if mood() == "echo" else context)
+async def answer(self, session, frame, stream):
+    await honest_answer(self, session, frame, Echo(stream) if mood() == "echo" else stream)
 
 
 class Digest:

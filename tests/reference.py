@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from polylin_common.arrays import Assembler, chunks
+from polylin_common.kernels import KERNELS
 from polylin_common.records import ProblemOptions, SolveOptions
-from polylin_common.schemes import KERNELS
 from polylin_master.drivers import Job, judge
 from polylin_master.methods.choice import for_steps
 from polylin_master.problems import PROBLEMS
@@ -66,7 +66,8 @@ def run_driver(method, y, depth=1, x0=None, **options):
         try:
             while True:
                 advance = driver.send(x)
-                x, b = advance.x, advance.source.values if advance.source else 0
+                b = advance.source.values if advance.source else 0
+                x = 0 * b if advance.x is None else advance.x
                 for weight in advance.weights:
                     x = (1 - weight) * x + weight * (method.a.dot(x) + b)
         except StopIteration as stop:

@@ -6,11 +6,12 @@ import time
 from collections.abc import Sequence
 from typing import Any, Self
 
-from polylin.connection import SHORT_TIMEOUT, Connection, with_data
+from polylin.connection import SHORT_TIMEOUT, Connection
 from polylin.inputs import MatrixUpload
 from polylin.problems import Linear, Problem
 from polylin.system import System, plan_options
 from polylin_common.errors import InvalidInput, NotEnoughWorkers
+from polylin_common.frames import frames
 from polylin_common.records import DEFAULT_TIMEOUT, Comparison, CostModel, SystemInfo, WorkerInfo
 from polylin_common.security import File, Security
 from polylin_common.wire import from_message, to_message
@@ -157,6 +158,6 @@ class Cluster:
 
         def attempt(left: float) -> pb.PreprocessResponse:
             first = pb.PreprocessRequest(timeout=left, **fields)
-            return self._connection.once("Preprocess", with_data(first, upload.panels()), None)
+            return self._connection.once("Preprocess", frames(first, upload.panels()), None)
 
         return self._connection.retrying(attempt, timeout)

@@ -3,17 +3,18 @@
 import contextlib
 import random
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from numbers import Real
 from typing import Any, TypeVar
 
 import grpc
 
-from polylin_common.arrays import Array, chunks
+from polylin_common.arrays import CHUNK_BYTES, Array
 from polylin_common.errors import InvalidInput, Overloaded, Unavailable, UnknownSystem
+from polylin_common.frames import Frame, frames, reader
 from polylin_common.rpc import ConnectionLost, error_from, join_address, open_channel, split_address
 from polylin_common.security import Security
-from polylin_proto.v1.solver_pb2 import DropSystemRequest
+from polylin_proto.v1 import solver_pb2 as pb
 from polylin_proto.v1.solver_pb2_grpc import SolverStub
 
 T = TypeVar("T")
@@ -33,8 +34,19 @@ class Connection:
         self._metadata = security.metadata
         self._retry = retry
         self._channel = open_channel(grpc, self.address, security, PATIENCE_SECONDS)
-        self._stub = SolverStub(self._channel)
+        stub, channel, path = SolverStub(self._channel), self._channel, "/polylin.v1.Solver/"
+        solved = reader(pb.SolveStreamResponse)
+        # The calls that carry arrays take messages that are serialized already.
+        self._methods = vars(stub) | {
+            name: channel.stream_unary(path + name, None, getattr(pb, f"{name}Response").FromString)
+            for name in ("Preprocess", "PredictIterations")
+        }
+        self._methods["SolveStream"] = channel.stream_stream(path + "SolveStream", None, solved)
+        # A stream of one message each way is a unary call, which spares two threads.
+        self._methods["short solve"] = channel.unary_unary(path + "SolveStream", None, solved)
         self._closed = False
+        # Known once the master has given one. An older release sends progress regardless.
+        self._has_single_reply = False
         # Kept alive for as long as the connection is in use.
         self.owner: object = None
 
@@ -50,7 +62,7 @@ class Connection:
         def attempt(left: float) -> None:
             # A repeat that finds nothing means that the first attempt got through.
             with contextlib.suppress(*([UnknownSystem] if left < timeout else [])):
-                self.once("DropSystem", DropSystemRequest(system=name), left)
+                self.once("DropSystem", pb.DropSystemRequest(system=name), left)
 
         self.retrying(attempt, timeout)
 
@@ -58,10 +70,22 @@ class Connection:
         with self._calling(self._method(method).future, request, timeout) as future:
             return future.result()
 
-    def stream(
-        self, method: str, requests: Iterator[Any], timeout: float
-    ) -> contextlib.AbstractContextManager[Iterator[Any]]:
-        return self._calling(self._method(method), requests, timeout)
+    def solve(
+        self, first: pb.SolveStreamRequest, arrays: list[Array], timeout: float, short: bool
+    ) -> Generator[Frame, None, None]:
+        """The replies to SolveStream. `short` tells that x is small and progress is unwanted."""
+        first.single_reply = short and sum(array.nbytes for array in arrays) <= CHUNK_BYTES
+        if first.single_reply and self._has_single_reply:
+            (request,) = frames(first, arrays)
+            try:
+                yield self._method("short solve")(request, timeout, self._metadata)
+            except grpc.RpcError as failure:
+                raise error_from(failure, f"the master at {self.address}") from None
+        else:
+            with self._calling(self._method("SolveStream"), frames(first, arrays), timeout) as call:
+                for reply in call:
+                    self._has_single_reply |= reply.message.single_reply
+                    yield reply
 
     def retrying(self, attempt: Callable[[float], T], timeout: float) -> T:
         """Repeat `attempt(seconds left)` while the master is away or full, until the timeout."""
@@ -82,7 +106,7 @@ class Connection:
     def _method(self, name: str) -> Any:
         if self._closed:
             raise Unavailable(f"the connection to {self.address} is closed")
-        return getattr(self._stub, name)
+        return self._methods[name]
 
     @contextlib.contextmanager
     def _calling(self, start: Any, request: Any, timeout: float | None) -> Iterator[Any]:
@@ -94,11 +118,3 @@ class Connection:
         finally:
             # After Ctrl-C or an exception in a callback, this is what stops the master's work.
             call.cancel()
-
-
-def with_data(first: Any, arrays: Iterable[Array]) -> Iterator[Any]:
-    """The messages of a request stream: `first` with the first chunk, then the other chunks."""
-    for data in chunks(arrays):
-        first.data = data
-        yield first
-        first = type(first)()

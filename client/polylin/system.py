@@ -1,16 +1,18 @@
 """A registered system, ready for right-hand sides."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from polylin.connection import GRACE_SECONDS, Connection, with_data
+from polylin.connection import GRACE_SECONDS, Connection
 from polylin.inputs import columns
 from polylin.result import NotConverged, Result
-from polylin_common.arrays import Array, Assembler, announce, read_specs
+from polylin_common.arrays import CHUNK_BYTES, Array, Assembler, announce, read_specs
 from polylin_common.errors import InvalidInput
+from polylin_common.frames import frames
 from polylin_common.records import (
     DEFAULT_TIMEOUT,
     Plan,
@@ -68,6 +70,8 @@ class System:
         """
         arrays, is_vector = self._vectors(y, x0)
         options = SolveOptions(rtol, atol, max_iterations, iterations, driver, timeout, trace)
+        x_bytes = 16 * self.info.columns * arrays["y"].shape[1]
+        short = not (progress or trace) and x_bytes <= 2 * CHUNK_BYTES
 
         def attempt(left: float) -> tuple[Report, dict[str, Array]]:
             first = pb.SolveStreamRequest(
@@ -75,18 +79,18 @@ class System:
                 options=to_message(pb.SolveOptions, replace(options, timeout=left)),
                 arrays=announce(arrays),
             )
-            requests = with_data(first, arrays.values())
-            with self._connection.stream(
-                "SolveStream", requests, left + GRACE_SECONDS
-            ) as responses:
-                for response in responses:
+            replies = self._connection.solve(
+                first, list(arrays.values()), left + GRACE_SECONDS, short
+            )
+            with contextlib.closing(replies):
+                for response, data in replies:
                     if response.HasField("report"):
+                        assembler = Assembler(read_specs(response.arrays))
+                        assembler.feed(data)
                         break
                     if progress:
                         progress(from_message(Progress, response.progress))
-                assembler = Assembler(read_specs(response.arrays))
-                assembler.feed(response.data)
-                for rest in responses:
+                for rest in replies:
                     assembler.feed(rest.data)
             return from_message(Report, response.report), assembler.arrays()
 
@@ -119,9 +123,7 @@ class System:
             first = pb.PredictIterationsRequest(
                 system=self.name, error=error, arrays=announce(arrays)
             )
-            return self._connection.once(
-                "PredictIterations", with_data(first, arrays.values()), left
-            )
+            return self._connection.once("PredictIterations", frames(first, arrays.values()), left)
 
         return from_message(Prediction, self._connection.retrying(attempt, DEFAULT_TIMEOUT))
 

@@ -48,9 +48,9 @@ class ArraySpec:
     def to_message(self) -> array_pb2.ArraySpec:
         return array_pb2.ArraySpec(name=self.name, dtype=self.dtype, shape=self.shape)
 
-    def view(self, data: bytes) -> Array:
-        """The array, read-only, in bytes that hold all of it."""
-        return np.ndarray(self.shape, DTYPES[self.dtype], data)
+    def read(self, data: bytes | memoryview) -> Array:
+        """A read-only, aligned copy of the array, from bytes that hold all of it."""
+        return np.ndarray(self.shape, DTYPES[self.dtype], bytes(data))
 
     @functools.cached_property
     def nbytes(self) -> int:
@@ -73,24 +73,8 @@ def raw_bytes(array: Array) -> memoryview:
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
-def message_data(arrays: Sequence[Array]) -> Iterable[bytes]:
-    """`chunks`, with a short cut for what nearly every round sends: one small array."""
-    if len(arrays) == 1 and arrays[0].nbytes <= CHUNK_BYTES:
-        return (arrays[0].tobytes(),)
-    return chunks(arrays)
-
-
 def chunks(arrays: Iterable[Array]) -> Iterator[bytes]:
     return map(b"".join, chunk_pieces(arrays))
-
-
-def data_message(field_number: int, pieces: Sequence[memoryview]) -> bytes:
-    """A serialized message with one bytes field. Protobuf would copy the data three times more."""
-    size, header = sum(map(len, pieces)), bytearray([field_number << 3 | 2])
-    while size >= 0x80:
-        header.append(size & 0x7F | 0x80)
-        size >>= 7
-    return b"".join([header, bytes([size]), *pieces])
 
 
 def chunk_pieces(arrays: Iterable[Array]) -> Iterator[list[memoryview]]:
@@ -146,10 +130,11 @@ class Assembler(Demultiplexer):
     def __init__(self, specs: Sequence[ArraySpec]) -> None:
         super().__init__(specs)
         self._arrays = {spec.name: np.empty(spec.shape, DTYPES[spec.dtype]) for spec in specs}
+        self._bytes = {name: raw_bytes(array) for name, array in self._arrays.items()}
 
-    def feed(self, chunk: bytes) -> None:
+    def feed(self, chunk: bytes | memoryview) -> None:
         for name, offset, piece in self.split(chunk):
-            raw_bytes(self._arrays[name])[offset : offset + len(piece)] = piece
+            self._bytes[name][offset : offset + len(piece)] = piece
 
     def arrays(self) -> dict[str, Array]:
         self.finish()

@@ -42,6 +42,15 @@ class PlanRefused(PolyLinError):
     exit_code = 2
 
 
+class ShardRefused(PlanRefused):
+    """A worker cannot factor its shard, or has no room for the result."""
+
+    def __init__(self, message: str, nbytes: int = 0) -> None:
+        super().__init__(message)
+        # The memory that the shard proved to need, if that is the cause.
+        self.nbytes = nbytes
+
+
 class LimitExceeded(PolyLinError):
     """The request is past a configured limit, so repeating it cannot help."""
 

@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 
 import grpc
 from google.protobuf.message import DecodeError
+from google.protobuf.message_factory import GetMessageClass
 
-from polylin_common import errors
+from polylin_common import errors, frames
 from polylin_common.errors import InvalidInput, PolyLinError
 from polylin_common.security import Security
 
@@ -51,6 +52,8 @@ _CHANNEL_OPTIONS = [
     ("grpc.use_local_subchannel_pool", 1),
     # Callers retry by themselves, and gRPC would buffer whole uploads to do so.
     ("grpc.enable_retries", 0),
+    # A single reply holds the whole history of a solve, which may be long.
+    ("grpc.max_receive_message_length", 256 << 20),
 ]
 
 
@@ -81,6 +84,23 @@ def open_channel(api: Any, address: str, security: Security, patience: int) -> A
     if security.server_name:
         options.append(("grpc.ssl_target_name_override", security.server_name))
     return api.secure_channel(address, credentials, options)
+
+
+def add_service(service: Any, servicer: object, server: grpc.aio.Server) -> None:
+    """Serve the methods of a service's descriptor. Messages with data come and go as frames."""
+    handlers = {}
+    for method in service.methods:
+        request, response = map(GetMessageClass, (method.input_type, method.output_type))
+        framed = ["data" in each.fields_by_name for each in (method.input_type, method.output_type)]
+        streams = (method.client_streaming, method.server_streaming)
+        kind = "_".join("stream" if streaming else "unary" for streaming in streams)
+        handlers[method.name] = getattr(grpc, f"{kind}_rpc_method_handler")(
+            getattr(servicer, method.name),
+            frames.reader(request) if framed[0] else request.FromString,
+            None if framed[1] else response.SerializeToString,
+        )
+    generic = grpc.method_handlers_generic_handler(service.full_name, handlers)
+    server.add_generic_rpc_handlers([generic])
 
 
 # Several errors share a status code, so the class travels in the trailers.

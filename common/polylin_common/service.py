@@ -6,8 +6,9 @@ import json
 import logging
 import os
 import signal
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -21,7 +22,7 @@ from prometheus_client import (
 
 from polylin_common import machine
 from polylin_common.errors import InvalidInput
-from polylin_common.rpc import SERVER_OPTIONS, join_address, split_address
+from polylin_common.rpc import SERVER_OPTIONS, add_service, join_address, split_address
 from polylin_common.security import Security, TokenGuard
 
 log = logging.getLogger(__name__)
@@ -43,21 +44,21 @@ class Endpoints:
 
 @contextlib.asynccontextmanager
 async def serving(
-    name: str,
-    register: Callable[[grpc.aio.Server], None],
+    service: Any,
+    servicer: object,
     default_port: int,
     endpoints: Endpoints,
     registry: CollectorRegistry,
 ) -> AsyncIterator[asyncio.Event]:
     """Serve for the length of the block. The event tells that the process should stop."""
     machine.keep_freed_buffers()
-    security = endpoints.security
+    name, security = service.full_name, endpoints.security
     host, port = split_address(endpoints.listen, default_port)
     if not endpoints.insecure:
         security.require_for(host)
     guards = [TokenGuard(security.token)] if security.token else []
     server = grpc.aio.server(options=SERVER_OPTIONS, interceptors=guards)
-    register(server)
+    add_service(service, servicer, server)
     reflection.enable_server_reflection(
         [name, health.SERVICE_NAME, reflection.SERVICE_NAME], server
     )
@@ -69,8 +70,8 @@ async def serving(
         _bind(servers[-1], *split_address(endpoints.health, 0), None)
     metrics = _export(endpoints.metrics, registry) if endpoints.metrics else None
     status = health.aio.HealthServicer()
-    for service in ("", name):
-        await status.set(service, health_pb2.HealthCheckResponse.SERVING)
+    for known in ("", name):
+        await status.set(known, health_pb2.HealthCheckResponse.SERVING)
 
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):

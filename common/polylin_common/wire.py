@@ -22,7 +22,12 @@ _WANTED = {
 
 
 def to_message(message_type: type[M], record: Any) -> M:
-    message = message_type()
+    try:
+        flat = not any(map(dataclasses.is_dataclass, vars(record).values()))
+        return message_type(**(vars(record) if flat else dataclasses.asdict(record)))
+    except (TypeError, ValueError, OverflowError):
+        # Field by field, to name the one at fault.
+        message = message_type()
     for name, value in dataclasses.asdict(record).items():
         try:
             message.MergeFrom(message_type(**{name: value}))
@@ -35,17 +40,14 @@ def to_message(message_type: type[M], record: Any) -> M:
 
 def from_message(record_type: type[R], message: Message) -> R:
     """Build the record; an unset optional field keeps the record's default."""
-    fields = message.DESCRIPTOR.fields_by_name
     values = {}
-    for name, hint in _hints(record_type).items():
+    for name, nested, repeated, optional in _fields(record_type, type(message)):
         value = getattr(message, name)
-        if isinstance(value, Message):
-            values[name] = from_message(hint, value)
-        elif typing.get_origin(hint) is tuple:
-            item = typing.get_args(hint)[0]
-            nested = dataclasses.is_dataclass(item)
-            values[name] = tuple(from_message(item, v) if nested else v for v in value)
-        elif not fields[name].has_presence or message.HasField(name):
+        if repeated:
+            values[name] = tuple(from_message(nested, v) if nested else v for v in value)
+        elif nested:
+            values[name] = from_message(nested, value)
+        elif not optional or message.HasField(name):
             values[name] = value
     return record_type(**values)
 
@@ -55,4 +57,15 @@ def from_json(record_type: type[R], values: Mapping[str, Any]) -> R:
     return record_type(**{k: tuple(v) if isinstance(v, list) else v for k, v in values.items()})
 
 
-_hints: Callable[[type], dict[str, Any]] = functools.cache(typing.get_type_hints)
+def _describe(record_type: Any, message_type: Any) -> list[tuple[str, Any, bool, bool]]:
+    """Each field's name, its record type if it has one, and whether it is repeated or optional."""
+    found = []
+    for name, hint in typing.get_type_hints(record_type).items():
+        repeated = typing.get_origin(hint) is tuple
+        item = typing.get_args(hint)[0] if repeated else hint
+        optional = message_type.DESCRIPTOR.fields_by_name[name].has_presence
+        found.append((name, item if dataclasses.is_dataclass(item) else None, repeated, optional))
+    return found
+
+
+_fields: Callable[[Any, Any], list[tuple[str, Any, bool, bool]]] = functools.cache(_describe)

@@ -7,7 +7,6 @@ import sys
 import tempfile
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,7 @@ from polylin_master.limits import Limits
 from polylin_master.metrics import Metrics
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.store import Store
-from polylin_proto.v1.solver_pb2_grpc import add_SolverServicer_to_server
+from polylin_proto.v1.solver_pb2 import DESCRIPTOR
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +45,7 @@ async def serve(
     threads = ThreadPoolExecutor(limits.max_solves + 2 * limits.max_preprocess + 32)
     asyncio.get_running_loop().set_default_executor(threads)
     metrics = Metrics()
-    cluster = Cluster(workers, worker_security or Security(), metrics, quarantine)
+    cluster = Cluster(workers, worker_security or Security(), metrics, quarantine, hedging)
     with contextlib.ExitStack() as stack:
         if state_dir is None:
             scratch = tempfile.TemporaryDirectory(prefix="polylin-", ignore_cleanup_errors=True)
@@ -54,12 +53,10 @@ async def serve(
         else:
             store = Store(state_dir)
         stack.callback(store.close)
-        catalog = Catalog(store, cluster, limits, metrics, hedging)
-        register = partial(add_SolverServicer_to_server, SolverServicer(catalog, metrics))
+        catalog = Catalog(store, cluster, limits)
+        service, servicer = DESCRIPTOR.services_by_name["Solver"], SolverServicer(catalog, metrics)
         async with (
-            serving(
-                "polylin.v1.Solver", register, DEFAULT_PORT, endpoints, metrics.registry
-            ) as stop,
+            serving(service, servicer, DEFAULT_PORT, endpoints, metrics.registry) as stop,
             asyncio.TaskGroup() as group,
         ):
             if state_dir is None:

@@ -8,10 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from google.protobuf.message import DecodeError
 
 from polylin_common import machine, records
-from polylin_common.arrays import CHUNK_BYTES, ArraySpec, Assembler, chunks, data_message
+from polylin_common.arrays import CHUNK_BYTES, ArraySpec, Assembler, chunks
 from polylin_common.errors import InvalidInput
+from polylin_common.frames import frame, reader
 from polylin_common.wire import from_message, to_message
 from polylin_proto.v1 import solver_pb2 as pb
 
@@ -50,8 +52,14 @@ def test_a_value_that_the_wire_cannot_carry_is_named():
 def test_a_hand_made_data_message_is_what_protobuf_reads(size):
     data = np.random.default_rng(size).bytes(size)
     pieces = [memoryview(data[:5]), memoryview(data[5:])]
-    message = data_message(pb.PreprocessRequest.DATA_FIELD_NUMBER, pieces)
-    assert pb.PreprocessRequest.FromString(message) == pb.PreprocessRequest(data=data)
+    expected = pb.PreprocessRequest(name="m", data=data)
+    by_hand = frame(pb.PreprocessRequest(name="m"), pieces)
+    assert pb.PreprocessRequest.FromString(by_hand) == expected
+    for raw in (by_hand, expected.SerializeToString()):
+        message, found = reader(pb.PreprocessRequest)(raw)
+        assert (message.name, found) == ("m", data)
+    with pytest.raises(DecodeError):
+        reader(pb.PreprocessRequest)(frame(pb.PreprocessRequest(), pieces)[:-1])
 
 
 def test_arrays_survive_chunking():

@@ -10,36 +10,36 @@ from polylin_common.operators import Operator
 from polylin_common.records import Plan
 from polylin_common.schemes.base import Matrices, Source
 from polylin_common.schemes.coded import CodedScheme
-from polylin_master.cluster.outbox import MAX_ABANDONED, Order, Outbox, Ticket
+from polylin_master.cluster.outbox import MAX_ABANDONED, Outbox, Request, Task
 from polylin_master.cluster.pace import Pace
-from polylin_master.drivers import Advance
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.hedge import SURVEY_EVERY, Hedge
 from polylin_master.rounds.quorum import Quorum, tolerable_amplification
+from polylin_master.rounds.round import Steps
 from tests.reference import build_method, load_kernel, plain_steps, reply
 
 
-def ticket(solve, round_id, source=None):
-    return Ticket(Order(solve, 0, "shard", (1.0,), source, None, None), round_id, None, None)
+def request(solve, round_id, source=None):
+    return Request(Task(solve, 0, "shard", None, source, True, None, None), round_id, None, None)
 
 
 def test_a_late_worker_skips_to_the_newest_round():
-    outbox, tickets = Outbox(), [ticket(1, n) for n in range(5)]
-    outbox.submit(tickets[0])
-    assert outbox.take()[0] is tickets[0]
-    for previous, each in pairwise(tickets):
+    outbox, requests = Outbox(), [request(1, n) for n in range(5)]
+    outbox.submit(requests[0])
+    assert outbox.take()[0] is requests[0]
+    for previous, each in pairwise(requests):
         outbox.abandon(previous)
         outbox.submit(each)
         assert outbox.take() is None
     assert outbox.answered(0).abandoned
-    assert outbox.take()[0] is tickets[4]
+    assert outbox.take()[0] is requests[4]
 
 
 def test_a_frozen_worker_is_sent_nothing_more_however_many_solves_pass():
     outbox, sent = Outbox(), 0
     for solve in range(100):
-        outbox.submit(each := ticket(solve, solve))
+        outbox.submit(each := request(solve, solve))
         sent += outbox.take() is not None
         outbox.abandon(each)
     assert sent == MAX_ABANDONED
@@ -49,7 +49,7 @@ def test_a_frozen_worker_is_sent_nothing_more_however_many_solves_pass():
 
 def test_a_repeated_or_unasked_reply_is_ignored():
     outbox = Outbox()
-    outbox.submit(first := ticket(1, 7))
+    outbox.submit(first := request(1, 7))
     outbox.take()
     assert [outbox.answered(n) for n in (6, 7, 7)] == [None, first, None]
 
@@ -57,7 +57,7 @@ def test_a_repeated_or_unasked_reply_is_ignored():
 def test_a_source_is_sent_once_and_then_released():
     outbox, source, needed = Outbox(), Source("b", np.ones(1)), []
     for n, each in enumerate([source, source, None, source, Source("b", np.ones(1))]):
-        outbox.submit(ticket(1, n, each))
+        outbox.submit(request(1, n, each))
         needed.append(outbox.take()[2])
         outbox.answered(n)
     assert needed == [True, False, False, False, True]
@@ -65,10 +65,10 @@ def test_a_source_is_sent_once_and_then_released():
     assert (outbox.take_finished(), outbox.take_finished()) == ([1], [])
 
 
-def test_an_order_is_told_again_only_when_the_worker_cannot_repeat_it():
-    outbox, order, told = Outbox(), ticket(1, 0, Source("b", np.ones(1))).order, []
+def test_a_task_is_told_again_only_when_the_worker_cannot_repeat_it():
+    outbox, task, told = Outbox(), request(1, 0, Source("b", np.ones(1))).task, []
     for n in range(5):
-        outbox.submit(Ticket(order, n, None, None))
+        outbox.submit(Request(task, n, None, None))
         told.append(outbox.take()[1:])
         outbox.answered(n, refused=n == 3)
     assert told == [(True, True), (True, False), (False, False), (False, False), (True, True)]
@@ -89,10 +89,10 @@ def test_a_quorum_counts_each_slot_once_and_knows_a_bad_set():
 def test_only_persistent_lateness_is_slow():
     pace = Pace()
     for second in range(20):
-        pace.observe(0.5 if second % 3 else 0.01, par=0.1, now=second)
+        pace.observe(0.5 if second % 3 else 0.01, late_after=0.1, now=second)
         assert not pace.slow(second)
     for second in range(20, 27):
-        pace.observe(0.5, par=0.1, now=second)
+        pace.observe(0.5, late_after=0.1, now=second)
     assert pace.slow(27)
     assert not pace.slow(1000, owed=[(990, 60)])
     assert pace.slow(1000, owed=[(990, 0.1)])
@@ -118,26 +118,26 @@ def test_a_small_lie_fails_the_check_and_the_audit_names_the_liar(source_name, e
     matrices = Matrices(Operator(gallery.contraction(40)), Operator(gallery.dense(40)))
     scheme, check = CodedScheme(Plan("polylin", 3, 6, 5, (2, 2)), matrices), RoundCheck(matrices)
     x, values = scale * random.standard_normal((2, 40, 2))
-    advance = Advance(x, source_name and Source(source_name, values), (0.9, 1.0, 1.2))
+    steps = Steps(x, source_name and Source(source_name, values), (0.9, 1.0, 1.2))
     answers = {
-        slot: reply(scheme, load_kernel(scheme, slot), slot, x, advance.source, advance.weights)
+        slot: reply(scheme, load_kernel(scheme, slot), slot, x, steps.source, steps.weights)
         for slot in range(5)
     }
-    projection, decoder = check.project(advance.weights), scheme.decoder(frozenset(answers), 3)
-    assert check.passes(projection, advance, decoder.decode(answers), decoder.amplification)
+    projection, decoder = check.project(steps.weights), scheme.decoder(frozenset(answers), 3)
+    assert check.passes(projection, steps, decoder.decode(answers), decoder.amplification)
     answers[3][7, 1] += scale * error
-    assert not check.passes(projection, advance, decoder.decode(answers), decoder.amplification)
-    assert check.audit(projection, scheme, advance, answers) == {3: kind}
+    assert not check.passes(projection, steps, decoder.decode(answers), decoder.amplification)
+    assert check.audit(projection, scheme, steps, answers) == {3: kind}
 
 
 def test_the_check_follows_the_scale_of_a_single_step():
     x, tiny = np.ones((40, 1)), 1e-13 * gallery.dense(40)
-    advance, check = Advance(x, None, (1.0,)), RoundCheck(Matrices(Operator(tiny)))
-    assert check.passes(check.project((1.0,)), advance, tiny @ x, 1.0)
-    assert not check.passes(check.project((1.0,)), advance, 0 * x, 1.0)
+    steps, check = Steps(x, None, (1.0,)), RoundCheck(Matrices(Operator(tiny)))
+    assert check.passes(check.project((1.0,)), steps, tiny @ x, 1.0)
+    assert not check.passes(check.project((1.0,)), steps, 0 * x, 1.0)
     # Here A is nothing but the rounding of I - I.
     check = RoundCheck(Matrices(build_method(2 * np.eye(40)).a))
-    assert check.passes(check.project((1.0,)), advance, 0 * x, 1.0)
+    assert check.passes(check.project((1.0,)), steps, 0 * x, 1.0)
 
 
 @pytest.mark.parametrize("depth", [16, 64, 256])
@@ -145,6 +145,6 @@ def test_deep_chebyshev_rounds_raise_no_false_alarm(depth):
     a = build_method(gallery.poisson(40)).a
     check, weights = RoundCheck(Matrices(a)), Spectrum.of(a).weights(depth)
     x, b = np.random.default_rng(0).standard_normal((2, 1600, 1))
-    for advance in (Advance(x, None, weights), Advance(0 * x, Source("b", b), weights)):
-        result = plain_steps(a.matrix, advance.x, b if advance.source else 0, weights)
-        assert check.passes(check.project(weights), advance, result, 1.0)
+    for steps in (Steps(x, None, weights), Steps(0 * x, Source("b", b), weights)):
+        result = plain_steps(a.matrix, steps.x, b if steps.source else 0, weights)
+        assert check.passes(check.project(weights), steps, result, 1.0)

@@ -1,13 +1,11 @@
 """Running a worker."""
 
-from functools import partial
-
 import numpy as np
 from prometheus_client import CollectorRegistry
 
 from polylin_common import machine
 from polylin_common.service import Endpoints, serving
-from polylin_proto.v1.worker_pb2_grpc import add_WorkerServicer_to_server
+from polylin_proto.v1.worker_pb2 import DESCRIPTOR
 from polylin_worker.servicer import WorkerServicer
 
 DEFAULT_PORT = 7071
@@ -28,6 +26,6 @@ async def serve(
     if memory is None:
         memory = int(machine.memory_limit() * MEMORY_SHARE)
     servicer = WorkerServicer(memory, threads, max_vector_bytes, registry)
-    register = partial(add_WorkerServicer_to_server, servicer)
-    async with serving("polylin.v1.Worker", register, DEFAULT_PORT, endpoints, registry) as stop:
+    service = DESCRIPTOR.services_by_name["Worker"]
+    async with serving(service, servicer, DEFAULT_PORT, endpoints, registry) as stop:
         await stop.wait()

@@ -8,6 +8,7 @@ from typing import Any
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput, LimitExceeded
 from polylin_common.schemes.base import Source
+from polylin_common.schemes.kernel import Operation
 from polylin_common.units import format_bytes
 from polylin_worker.shards import HeldShard, ShardMemory
 
@@ -22,9 +23,8 @@ class MissingShard(InvalidInput):
 @dataclass(frozen=True)
 class Task:
     shard: str
-    weights: tuple[float, ...]
+    operation: Operation
     specs: Sequence[ArraySpec]
-    use_source: bool
 
 
 @dataclass
@@ -33,6 +33,8 @@ class Solve:
     # The shard, columns and size of the source that was sent, and what the kernel made of it.
     source: tuple[str, int, int] = ("", 0, 0)
     prepared: Any = None
+    # Until the master says that the solve is finished.
+    wanted: bool = True
 
 
 class Session:
@@ -42,8 +44,12 @@ class Session:
         self._solves: dict[int, Solve] = {}
 
     def forget(self, solves: Iterable[int]) -> None:
-        for solve in solves:
-            self._solves.pop(solve, None)
+        for solve_id in solves:
+            if solve := self._solves.pop(solve_id, None):
+                solve.wanted = False
+
+    def close(self) -> None:
+        self.forget(list(self._solves))
 
     def admit(self, solve_id: int, task: Task | None) -> tuple[Solve, HeldShard]:
         """Check a round before anything is allocated for it. No task means the last one again."""
@@ -53,15 +59,16 @@ class Session:
                 raise InvalidInput("the first round of a solve needs its task")
             return solve, self._shard(solve.task)
         shard = self._shard(task)
-        _check(task, shard)
+        x_bytes = _check(task, shard)
         solve = solve or Solve(task)
-        columns = task.specs[0].shape[1]
-        if len(task.specs) > 1:
-            solve.source = (task.shard, columns, task.specs[1].nbytes)
-        if task.use_source and solve.source[:2] != (task.shard, columns):
+        columns = task.operation.columns
+        for spec in task.specs:
+            if spec.name != "x":
+                solve.source = (task.shard, columns, spec.nbytes)
+        if task.operation.uses_source and solve.source[:2] != (task.shard, columns):
             raise InvalidInput("the task refers to a source that was not sent")
         solve.task, self._solves[solve_id] = task, solve
-        nbytes = task.specs[0].nbytes + sum(each.source[2] for each in self._solves.values())
+        nbytes = x_bytes + sum(each.source[2] for each in self._solves.values())
         if nbytes > self._max_vector_bytes or len(self._solves) > MAX_SOLVES:
             raise LimitExceeded(
                 f"{len(self._solves)} running solves need {format_bytes(nbytes)} of vectors, past "
@@ -73,11 +80,11 @@ class Session:
         self, solve: Solve, shard: HeldShard, arrays: Mapping[str, Array]
     ) -> tuple[Array, float]:
         """The reply to an admitted round, and the processor time that it took."""
-        start, task = time.thread_time(), solve.task
-        for spec in task.specs[1:]:
-            solve.prepared = shard.kernel.prepare(Source(spec.name, arrays[spec.name]))
-        prepared = solve.prepared if task.use_source else None
-        reply = shard.kernel.advance(arrays["x"], prepared, task.weights)
+        start, operation = time.thread_time(), solve.task.operation
+        for name in arrays.keys() - {"x"}:
+            solve.prepared = shard.kernel.prepare(Source(name, arrays[name]))
+        prepared = solve.prepared if operation.uses_source else None
+        reply = shard.kernel.run(operation, arrays.get("x"), prepared, lambda: solve.wanted)
         return reply, time.thread_time() - start
 
     def _shard(self, task: Task) -> HeldShard:
@@ -87,14 +94,15 @@ class Session:
         return shard
 
 
-def _check(task: Task, shard: HeldShard) -> None:
-    kernel, steps = shard.kernel, len(task.weights)
-    if not 1 <= steps <= kernel.depth:
-        raise InvalidInput(f"the shard serves 1 to {kernel.depth} steps, not {steps}")
-    if [spec.name for spec in task.specs] not in (["x"], ["x", "b"], ["x", "y"]):
-        raise InvalidInput("a task brings x, and perhaps b or y")
-    columns = task.specs[0].shape[-1]
+def _check(task: Task, shard: HeldShard) -> int:
+    """Refuse arrays that the kernel does not expect. Return the size of x, sent or not."""
+    kernel, columns = shard.kernel, task.operation.columns
+    rows, names = kernel.inputs(task.operation), [spec.name for spec in task.specs]
+    if not rows.keys() >= set(names) or len(set(names) - {"x"}) > 1 or not columns:
+        sources = " or ".join(name for name in rows if name != "x")
+        raise InvalidInput(f"a task has columns, and brings at most x and one of {sources}")
     for spec in task.specs:
-        shape = (kernel.rows(spec.name, steps), columns)
-        if spec.shape != shape or not columns or spec.dtype != kernel.dtype:
+        shape = (rows[spec.name], columns)
+        if spec.shape != shape or spec.dtype != kernel.dtype:
             raise InvalidInput(f"{spec.name} must be {kernel.dtype} of shape {shape}")
+    return rows["x"] * columns * kernel.dtype.itemsize

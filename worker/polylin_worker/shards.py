@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from polylin_common.errors import LimitExceeded
-from polylin_common.schemes.base import Kernel
+from polylin_common.schemes.kernel import Kernel
 from polylin_common.units import format_bytes
 
 
@@ -25,14 +25,17 @@ class ShardMemory:
     def used(self) -> int:
         return sum(shard.nbytes for shard in self.held.values())
 
+    @property
+    def free(self) -> int:
+        return max(0, self.limit - self.used - self._arriving)
+
     @contextlib.contextmanager
     def reserve(self, nbytes: int) -> Iterator[None]:
         """Keep room for a shard while it arrives."""
-        free = self.limit - self.used - self._arriving
-        if nbytes > free:
+        if nbytes > self.free:
             raise LimitExceeded(
                 f"the shard needs {format_bytes(nbytes)}, and this worker has "
-                f"{format_bytes(max(free, 0))} free of {format_bytes(self.limit)} (--memory)"
+                f"{format_bytes(self.free)} free of {format_bytes(self.limit)} (--memory)"
             )
         self._arriving += nbytes
         try:

@@ -1,19 +1,19 @@
-"""What a scheme must decide, split between the master (`Scheme`) and the worker (`Kernel`).
+"""What a scheme must decide at the master. `kernel.py` has the worker's half.
 
-A round advances x, an N x k array, by one step per weight:
+A round of steps advances x, an N x k array, by one step per weight:
 
     x <- (1 - w) x + w (A x + b)
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from polylin_common.arrays import Array, ArraySpec
-from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
 from polylin_common.records import Plan, PlanOptions
 
@@ -62,6 +62,9 @@ class Layout:
     # Bytes read from memory, then bytes received and sent.
     work: float
     traffic: int
+    # The rounds that it takes to apply the shards once, and the bytes that the master then reads.
+    stages: int = 1
+    master_work: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +83,11 @@ class Shard:
     specs: list[ArraySpec]
     panels: Iterator[Array]
 
+    @classmethod
+    def of(cls, kernel: str, arrays: Mapping[str, Array]) -> "Shard":
+        specs = [ArraySpec.of(name, array) for name, array in arrays.items()]
+        return cls(kernel, specs, iter(arrays.values()))
+
 
 @dataclass(frozen=True)
 class Decoder:
@@ -91,27 +99,14 @@ class Decoder:
 
 
 class Scheme(ABC):
-    """The master's half. It does no I/O."""
+    """Who holds what, and which replies are enough. It does no I/O."""
 
-    def __init__(self, plan: Plan, matrices: Matrices) -> None:
+    def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.matrices = matrices
-        self.size = matrices.a.shape[0]
-
-    @classmethod
-    @abstractmethod
-    def layouts(
-        cls, shape: Shape, options: PlanOptions, depth: int, workers: int, stragglers: int
-    ) -> Iterator[Layout]:
-        """The ways to use up to `workers`, best first. What `options` fix may need more."""
 
     def slot_order(self) -> list[int]:
         """Slots in the order to give them to workers whose neighbours may fail with them."""
         return list(range(self.plan.workers))
-
-    @property
-    def holds_q(self) -> bool:
-        return self.matrices.q is not None
 
     @abstractmethod
     def shard(self, slot: int) -> Shard: ...
@@ -124,8 +119,9 @@ class Scheme(ABC):
         """The entries of the source that the slot needs."""
         return source.values
 
-    @abstractmethod
-    def reply_rows(self, slot: int, steps: int) -> int: ...
+    def adds(self, slot: int, answered: Collection[int]) -> bool:
+        """Whether the slot's reply could still help, beside those of `answered`."""
+        return True
 
     @abstractmethod
     def fewest(self, steps: int) -> int:
@@ -139,52 +135,58 @@ class Scheme(ABC):
     def decoder(self, slots: frozenset[int], steps: int) -> Decoder:
         """The decoder for slots whose redundancy is not negative."""
 
+
+class Copies(Scheme):
+    """Slot l holds part l mod `parts`, and a round needs one reply for each part."""
+
+    def part_of(self, slot: int) -> int:
+        return slot % self.plan.parts
+
+    def adds(self, slot: int, answered: Collection[int]) -> bool:
+        return self.part_of(slot) not in map(self.part_of, answered)
+
+    def fewest(self, steps: int) -> int:
+        return self.plan.parts
+
+    def redundancy(self, slots: frozenset[int], steps: int) -> int:
+        copies = Counter(map(self.part_of, slots))
+        return min(copies.values()) - 1 if len(copies) == self.plan.parts else -1
+
+    def decoder(self, slots: frozenset[int], steps: int) -> Decoder:
+        """Its slots are in the order of their parts."""
+        chosen = {self.part_of(slot): slot for slot in slots}
+        return Decoder(tuple(chosen[part] for part in range(self.plan.parts)), 1.0, self.join)
+
+    def join(self, replies: Mapping[int, Array]) -> Array:
+        """One array from one reply for each part."""
+        return np.vstack([replies[slot] for slot in sorted(replies, key=self.part_of)])
+
+
+class StepScheme(Scheme):
+    """A scheme whose rounds are steps with a matrix A that the master has too."""
+
+    def __init__(self, plan: Plan, matrices: Matrices) -> None:
+        super().__init__(plan)
+        self.matrices = matrices
+        self.size = matrices.a.shape[0]
+
+    @classmethod
+    @abstractmethod
+    def layouts(
+        cls, shape: Shape, options: PlanOptions, depth: int, workers: int, stragglers: int
+    ) -> Iterator[Layout]:
+        """The ways to use up to `workers`, best first. What `options` fix may need more."""
+
+    @property
+    def holds_q(self) -> bool:
+        return self.matrices.q is not None
+
+    @abstractmethod
+    def reply_rows(self, slot: int, steps: int) -> int: ...
+
     @abstractmethod
     def expected(self, slot: int, x: Array, b: Array, weights: Weights, from_y: bool) -> Array:
         """The honest reply, computed from A alone. `from_y` tells that the worker formed b."""
-
-
-class Kernel(ABC):
-    """The worker's half. Its constructor checks a shard's arrays, which come from the network."""
-
-    name: ClassVar[str]
-    dtype: np.dtype[Any]
-    depth: int
-
-    @abstractmethod
-    def __init__(self, arrays: Mapping[str, Array]) -> None: ...
-
-    @abstractmethod
-    def rows(self, name: str, steps: int) -> int | None:
-        """The rows that the input "x", "b" or "y" must have; None if there is no such input."""
-
-    @abstractmethod
-    def prepare(self, source: Source) -> Any:
-        """Do, once per solve, the work that depends on the source alone."""
-
-    @abstractmethod
-    def advance(self, x: Array, prepared: Any, weights: Sequence[float]) -> Array:
-        """The reply. `prepared` is None for b = 0."""
-
-
-def integers(arrays: Mapping[str, Array], name: str, count: int | None = None) -> list[int]:
-    """A shard's short list of whole-number parameters."""
-    array = arrays.get(name)
-    if array is None or array.ndim != 1 or array.dtype.kind != "i" or not 0 < len(array) <= 4096:
-        raise InvalidInput(f"the shard needs a short list of integers called {name!r}")
-    if count not in (None, len(array)) or array.min() < 0:
-        raise InvalidInput(f"the shard's {name!r} is malformed")
-    return array.tolist()
-
-
-def block(arrays: Mapping[str, Array], name: str, rows: int, columns: int | None = None) -> Array:
-    """One of a shard's dense matrices, which must have the given shape."""
-    array = arrays.get(name)
-    if array is None or array.ndim != 2 or array.dtype.kind not in "fc" or not array.size:
-        raise InvalidInput(f"the shard needs a matrix called {name!r}")
-    if len(array) != rows or columns not in (None, array.shape[1]):
-        raise InvalidInput(f"the shard's {name!r} has the wrong shape, {array.shape}")
-    return array
 
 
 def blend(weight: float, old: Array, new: Array, b: Array | None) -> Array:

@@ -23,19 +23,17 @@ from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes import basis
 from polylin_common.schemes.base import (
     Decoder,
-    Kernel,
     Layout,
     Matrices,
-    Scheme,
     Shape,
     Shard,
     Source,
+    StepScheme,
     Weights,
     blend,
-    block,
-    integers,
 )
 from polylin_common.schemes.basis import block_rows, mix, spread
+from polylin_common.schemes.kernel import StepKernel, block, integers
 
 # The fused pass reads each panel twice, so a panel must stay in a core's own cache.
 FUSED_PANEL_BYTES = 512 << 10
@@ -63,7 +61,7 @@ def stored_blocks(
     return shapes
 
 
-class CodedScheme(Scheme):
+class CodedScheme(StepScheme):
     def __init__(self, plan: Plan, matrices: Matrices) -> None:
         super().__init__(plan, matrices)
         self._decoder = functools.lru_cache(maxsize=256)(
@@ -198,7 +196,7 @@ def _prepare(coefficients: list[Array], size: int, values: Array, encoded: bool)
     return _Prepared(b, [values, *mixed[1:]] if encoded else mixed)
 
 
-class CodedKernel(Kernel):
+class CodedKernel(StepKernel):
     name = "coded"
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:

@@ -5,7 +5,6 @@ of its own, and is sent the entries of x within d hops. Its rows are numbered ou
 step works on a shorter prefix of them than the step before.
 """
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice, pairwise
@@ -18,19 +17,17 @@ from polylin_common.errors import InvalidInput
 from polylin_common.operators import checked_csr
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes.base import (
-    Decoder,
-    Kernel,
+    Copies,
     Layout,
     Matrices,
-    Scheme,
     Shape,
     Shard,
     Source,
+    StepScheme,
     Weights,
     blend,
-    block,
-    integers,
 )
+from polylin_common.schemes.kernel import StepKernel, block, integers
 from polylin_common.schemes.partition import Halo, dense_bounds, rings, sparse_parts
 
 # Planning looks at this many of a sparse matrix's parts and takes the others to be alike.
@@ -50,7 +47,7 @@ class _Part:
     reach: list[int]
 
 
-class ReplicatedScheme(Scheme):
+class ReplicatedScheme(Copies, StepScheme):
     def __init__(self, plan: Plan, matrices: Matrices) -> None:
         super().__init__(plan, matrices)
         self._parts = []
@@ -81,7 +78,7 @@ class ReplicatedScheme(Scheme):
         return super().holds_q and not self.matrices.a.sparse
 
     def _part(self, slot: int) -> _Part:
-        return self._parts[slot % self.plan.parts]
+        return self._parts[self.part_of(slot)]
 
     def shard(self, slot: int) -> Shard:
         part, a, q = self._part(slot), self.matrices.a, self.matrices.q
@@ -128,24 +125,12 @@ class ReplicatedScheme(Scheme):
     def reply_rows(self, slot: int, steps: int) -> int:
         return self._part(slot).reach[0]
 
-    def fewest(self, steps: int) -> int:
-        return self.plan.parts
-
-    def redundancy(self, slots: frozenset[int], steps: int) -> int:
-        copies = Counter(slot % self.plan.parts for slot in slots)
-        return min(copies.values()) - 1 if len(copies) == self.plan.parts else -1
-
-    def decoder(self, slots: frozenset[int], steps: int) -> Decoder:
-        chosen = tuple({slot % self.plan.parts: slot for slot in slots}.values())
-
-        def decode(replies: Mapping[int, Array]) -> Array:
-            first = replies[chosen[0]]
-            x = np.empty((self.size, first.shape[1]), first.dtype)
-            for slot in chosen:
-                x[self._part(slot).own] = replies[slot]
-            return x
-
-        return Decoder(chosen, 1.0, decode)
+    def join(self, replies: Mapping[int, Array]) -> Array:
+        first = next(iter(replies.values()))
+        x = np.empty((self.size, first.shape[1]), first.dtype)
+        for slot, reply in replies.items():
+            x[self._part(slot).own] = reply
+        return x
 
     def expected(self, slot: int, x: Array, b: Array, weights: Weights, from_y: bool) -> Array:
         for weight in weights:
@@ -190,7 +175,7 @@ def _layout(name: str, shape: Shape, depth: int, parts: int, copies: int) -> Lay
     return Layout(plan, parts, work, traffic)
 
 
-class RowKernel(Kernel):
+class RowKernel(StepKernel):
     name = "rows"
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:

@@ -9,8 +9,17 @@ from typing import Any
 
 import grpc
 
-from polylin_common.arrays import Array, ArraySpec, Assembler, announce, chunks, read_specs
+from polylin_common.arrays import (
+    Array,
+    ArraySpec,
+    Assembler,
+    announce,
+    chunks,
+    raw_bytes,
+    read_specs,
+)
 from polylin_common.errors import InvalidInput, Overloaded, PolyLinError, Unavailable
+from polylin_common.frames import Frame, frame, frames
 from polylin_common.matrices import to_arrays
 from polylin_common.records import (
     DEFAULT_TIMEOUT,
@@ -56,10 +65,10 @@ class SolverServicer:
     @reports_errors
     async def Preprocess(self, requests: Any, context: Any) -> pb.PreprocessResponse:
         start = time.monotonic()
-        first = await _first(context)
-        specs, data = read_specs(first.arrays), _data(first, context)
+        first, first_data = await _first(context)
+        specs, data = read_specs(first.arrays), _data(first_data, context)
         if given := [name for name in ("matrix", "q") if first.HasField(name)]:
-            if specs or first.data:
+            if specs or first_data:
                 raise InvalidInput("send the matrix either as numbers or as arrays, not both")
             matrices = {n: inline.read_matrix(n, getattr(first, n), self._limits) for n in given}
             arrays = to_arrays(matrices)
@@ -101,37 +110,34 @@ class SolverServicer:
     @reports_errors
     async def SolveStream(self, requests: Any, context: Any) -> None:
         with self._failures_counted():
-            first = await _first(context)
+            first, data = await _first(context)
             solve = self._new_solve(first)
             opened = await self._catalog.open(first.system, solve.deadline)
             specs = read_specs(first.arrays)
             check_vectors(opened.method.problem, specs, self._limits)
             async with self._solves.enter(solve.deadline):
-                task = asyncio.create_task(solve.run(opened, await _collect(specs, first, context)))
-                try:
-                    while not (await asyncio.wait([task], timeout=PROGRESS_SECONDS))[0]:
-                        progress = to_message(pb.Progress, solve.progress())
-                        await context.write(pb.SolveStreamResponse(progress=progress))
-                finally:
-                    task.cancel()
-                solution = task.result()
+                arrays = await _collect(specs, data, context)
+                async with _progress_reported(None if first.single_reply else solve, context):
+                    solution = await solve.run(opened, arrays)
         arrays = {name: getattr(solution, name) for name in ("x", "history", "reply_seconds")}
         report = self._report(first.system, solution.report)
         response = pb.SolveStreamResponse(report=report, arrays=announce(arrays))
-        for data in chunks(arrays.values()):
-            response.data = data
-            await context.write(response)
-            response = pb.SolveStreamResponse()
+        if first.single_reply:
+            response.single_reply = True
+            await context.write(frame(response, [raw_bytes(array) for array in arrays.values()]))
+            return
+        for message in frames(response, arrays.values()):
+            await context.write(message)
 
     @reports_errors
     async def PredictIterations(self, requests: Any, context: Any) -> pb.PredictIterationsResponse:
-        first, deadline = await _first(context), _deadline()
+        (first, data), deadline = await _first(context), _deadline()
         method = (await self._catalog.open(first.system, deadline)).method
         problem = method.problem
         specs = read_specs(first.arrays)
         check_vectors(problem, specs, self._limits)
         async with self._solves.enter(deadline):
-            y, x0, split = admit_vectors(problem, await _collect(specs, first, context))
+            y, x0, split = admit_vectors(problem, await _collect(specs, data, context))
             error = first.error / 2**0.5 if split else first.error
             prediction = await asyncio.to_thread(predict_iterations, method, y, x0, error)
         return to_message(pb.PredictIterationsResponse, prediction)
@@ -233,6 +239,35 @@ class SolverServicer:
             raise
 
 
+@contextlib.asynccontextmanager
+async def _progress_reported(solve: RunningSolve | None, context: Any) -> AsyncIterator[None]:
+    """Report on the solve while the block runs. For a short one, that costs only a timer."""
+    if solve is None:
+        yield
+        return
+    over = asyncio.Event()
+    reporters: list[asyncio.Task[None]] = []
+
+    async def report() -> None:
+        while not over.is_set():
+            progress = to_message(pb.Progress, solve.progress())
+            await context.write(pb.SolveStreamResponse(progress=progress).SerializeToString())
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(over.wait(), PROGRESS_SECONDS)
+
+    timer = asyncio.get_running_loop().call_later(
+        PROGRESS_SECONDS, lambda: reporters.append(asyncio.create_task(report()))
+    )
+    try:
+        yield
+    finally:
+        timer.cancel()
+        over.set()
+        # A write must end before the next begins.
+        for reporter in reporters:
+            await asyncio.gather(reporter, return_exceptions=True)
+
+
 def _deadline(message: Any = None) -> float:
     timeout = message.timeout if message and message.HasField("timeout") else DEFAULT_TIMEOUT
     if not 0 < timeout <= 1e9:
@@ -252,16 +287,16 @@ async def _read(context: Any) -> Any:
         raise InvalidInput(f"the caller sent nothing for {SILENCE_SECONDS:.0f} s") from None
 
 
-async def _first(context: Any) -> Any:
+async def _first(context: Any) -> Frame:
     if (message := await _read(context)) is grpc.aio.EOF:
         raise InvalidInput("the request stream is empty")
     return message
 
 
-async def _data(message: Any, context: Any) -> AsyncIterator[bytes]:
-    while message is not grpc.aio.EOF:
-        yield message.data
-        message = await _read(context)
+async def _data(first: memoryview, context: Any) -> AsyncIterator[bytes | memoryview]:
+    yield first
+    while (more := await _read(context)) is not grpc.aio.EOF:
+        yield more.data
 
 
 async def _replay(data: Iterator[bytes]) -> AsyncIterator[bytes]:
@@ -269,9 +304,9 @@ async def _replay(data: Iterator[bytes]) -> AsyncIterator[bytes]:
         yield chunk
 
 
-async def _collect(specs: Sequence[ArraySpec], message: Any, context: Any) -> dict[str, Array]:
+async def _collect(specs: Sequence[ArraySpec], first: memoryview, context: Any) -> dict[str, Array]:
     assembler = Assembler(specs)
-    assembler.feed(message.data)
+    assembler.feed(first)
     while not assembler.complete and (message := await _read(context)) is not grpc.aio.EOF:
         assembler.feed(message.data)
     return assembler.arrays()

@@ -35,7 +35,7 @@ class Calibration:
         self._probing = asyncio.Lock()
 
     def model(self, links: Sequence[Link]) -> CostModel:
-        cores = sum(min(len(group), group[0].seats) for group in _by_host(links))
+        cores = sum(min(len(group), group[0].capacity) for group in _by_host(links))
         return replace(self._model, workers=max(1, len(links)), cores=max(1, cores))
 
     def observe(self, model: CostModel, predicted: RoundCost, seconds: float) -> CostModel:
@@ -64,7 +64,7 @@ class Calibration:
             alone = statistics.median([await _fastest([link], 2) for link in links[:3]])
             loaded = await _fastest(links, 2, BALLAST)
             # As many workers as a host has cores, so that they share its memory bandwidth.
-            crew = [link for group in _by_host(links)[:8] for link in group[: group[0].seats]]
+            crew = [link for group in _by_host(links)[:8] for link in group[: group[0].capacity]]
             rates = [r for r in (await _probe(crew, compute=True))[1].values() if 1e6 < r < 1e15]
             if not rates or not math.isfinite(together + alone + loaded):
                 return

@@ -18,8 +18,14 @@ TICK_SECONDS = 0.5
 
 class Cluster:
     def __init__(
-        self, targets: Sequence[str], security: Security, metrics: Metrics, quarantine: float
+        self,
+        targets: Sequence[str],
+        security: Security,
+        metrics: Metrics,
+        quarantine: float,
+        hedging: bool,
     ) -> None:
+        self.metrics, self.hedging = metrics, hedging
         self._changed = asyncio.Event()
         self._reconciled = asyncio.Event()
         self.changed = self._changed.set

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import grpc
+import numpy as np
 import xxhash
 
 from polylin_common.arrays import (
@@ -16,13 +17,12 @@ from polylin_common.arrays import (
     Assembler,
     announce,
     chunk_pieces,
-    data_message,
-    message_data,
 )
-from polylin_common.errors import InvalidInput
+from polylin_common.errors import InvalidInput, ShardRefused
+from polylin_common.frames import frame, frames, reader
 from polylin_common.rpc import error_from
 from polylin_common.schemes.base import Shard
-from polylin_master.cluster.outbox import Outbox, Ticket
+from polylin_master.cluster.outbox import Outbox, Request
 from polylin_master.cluster.pace import Pace
 from polylin_master.metrics import Metrics
 from polylin_proto.v1 import worker_pb2 as pb
@@ -48,16 +48,23 @@ class Link:
         self.worker_id, self.host = hello.worker_id, hello.host
         self.memory = hello.memory
         # How many workers like this one its host can run at full speed.
-        self.seats = max(1, hello.cores // max(1, hello.threads))
+        self.capacity = max(1, hello.cores // max(1, hello.threads))
         self.shards = set(hello.shards)
+        # Empty for a release that had only the kernels for steps.
+        self.kernels = frozenset(hello.kernels)
         self.open = True
         self.pace = Pace()
         # Why the worker is set aside, and until when.
         self.fault, self.fault_until = "", 0.0
         self._metadata, self._metrics, self._changed = metadata, metrics, changed
         self._stub = WorkerStub(channel)
-        # This takes messages that are serialized already.
-        self._load_shard = channel.stream_unary("/polylin.v1.Worker/LoadShard")
+        # These take messages that are serialized already.
+        self._load_shard = channel.stream_unary(
+            "/polylin.v1.Worker/LoadShard", None, pb.LoadShardResponse.FromString
+        )
+        self._rounds = channel.stream_stream(
+            "/polylin.v1.Worker/Rounds", None, reader(pb.RoundsResponse)
+        )
         self._outbox = Outbox()
         self._wake = asyncio.Event()
         self._dropping: set[asyncio.Task[None]] = set()
@@ -72,7 +79,7 @@ class Link:
 
     @property
     def slow(self) -> bool:
-        owed = [(ticket.sent_at, ticket.par) for ticket in self._outbox.in_flight()]
+        owed = [(request.sent_at, request.late_after) for request in self._outbox.in_flight()]
         return self.pace.slow(time.monotonic(), owed)
 
     def accuse(self, kind: str, evidence: str) -> None:
@@ -84,24 +91,27 @@ class Link:
             log.warning("worker %s is set aside: %s", self.address, evidence)
             self._changed()
 
-    def submit(self, ticket: Ticket) -> None:
+    def submit(self, request: Request) -> None:
         """Queue a task. This never waits: a frozen peer blocks only its own writer."""
-        self._outbox.submit(ticket)
+        self._outbox.submit(request)
         self._wake.set()
 
-    def abandon(self, ticket: Ticket) -> None:
-        self._outbox.abandon(ticket)
+    def abandon(self, request: Request) -> None:
+        self._outbox.abandon(request)
 
     def finish(self, solve: int) -> None:
         """Let the worker forget a solve's source. The news rides on the next task or `tick`."""
         self._outbox.finish(solve)
+        if self._outbox.owes(solve):
+            # The worker may be able to stop, so this cannot wait.
+            self._wake.set()
 
     def tick(self) -> None:
         self._wake.set()
 
     async def run(self) -> str:
         """Carry rounds until the stream ends, and say why it did."""
-        call = self._stub.Rounds(metadata=self._metadata)
+        call = self._rounds(metadata=self._metadata)
         # One permanent reader and one writer: concurrent writes corrupt a stream, and
         # cancelling a read cancels it.
         tasks = [asyncio.create_task(self._read(call)), asyncio.create_task(self._write(call))]
@@ -127,94 +137,106 @@ class Link:
             while taken := self._outbox.take():
                 await self._send(call, *taken)
             if finished := self._outbox.take_finished():
-                await call.write(pb.RoundsRequest(finished=finished))
+                await call.write(pb.RoundsRequest(finished=finished).SerializeToString())
 
-    async def _send(self, call: Any, ticket: Ticket, with_order: bool, with_source: bool) -> None:
-        ticket.sent_at, order, metrics = time.monotonic(), ticket.order, self._metrics
-        arrays = order.arrays(order, ticket.x, with_source)
-        request = pb.RoundsRequest(round=ticket.round, solve=order.solve)
-        if with_order:
-            request.finished.extend(self._outbox.take_finished())
-            task = request.task
-            task.shard, task.use_source = order.shard, order.source is not None
-            task.weights.extend(order.weights)
-            task.arrays.extend(announce(arrays))
+    async def _send(self, call: Any, request: Request, with_task: bool, with_source: bool) -> None:
+        request.sent_at, task, metrics = time.monotonic(), request.task, self._metrics
+        x = request.x
+        if x is None and task.source and not self.kernels:
+            # Such a worker must be sent x, which is as long as b.
+            x = np.zeros(task.source.values.shape, task.expected.dtype)
+        arrays = task.arrays(task, x, with_source)
+        message = pb.RoundsRequest(round=request.round, solve=task.solve)
+        if with_task:
+            message.finished.extend(self._outbox.take_finished())
+            told, operation = message.task, task.operation
+            told.shard, told.use_source = task.shard, operation.uses_source
+            told.operation, told.columns = operation.name, operation.columns
+            told.weights.extend(operation.parameters)
+            told.arrays.extend(announce(arrays))
         metrics.requests.inc()
         for name, array in arrays.items():
             (metrics.round_bytes["sent"] if name == "x" else metrics.rhs_bytes).inc(array.nbytes)
-        for data in message_data(list(arrays.values())):
-            request.data = data
-            await call.write(request)
-            request.Clear()
+        for data in frames(message, arrays.values()):
+            await call.write(data)
 
     async def _read(self, call: Any) -> None:
         # The reply that is arriving in several messages, if one is.
-        ticket: Ticket | None = None
+        request: Request | None = None
         assembler = Assembler([])
-        while (message := await call.read()) is not grpc.aio.EOF:
-            data = message.data
+        while (received := await call.read()) is not grpc.aio.EOF:
+            message, data = received
             self._metrics.round_bytes["received"].inc(len(data))
             try:
                 if message.round:
-                    if ticket:
+                    if request:
                         assembler.finish()
-                    ticket = self._open_reply(message)
-                    if ticket and len(data) == ticket.order.expected.nbytes:
-                        self._deliver(ticket, ticket.order.expected.view(data))
-                        ticket = None
-                    elif ticket:
-                        assembler = Assembler([ticket.order.expected])
-                if ticket:
+                    request = self._open_reply(message)
+                    if request and len(data) == request.task.expected.nbytes:
+                        self._deliver(request, request.task.expected.read(data))
+                        request = None
+                    elif request:
+                        assembler = Assembler([request.task.expected])
+                if request:
                     assembler.feed(data)
                     if assembler.complete:
-                        self._deliver(ticket, assembler.arrays()["x"])
-                        ticket = None
-                    elif ticket.order.expected.nbytes <= CHUNK_BYTES:
+                        self._deliver(request, assembler.arrays()["x"])
+                        request = None
+                    elif request.task.expected.nbytes <= CHUNK_BYTES:
                         # So small a reply comes whole, and this one is short.
                         assembler.finish()
             except InvalidInput as error:
-                ticket = None
+                request = None
                 self.accuse("shape", f"it sent a malformed reply ({error})")
 
-    def _open_reply(self, reply: pb.RoundsResponse) -> Ticket | None:
+    def _open_reply(self, reply: pb.RoundsResponse) -> Request | None:
         error = reply.error
-        ticket = self._outbox.answered(reply.round, refused=bool(error))
-        if ticket is None:
+        request = self._outbox.answered(reply.round, refused=bool(error))
+        if request is None:
             return None
         if self._outbox.waiting:
             self._wake.set()
-        rows = ticket.order.expected.shape[0]
+        rows = request.task.expected.shape[0]
         if error and reply.missing_shard:
-            ticket.void = True
-            self.shards.discard(ticket.order.shard)
+            request.void = True
+            self.shards.discard(request.task.shard)
             self._changed()
         elif error:
-            ticket.error = f"worker {self.address} says: {error[:300]}"
-            ticket.notify(ticket)
+            request.error = f"worker {self.address} says: {error[:300]}"
+            request.notify(request)
         elif reply.rows != rows:
             raise InvalidInput(f"{reply.rows} rows in place of {rows}")
         else:
             if 0 <= (seconds := reply.compute_seconds) < 1e6:
                 self._metrics.compute_seconds.observe(seconds)
-            return ticket
+            return request
         return None
 
-    def _deliver(self, ticket: Ticket, reply: Array) -> None:
+    def _deliver(self, request: Request, reply: Array) -> None:
         now = time.monotonic()
-        ticket.latency = now - ticket.sent_at
-        if ticket.abandoned:
+        request.latency = now - request.sent_at
+        if request.abandoned:
             self._metrics.replies["late"].inc()
             self.pace.late_replies += 1
-            self.pace.observe(ticket.latency, ticket.par, now)
+            self.pace.observe(request.latency, request.late_after, now)
         else:
-            ticket.reply = reply
-        ticket.notify(ticket)
+            request.reply = reply
+        request.notify(request)
 
-    async def load(self, name: str, encode: Callable[[], Shard], moved: Callable[[], None]) -> None:
-        """Encode a shard and stream it, one chunk at a time. `moved` hears of each."""
+    async def load(
+        self,
+        name: str,
+        encode: Callable[[], Shard],
+        limit: int | None,
+        moved: Callable[[bool], None],
+    ) -> int:
+        """Encode a shard and stream it, and return the memory that it takes at the worker.
+
+        `moved` hears of each chunk, and of whether the worker now has them all.
+        """
         if self._dropping:
             await asyncio.wait(self._dropping)
-        messages = _shard_messages(name, encode)
+        messages = _shard_messages(name, encode, limit)
         call = self._load_shard(metadata=self._metadata)
         try:
             # A failed write says little; the status that follows has the cause.
@@ -222,14 +244,18 @@ class Link:
                 while made := await asyncio.to_thread(next, messages, None):
                     await call.write(made[0])
                     self._metrics.shard_bytes.inc(made[1])
-                    moved()
+                    moved(False)
                 await call.done_writing()
-            await call
+                moved(True)
+            response = await call
         except grpc.RpcError as failure:
             raise error_from(failure, f"worker {self.address}") from None
         finally:
             call.cancel()
+        if response.refusal:
+            raise ShardRefused(response.refusal[:300], response.nbytes)
         self.shards.add(name)
+        return response.nbytes
 
     def drop(self, names: Iterable[str]) -> None:
         """Free shards in the background, ahead of any later `load`."""
@@ -237,29 +263,32 @@ class Link:
         async def send() -> None:
             # If this fails so does the link, and its successor reports the shards again.
             with contextlib.suppress(*BROKEN):
-                await self._stub.DropShards(request, metadata=self._metadata)
+                await self._stub.DropShards(message, metadata=self._metadata)
 
-        request = pb.DropShardsRequest(shards=names)
-        self.shards.difference_update(request.shards)
-        if request.shards and self.open:
+        message = pb.DropShardsRequest(shards=names)
+        self.shards.difference_update(message.shards)
+        if message.shards and self.open:
             task = asyncio.create_task(send())
             self._dropping.add(task)
             task.add_done_callback(self._dropping.discard)
 
     async def probe(self, ballast: bytes = b"", compute: bool = False) -> float:
         """Make one call, and return the compute rate if that was asked for."""
-        request = pb.ProbeRequest(ballast=ballast, measure_compute=compute)
-        return (await self._stub.Probe(request, metadata=self._metadata)).compute_rate
+        message = pb.ProbeRequest(ballast=ballast, measure_compute=compute)
+        return (await self._stub.Probe(message, metadata=self._metadata)).compute_rate
 
 
-def _shard_messages(name: str, encode: Callable[[], Shard]) -> Iterator[tuple[bytes, int]]:
+def _shard_messages(
+    name: str, encode: Callable[[], Shard], limit: int | None
+) -> Iterator[tuple[bytes, int]]:
     """Serialized LoadShardRequests, each with the size of its data."""
     shard = encode()
     arrays = [spec.to_message() for spec in shard.specs]
-    yield pb.LoadShardRequest(shard=name, kernel=shard.kernel, arrays=arrays).SerializeToString(), 0
+    first = pb.LoadShardRequest(shard=name, kernel=shard.kernel, arrays=arrays, max_bytes=limit)
+    yield first.SerializeToString(), 0
     digest = xxhash.xxh3_64()
     for pieces in chunk_pieces(shard.panels):
         for piece in pieces:
             digest.update(piece)
-        yield data_message(pb.LoadShardRequest.DATA_FIELD_NUMBER, pieces), sum(map(len, pieces))
+        yield frame(pb.LoadShardRequest(), pieces), sum(map(len, pieces))
     yield pb.LoadShardRequest(checksum=digest.intdigest()).SerializeToString(), 0

@@ -9,7 +9,7 @@ SECONDS = 5.0
 PARDON_SECONDS = 60.0
 
 
-def par_for(median_latency: float) -> float:
+def lateness_limit(median_latency: float) -> float:
     """The latency beyond which a reply is late, given that of its round's middle reply."""
     return 4 * median_latency + 0.01
 
@@ -21,19 +21,19 @@ class Pace:
         self._strikes = 0
         self._first = self._last = 0.0
 
-    def observe(self, latency: float, par: float, now: float) -> None:
+    def observe(self, latency: float, late_after: float, now: float) -> None:
         self.average += 0.1 * (latency - self.average) if self.average else latency
-        if latency <= par or now - self._last > PARDON_SECONDS:
+        if latency <= late_after or now - self._last > PARDON_SECONDS:
             self._strikes = 0
-        if latency > par:
+        if latency > late_after:
             if not self._strikes:
                 self._first = now - latency
             self._strikes += 1
             self._last = now
 
     def slow(self, now: float, owed: Iterable[tuple[float, float]] = ()) -> bool:
-        """`owed` has the time of sending and the par of each task that is still unanswered."""
-        if any(now - sent_at > max(SECONDS, par) for sent_at, par in owed):
+        """`owed` has the time of sending and the lateness limit of each unanswered request."""
+        if any(now - sent_at > max(SECONDS, late_after) for sent_at, late_after in owed):
             return True
         persistent = self._strikes >= STRIKES and self._last - self._first >= SECONDS
         return persistent and now - self._last <= PARDON_SECONDS

@@ -2,12 +2,14 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
-from polylin_common.errors import DamagedSystem, PolyLinError
+from polylin_common.errors import DamagedSystem, PolyLinError, ShardRefused
 from polylin_common.schemes.base import Scheme
 from polylin_master.cluster.link import Link
 
@@ -15,6 +17,8 @@ log = logging.getLogger(__name__)
 
 # A worker that failed to take a shard is not offered another of this plan for so long.
 COOL_DOWN_SECONDS = 3.0
+# One that factored it and then refused would only do so again, unless it has gained room.
+REFUSED_SECONDS = 120.0
 # Nobody waits for a transfer that has not moved for so long, if rounds can do without it.
 STALL_SECONDS = 3.0
 
@@ -23,27 +27,42 @@ STALL_SECONDS = 3.0
 class Transfer:
     link: Link
     task: asyncio.Task[None] = field(init=False)
+    started_at: float = field(default_factory=time.monotonic)
     moved_at: float = field(default_factory=time.monotonic)
+    # The worker has every byte, and is factoring them.
+    delivered: bool = False
 
-    def moved(self) -> None:
-        self.moved_at = time.monotonic()
+    def moved(self, delivered: bool) -> None:
+        self.moved_at, self.delivered = time.monotonic(), delivered
 
 
 class Placement:
     def __init__(
-        self, label: str, encoding: str, scheme: Scheme, changed: Callable[[], None]
+        self,
+        label: str,
+        encoding: str,
+        scheme: Scheme,
+        changed: Callable[[], None],
+        limit: int | None = None,
     ) -> None:
+        """`limit` is the most that a worker may keep once it has factored its shard."""
         self.label = label
         self.scheme = scheme
         self.serving: dict[int, Link] = {}
         self.transfers: dict[int, Transfer] = {}
         self.retired = False
+        # It has made way for another plan, and its slots stay empty until it is wanted again.
+        self.evicted = False
+        # What each slot's worker reported its shard to take.
+        self.sizes: dict[int, int] = {}
+        self.refusal: ShardRefused | None = None
         # Why the last transfer failed, for whoever waits in vain.
         self.last_error = ""
         # Set whenever the slots may have changed.
         self.watchers: set[asyncio.Event] = set()
         self._encoding = encoding
-        self._changed = changed
+        self._changed, self._limit = changed, limit
+        self._longest_transfer = 0.0
         self._cooling: dict[Link, float] = {}
 
     def shard_name(self, slot: int) -> str:
@@ -55,8 +74,13 @@ class Placement:
 
     @property
     def moving(self) -> bool:
+        """Whether a shard is on its way or being factored, and worth waiting for."""
         recently = time.monotonic() - STALL_SECONDS
-        return any(transfer.moved_at > recently for transfer in self.transfers.values())
+        patience = math.inf if self.redundancy < 0 else 2 * self._longest_transfer
+        return any(
+            each.moved_at > recently or (each.delivered and each.started_at + patience > recently)
+            for each in self.transfers.values()
+        )
 
     @property
     def at_rest(self) -> bool:
@@ -122,6 +146,10 @@ class Placement:
 
     def retire(self) -> None:
         self.retired = True
+        self.evict()
+
+    def evict(self) -> None:
+        self.evicted = True
         for slot in list(self.transfers):
             self._cancel(slot)
         self.serving.clear()
@@ -132,7 +160,8 @@ class Placement:
             watcher.set()
 
     def _empty(self) -> list[int]:
-        return [slot for slot in self.scheme.slot_order() if slot not in self.serving]
+        slots = [] if self.evicted else self.scheme.slot_order()
+        return [slot for slot in slots if slot not in self.serving]
 
     def _cancel(self, slot: int) -> None:
         if transfer := self.transfers.pop(slot, None):
@@ -143,17 +172,23 @@ class Placement:
     async def _send(self, slot: int, transfer: Transfer) -> None:
         link = transfer.link
         try:
-            await link.load(self.shard_name(slot), lambda: self.scheme.shard(slot), transfer.moved)
+            encode = partial(self.scheme.shard, slot)
+            nbytes = await link.load(self.shard_name(slot), encode, self._limit, transfer.moved)
         except Exception as error:
             self.last_error = f"worker {link.address} did not take its shard: {error}"
             log.warning(
                 "%s: %s", self.label, self.last_error, exc_info=not isinstance(error, PolyLinError)
             )
             self._cooling[link] = time.monotonic() + COOL_DOWN_SECONDS
+            if isinstance(error, ShardRefused):
+                self.refusal = error
+                self._cooling[link] += REFUSED_SECONDS
             if isinstance(error, DamagedSystem):
                 link.accuse("checksum", "a shard reached it damaged")
         else:
             log.info("%s: worker %s fills slot %d", self.label, link.address, slot)
-            self.serving[slot] = link
+            self.serving[slot], self.sizes[slot] = link, nbytes
+            seconds = time.monotonic() - transfer.started_at
+            self._longest_transfer = max(self._longest_transfer, seconds)
         del self.transfers[slot]
         self._changed()

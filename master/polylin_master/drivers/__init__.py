@@ -4,9 +4,10 @@ import math
 
 from polylin_common.errors import InvalidInput
 from polylin_common.records import Report, SolveOptions
-from polylin_master.drivers.job import Advance, Failure, Job, Rounds
+from polylin_master.drivers.job import Failure, Job
+from polylin_master.rounds.round import Rounds
 
-__all__ = ["Advance", "Job", "check_options", "judge"]
+__all__ = ["Job", "check_options", "judge"]
 
 # Those that a caller can ask for. The others follow from the method and from `iterations`.
 DRIVERS = ("krylov", "stationary")

@@ -3,7 +3,8 @@
 import numpy as np
 
 from polylin_common.schemes.base import Source
-from polylin_master.drivers.job import Failure, Job, Rounds
+from polylin_master.drivers.job import Failure, Job
+from polylin_master.rounds.round import Rounds
 
 
 def exact(job: Job, depth: int, source: Source) -> Rounds[Failure | None]:

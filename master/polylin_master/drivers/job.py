@@ -4,9 +4,8 @@ A driver is a generator. It yields the rounds that it wants and is sent their re
 no sockets, threads or clocks. It cannot declare success: that is read from the true residual.
 """
 
-from collections.abc import Generator
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,25 +13,13 @@ from polylin_common.arrays import Array
 from polylin_common.records import SolveOptions
 from polylin_common.schemes.base import Source, Weights
 from polylin_master.problems import Problem
-
-
-@dataclass(frozen=True)
-class Advance:
-    """One round: a step from x for each weight. No source means b = 0."""
-
-    x: Array
-    source: Source | None
-    weights: Weights
+from polylin_master.rounds.round import Round, Rounds, Steps
 
 
 @dataclass(frozen=True)
 class Failure:
     outcome: str
     advice: str
-
-
-T = TypeVar("T")
-Rounds = Generator[Advance, Array, T]
 
 
 class Unknown(Protocol):
@@ -69,11 +56,14 @@ class Job:
             # Only an exact zero would pass for y = 0, and no iteration from x0 reaches that.
             self.z = np.where(self.reference > 0, self.z, 0)
 
-    def advance(self, x: Array, source: Source | None, weights: Weights) -> Rounds[Array]:
-        result = yield Advance(x, source, weights)
+    def run(self, round: Round) -> Rounds[Any]:
+        result = yield round
         self.rounds += 1
-        self.iterations += len(weights)
+        self.iterations += round.steps
         return result
+
+    def advance(self, x: Array | None, source: Source | None, weights: Weights) -> Rounds[Array]:
+        return self.run(Steps(x, source, weights))
 
     def measure(self, z: Array) -> Array:
         """Make z the current iterate, compute its true residual, and return what to remove."""

@@ -14,10 +14,11 @@ from polylin_common.arrays import Array
 from polylin_common.schemes.base import Source, Weights
 from polylin_master.drivers.cg import cg
 from polylin_master.drivers.gmres import cycle_length, gmres, widest
-from polylin_master.drivers.job import Failure, Job, Rounds
+from polylin_master.drivers.job import Failure, Job
 from polylin_master.drivers.recurrence import Goal, Recurrence
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.numerics import column_norms
+from polylin_master.rounds.round import Rounds
 
 # A cycle that leaves more than this share of the true residual has stalled.
 STALLED = 0.95
@@ -98,7 +99,7 @@ def _cycle(job: Job, guide: Guide, rung: Rung, correction: Array) -> Rounds[tupl
     u, sound = yield from _in_lockstep(job, recurrences, columns, rung)
     u *= sizes
     if rung.closes:
-        u = yield from job.advance(np.zeros_like(u), Source("b", u), rung.weights)
+        u = yield from job.advance(None, Source("b", u), rung.weights)
     z = start.copy()
     z[:, columns] += u
     correction = job.measure(z)

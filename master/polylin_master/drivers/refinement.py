@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from polylin_common.arrays import Array
-from polylin_master.drivers.job import Failure, Job, Rounds
+from polylin_master.drivers.job import Failure, Job
+from polylin_master.rounds.round import Rounds
 
 
 def refinement(job: Job, solve: Callable[[Array], Rounds[Array]]) -> Rounds[Failure | None]:

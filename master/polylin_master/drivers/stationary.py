@@ -7,8 +7,9 @@ change between rounds, which proves nothing, is used only to tell when it is wor
 import numpy as np
 
 from polylin_common.schemes.base import Source
-from polylin_master.drivers.job import Failure, Job, Rounds
+from polylin_master.drivers.job import Failure, Job
 from polylin_master.numerics import column_norms
+from polylin_master.rounds.round import Rounds
 
 # Beyond any passing growth that an iteration could still recover its digits from.
 DIVERGED = 1e6
@@ -24,7 +25,10 @@ def stationary(job: Job, depth: int, source: Source) -> Rounds[Failure | None]:
     # The true residual at each doubling of the rounds, and per unit of change when last measured.
     milestones, next_milestone, per_change = [start], 1, np.zeros_like(start)
     while len(job.failing) and (steps := min(depth, job.steps_left)):
-        previous, z = z, (yield from job.advance(z, source, (1.0,) * steps))
+        previous, z = (
+            z,
+            (yield from job.advance(z if job.rounds or z.any() else None, source, (1.0,) * steps)),
+        )
         change = column_norms(z - previous)
         estimate = per_change * change
         job.record(estimate)

@@ -11,10 +11,11 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes.base import Scheme
-from polylin_master.drivers.job import Failure, Job, Rounds
+from polylin_master.drivers.job import Failure, Job
 from polylin_master.planning.planner import Workload
 from polylin_master.problems import Problem, Stored
 from polylin_master.rounds.check import RoundCheck
+from polylin_master.rounds.round import Rounds
 
 
 class Method(ABC):

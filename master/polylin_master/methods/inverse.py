@@ -10,7 +10,7 @@ from polylin_common.operators import Operator
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes import SCHEMES
 from polylin_common.schemes.base import Matrices, Scheme, Shape
-from polylin_master.drivers.job import Failure, Job, Rounds
+from polylin_master.drivers.job import Failure, Job
 from polylin_master.drivers.refinement import refinement
 from polylin_master.methods.base import Method
 from polylin_master.numerics import column_norms
@@ -19,6 +19,7 @@ from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import dense, dense_bytes, require_memory, require_square
 from polylin_master.problems.linear import RECTANGULAR
 from polylin_master.rounds.check import RoundCheck
+from polylin_master.rounds.round import Rounds
 
 # Inverting holds the matrix, its factors, the identity and the result.
 COPIES = 4

@@ -10,10 +10,10 @@ from polylin_common.arrays import Array
 from polylin_common.operators import Operator
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes import SCHEMES
-from polylin_common.schemes.base import Matrices, Scheme, Shape, Source
+from polylin_common.schemes.base import Matrices, Scheme, Shape, Source, StepScheme
 from polylin_common.schemes.partition import local_order
 from polylin_master.drivers.exact import exact
-from polylin_master.drivers.job import Failure, Job, Rounds
+from polylin_master.drivers.job import Failure, Job
 from polylin_master.drivers.krylov import Guide, krylov
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.drivers.stationary import stationary
@@ -21,6 +21,7 @@ from polylin_master.methods.base import Method
 from polylin_master.planning.planner import DEPTHS, Workload
 from polylin_master.problems import Stored
 from polylin_master.rounds.check import RoundCheck
+from polylin_master.rounds.round import Rounds
 
 
 class StepMethod(Method):
@@ -84,7 +85,8 @@ class StepMethod(Method):
     def drive(self, job: Job, scheme: Scheme) -> Rounds[Failure | None]:
         depth = scheme.plan.depth
         if job.options.iterations is not None:
-            source = Source("y", job.y) if scheme.holds_q else Source("b", self.source(job.y))
+            holds_q = isinstance(scheme, StepScheme) and scheme.holds_q
+            source = Source("y", job.y) if holds_q else Source("b", self.source(job.y))
             return exact(job, depth, source)
         if job.options.driver == "stationary":
             return stationary(job, depth, Source("b", self.source(job.y)))

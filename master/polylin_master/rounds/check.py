@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.schemes.base import Matrices, Scheme, Weights, blend
-from polylin_master.drivers import Advance
+from polylin_common.schemes.base import Matrices, StepScheme, Weights, blend
 from polylin_master.numerics import column_norms
+from polylin_master.rounds.round import Steps
 
 # Relative to the terms of the round. Rounding is near 1e-15; a smaller lie than this passes.
 TOLERANCE = 1e-10
@@ -72,9 +72,9 @@ class RoundCheck:
         return Projection(rows, peaks)
 
     def passes(
-        self, projection: Projection, advance: Advance, result: Array, amplification: float
+        self, projection: Projection, steps: Steps, result: Array, amplification: float
     ) -> bool:
-        inputs = _inputs(advance)
+        inputs = steps.inputs
         predicted = sum(projection.rows[name] @ values for name, values in inputs.items())
         gap = np.abs(self._secret @ result - predicted)
         tolerance = TOLERANCE + 1e-14 * amplification
@@ -86,18 +86,19 @@ class RoundCheck:
         return bool((gap <= tolerance * _scale(projection, inputs)).all())
 
     def audit(
-        self, projection: Projection, scheme: Scheme, advance: Advance, replies: Mapping[int, Array]
+        self, projection: Projection, scheme: StepScheme, steps: Steps, replies: Mapping[int, Array]
     ) -> dict[int, str]:
         """Recompute the replies, and return the kind of fault of each one that is wrong."""
-        source, q = advance.source, self._matrices.q
+        source, q = steps.source, self._matrices.q
         from_y = source is not None and source.name == "y"
-        b = np.zeros_like(advance.x) if source is None else source.values
+        zero = np.zeros((len(self._secret), steps.operation.columns), self._matrices.a.dtype)
+        x, b = steps.inputs.get("x", zero), zero if source is None else source.values
         if from_y and q is not None:
             b = q.dot(b)
-        scale = _scale(projection, _inputs(advance))
+        scale = _scale(projection, steps.inputs)
         faults = {}
         for slot, reply in replies.items():
-            expected = scheme.expected(slot, advance.x, b, advance.weights, from_y)
+            expected = scheme.expected(slot, x, b, steps.weights, from_y)
             size = np.maximum(scale, column_norms(expected))
             # Stricter than the projection, so that what fails there is found here. Where the
             # honest reply is about to overflow too, nobody is to blame.
@@ -105,11 +106,6 @@ class RoundCheck:
             if not agrees.all():
                 faults[slot] = "wrong_value" if np.isfinite(reply).all() else "not_finite"
         return faults
-
-
-def _inputs(advance: Advance) -> dict[str, Array]:
-    source = advance.source
-    return {"x": advance.x} | ({source.name: source.values} if source else {})
 
 
 def _scale(projection: Projection, inputs: dict[str, Array]) -> Array:

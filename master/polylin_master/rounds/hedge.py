@@ -27,7 +27,12 @@ class Hedge:
         habit = self._habits.get(kind)
         if habit is None or habit.rounds % SURVEY_EVERY == 0:
             return None
-        return habit.slots, 1.4 * habit.seconds + 1e-3
+        return habit.slots, self.wait(kind)
+
+    def wait(self, kind: object) -> float:
+        """How long the first wave of such a round is given; 0 if none has been seen."""
+        habit = self._habits.get(kind)
+        return 1.4 * habit.seconds + 1e-3 if habit else 0.0
 
     def learn(self, kind: object, slots: tuple[int, ...], seconds: float) -> None:
         habit = self._habits.pop(kind, None)

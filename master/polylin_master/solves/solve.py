@@ -11,19 +11,17 @@ import numpy as np
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput, Unavailable
 from polylin_common.records import Progress, Report, SolveOptions
-from polylin_master.drivers import Advance, Job, judge
-from polylin_master.drivers.job import Rounds
+from polylin_master.drivers import Job, judge
 from polylin_master.gate import Gate
 from polylin_master.limits import Limits
 from polylin_master.metrics import Metrics
 from polylin_master.numerics import require_finite
 from polylin_master.problems import Problem
-from polylin_master.rounds.exchange import Exchange, PlanChanged
+from polylin_master.rounds.exchange import Exchange
+from polylin_master.rounds.poll import PlanChanged
+from polylin_master.rounds.round import Blame, Round, Rounds
 from polylin_master.systems.catalog import Catalog, Opened
 from polylin_master.threads import compute
-
-# After the timeout, the driver gets this long, or a few rounds, to hand back its last iterate.
-GRACE_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -133,7 +131,6 @@ class RunningSolve:
         exchange = Exchange(
             deployment,
             self._catalog.cluster,
-            self._metrics,
             job.options.rtol,
             alone=lambda: self._gate.running == 1,
             trace=self._trace if job.options.trace else None,
@@ -141,13 +138,8 @@ class RunningSolve:
         loop = asyncio.get_running_loop()
         try:
             step = await compute(heavy, partial(_resume, driver, None))
-            while isinstance(step, Advance):
-                grace = GRACE_SECONDS + 3 * deployment.measured_seconds
-                try:
-                    async with asyncio.timeout_at(max(self.deadline, loop.time()) + grace):
-                        result = await exchange.advance(step)
-                except TimeoutError:
-                    raise exchange.stuck() from None
+            while not isinstance(step, Report):
+                result = await exchange.run(step, self.deadline)
                 job.out_of_time = loop.time() >= self.deadline
                 # GMRES also reads its basis, which grows by a vector each round.
                 basis = light * job.rounds * (job.driver == "gmres")
@@ -158,7 +150,7 @@ class RunningSolve:
             exchange.close()
 
 
-def _resume(driver: Rounds[Report], result: Array | None) -> Advance | Report:
+def _resume(driver: Rounds[Report], result: object) -> Round | Blame | Report:
     try:
         return next(driver) if result is None else driver.send(result)
     except StopIteration as stop:

@@ -75,17 +75,14 @@ class System:
 
 
 class Catalog:
-    def __init__(
-        self, store: Store, cluster: Cluster, limits: Limits, metrics: Metrics, hedging: bool
-    ) -> None:
+    def __init__(self, store: Store, cluster: Cluster, limits: Limits) -> None:
         self.store, self.cluster, self.limits = store, cluster, limits
-        self._hedging = hedging
         self.systems: dict[str, System] = {}
         self._sequence = 0
         # Held across every change, so that memory and the disk tell the same story.
         self._changing = asyncio.Lock()
         self._scan()
-        self._export(metrics)
+        self._export(cluster.metrics)
 
     def _scan(self) -> None:
         readable, damaged = [], []
@@ -141,7 +138,7 @@ class Catalog:
         plan = record.plan
         scheme, check = method.scheme(plan), method.round_check(plan, record.options)
         placement = Placement(record.name, record.encoding, scheme, self.cluster.changed)
-        deployment = Deployment(placement, layout_of(shape, plan), check, self._hedging)
+        deployment = Deployment(placement, layout_of(shape, plan), method.problem.dtype.name, check)
         return Opened(record, method, deployment)
 
     def _install(self, system: System, opened: Opened) -> None:
@@ -211,7 +208,9 @@ class Catalog:
         else:
             model = _checked(described)
             room = [math.inf if model.memory is None else model.memory] * model.workers
-        planner = Planner(workload, model, room[:MAX_WORKERS], self.limits.max_depth, self._hedging)
+        planner = Planner(
+            workload, model, room[:MAX_WORKERS], self.limits.max_depth, self.cluster.hedging
+        )
         return await to_the_end(asyncio.to_thread(planner.compare, options, others))
 
     async def add(

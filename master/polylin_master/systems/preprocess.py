@@ -33,7 +33,7 @@ class Upload:
     problem: ProblemOptions
     plan: PlanOptions
     specs: Sequence[ArraySpec]
-    chunks: AsyncIterator[bytes]
+    chunks: AsyncIterator[bytes | memoryview]
     deadline: float
     replace: bool = False
     request_id: str = ""

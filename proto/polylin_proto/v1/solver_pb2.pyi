@@ -761,8 +761,11 @@ class SolveStreamRequest(_message.Message):
     OPTIONS_FIELD_NUMBER: _builtins.int
     ARRAYS_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
+    SINGLE_REPLY_FIELD_NUMBER: _builtins.int
     system: _builtins.str
     data: _builtins.bytes
+    single_reply: _builtins.bool
+    """Reply with exactly one message, however large, and so with no progress."""
     @_builtins.property
     def options(self) -> Global___SolveOptions: ...
     @_builtins.property
@@ -776,10 +779,11 @@ class SolveStreamRequest(_message.Message):
         options: Global___SolveOptions | None = ...,
         arrays: _abc.Iterable[_array_pb2.ArraySpec] | None = ...,
         data: _builtins.bytes = ...,
+        single_reply: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["options", b"options"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "data", b"data", "options", b"options", "system", b"system"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "data", b"data", "options", b"options", "single_reply", b"single_reply", "system", b"system"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -827,7 +831,10 @@ class SolveStreamResponse(_message.Message):
     REPORT_FIELD_NUMBER: _builtins.int
     ARRAYS_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
+    SINGLE_REPLY_FIELD_NUMBER: _builtins.int
     data: _builtins.bytes
+    single_reply: _builtins.bool
+    """The request asked for a single reply, and this is it."""
     @_builtins.property
     def progress(self) -> Global___Progress: ...
     @_builtins.property
@@ -843,10 +850,11 @@ class SolveStreamResponse(_message.Message):
         report: Global___Report | None = ...,
         arrays: _abc.Iterable[_array_pb2.ArraySpec] | None = ...,
         data: _builtins.bytes = ...,
+        single_reply: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["progress", b"progress", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "data", b"data", "progress", b"progress", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "data", b"data", "progress", b"progress", "report", b"report", "single_reply", b"single_reply"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -44,6 +44,7 @@ class DescribeResponse(_message.Message):
     THREADS_FIELD_NUMBER: _builtins.int
     MEMORY_FIELD_NUMBER: _builtins.int
     SHARDS_FIELD_NUMBER: _builtins.int
+    KERNELS_FIELD_NUMBER: _builtins.int
     worker_id: _builtins.str
     """Random for each process, so one worker under two addresses counts once."""
     host: _builtins.str
@@ -54,6 +55,10 @@ class DescribeResponse(_message.Message):
     """Room for shards, in bytes."""
     @_builtins.property
     def shards(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def kernels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Empty for a worker that has only "coded" and "rows", and must be sent x even if it is zero."""
+
     def __init__(
         self,
         *,
@@ -63,10 +68,11 @@ class DescribeResponse(_message.Message):
         threads: _builtins.int = ...,
         memory: _builtins.int = ...,
         shards: _abc.Iterable[_builtins.str] | None = ...,
+        kernels: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cores", b"cores", "host", b"host", "memory", b"memory", "shards", b"shards", "threads", b"threads", "worker_id", b"worker_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cores", b"cores", "host", b"host", "kernels", b"kernels", "memory", b"memory", "shards", b"shards", "threads", b"threads", "worker_id", b"worker_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -126,11 +132,14 @@ class LoadShardRequest(_message.Message):
     ARRAYS_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
     CHECKSUM_FIELD_NUMBER: _builtins.int
+    MAX_BYTES_FIELD_NUMBER: _builtins.int
     shard: _builtins.str
     kernel: _builtins.str
     data: _builtins.bytes
     checksum: _builtins.int
     """XXH3-64 of all the data."""
+    max_bytes: _builtins.int
+    """The most that the worker may keep, once it has factored what it was sent."""
     @_builtins.property
     def arrays(self) -> _containers.RepeatedCompositeFieldContainer[_array_pb2.ArraySpec]: ...
     def __init__(
@@ -141,14 +150,20 @@ class LoadShardRequest(_message.Message):
         arrays: _abc.Iterable[_array_pb2.ArraySpec] | None = ...,
         data: _builtins.bytes = ...,
         checksum: _builtins.int | None = ...,
+        max_bytes: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_checksum", b"_checksum", "checksum", b"checksum"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_checksum", b"_checksum", "_max_bytes", b"_max_bytes", "checksum", b"checksum", "max_bytes", b"max_bytes"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_checksum", b"_checksum", "arrays", b"arrays", "checksum", b"checksum", "data", b"data", "kernel", b"kernel", "shard", b"shard"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_checksum", b"_checksum", "_max_bytes", b"_max_bytes", "arrays", b"arrays", "checksum", b"checksum", "data", b"data", "kernel", b"kernel", "max_bytes", b"max_bytes", "shard", b"shard"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__checksum: _TypeAlias = _typing.Literal["checksum"]  # noqa: Y015
     _WhichOneofArgType__checksum: _TypeAlias = _typing.Literal["_checksum", b"_checksum"]  # noqa: Y015
+    _WhichOneofReturnType__max_bytes: _TypeAlias = _typing.Literal["max_bytes"]  # noqa: Y015
+    _WhichOneofArgType__max_bytes: _TypeAlias = _typing.Literal["_max_bytes", b"_max_bytes"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__checksum) -> _WhichOneofReturnType__checksum | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_bytes) -> _WhichOneofReturnType__max_bytes | None: ...
 
 Global___LoadShardRequest: _TypeAlias = LoadShardRequest  # noqa: Y015
 
@@ -156,12 +171,23 @@ Global___LoadShardRequest: _TypeAlias = LoadShardRequest  # noqa: Y015
 class LoadShardResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    NBYTES_FIELD_NUMBER: _builtins.int
+    REFUSAL_FIELD_NUMBER: _builtins.int
+    nbytes: _builtins.int
+    """What the shard takes in memory. With a refusal it is what the shard would take, or 0 if the
+    cause is not its size.
+    """
+    refusal: _builtins.str
+    """Why the shard was not kept, where sending it again would not help."""
     def __init__(
         self,
+        *,
+        nbytes: _builtins.int = ...,
+        refusal: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["nbytes", b"nbytes", "refusal", b"refusal"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -212,16 +238,22 @@ class Task(_message.Message):
     WEIGHTS_FIELD_NUMBER: _builtins.int
     ARRAYS_FIELD_NUMBER: _builtins.int
     USE_SOURCE_FIELD_NUMBER: _builtins.int
+    OPERATION_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
     shard: _builtins.str
     use_source: _builtins.bool
-    """Whether the steps add the source that was sent. Otherwise b is zero."""
+    """Whether the task uses the source that was sent. Otherwise b is zero."""
+    operation: _builtins.str
+    """Empty for steps. The other operations belong to the shard's kernel."""
+    columns: _builtins.int
+    """Those of x when unset."""
     @_builtins.property
     def weights(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """One weight per step."""
+        """One weight per step, or the parameters of the operation."""
 
     @_builtins.property
     def arrays(self) -> _containers.RepeatedCompositeFieldContainer[_array_pb2.ArraySpec]:
-        """"x", then "b" or "y" unless the worker has it from an earlier task of this solve."""
+        """"x" unless it is zero, then the source unless the worker has it from an earlier task."""
 
     def __init__(
         self,
@@ -230,10 +262,12 @@ class Task(_message.Message):
         weights: _abc.Iterable[_builtins.float] | None = ...,
         arrays: _abc.Iterable[_array_pb2.ArraySpec] | None = ...,
         use_source: _builtins.bool = ...,
+        operation: _builtins.str = ...,
+        columns: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "shard", b"shard", "use_source", b"use_source", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "columns", b"columns", "operation", b"operation", "shard", b"shard", "use_source", b"use_source", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -259,7 +293,7 @@ class RoundsRequest(_message.Message):
 
     @_builtins.property
     def finished(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """Solves that the worker can forget."""
+        """Solves that the worker can forget, and stop working for."""
 
     def __init__(
         self,
@@ -292,7 +326,7 @@ class RoundsResponse(_message.Message):
     MISSING_SHARD_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     rows: _builtins.int
-    """The reply is a matrix of so many rows, with the columns and the dtype of x."""
+    """The reply is a matrix of so many rows, with the task's columns and the shard's dtype."""
     data: _builtins.bytes
     compute_seconds: _builtins.float
     error: _builtins.str

@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class WorkerStub:
-    """Holds shards in memory and multiplies by them. Only the master calls it.
+    """Holds shards in memory and applies them. Only the master calls it.
     """
 
     def __init__(self, channel):
@@ -63,7 +63,7 @@ class WorkerStub:
 
 
 class WorkerServicer:
-    """Holds shards in memory and multiplies by them. Only the master calls it.
+    """Holds shards in memory and applies them. Only the master calls it.
     """
 
     def Describe(self, request, context):
@@ -92,7 +92,8 @@ class WorkerServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Rounds(self, request_iterator, context):
-        """One long-lived stream carries every round. Each task gets one reply, in order.
+        """One long-lived stream carries every round. Each task gets one reply. A long task may be
+        overtaken by those of other solves.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -135,7 +136,7 @@ def add_WorkerServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class Worker:
-    """Holds shards in memory and multiplies by them. Only the master calls it.
+    """Holds shards in memory and applies them. Only the master calls it.
     """
 
     @staticmethod

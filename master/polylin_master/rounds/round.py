@@ -1,0 +1,78 @@
+"""What a driver can yield: a round of steps, a call of a kernel's operation, or an accusation."""
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+from polylin_common.arrays import Array
+from polylin_common.schemes.base import Scheme, Source, StepScheme, Weights
+from polylin_common.schemes.kernel import Operation
+
+
+@dataclass(frozen=True)
+class Steps:
+    """One step from x for each weight. The driver is sent the new x, decoded and checked.
+
+    No source means b = 0. No x means x = 0, and then none is sent.
+    """
+
+    x: Array | None
+    source: Source | None
+    weights: Weights
+
+    @property
+    def steps(self) -> int:
+        return len(self.weights)
+
+    @cached_property
+    def inputs(self) -> dict[str, Array]:
+        x, source = self.x, self.source
+        return ({} if x is None else {"x": x}) | ({source.name: source.values} if source else {})
+
+    @cached_property
+    def operation(self) -> Operation:
+        columns = next(iter(self.inputs.values())).shape[1]
+        return Operation("", self.weights, columns, self.source is not None)
+
+    def reply_rows(self, scheme: Scheme, slot: int) -> int:
+        assert isinstance(scheme, StepScheme)
+        return scheme.reply_rows(slot, self.steps)
+
+
+@dataclass(frozen=True)
+class Reply:
+    values: Array
+    slot: int
+    # The worker that gave it, which may since have left the slot.
+    author: Any
+
+
+@dataclass(frozen=True)
+class Call:
+    """An operation on every part. The driver is sent one `Reply` for each, and must check them."""
+
+    operation: Operation
+    # Of each part's reply.
+    rows: Sequence[int]
+    x: Array | None = None
+    source: Source | None = None
+    # How many of the solve's iterations this counts for.
+    steps: int = 0
+    # Slots that have done some of the work already, and so are best asked first.
+    prepared: tuple[int, ...] = ()
+
+    def reply_rows(self, scheme: Scheme, slot: int) -> int:
+        return self.rows[slot % len(self.rows)]
+
+
+@dataclass(frozen=True)
+class Blame:
+    """The reply is wrong, and its author is to be set aside."""
+
+    reply: Reply
+
+
+Round = Steps | Call
+T = TypeVar("T")
+Rounds = Generator[Round | Blame, Any, T]
