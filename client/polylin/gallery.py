@@ -1,17 +1,33 @@
 """Generated problems, shared by the docs, the tests and the benchmarks."""
 
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from polylin_common.arrays import Array
+from polylin_common.errors import InvalidInput
 
 
-def poisson(side: int) -> Any:
-    """The five-point Laplacian on a side x side grid: sparse, symmetric, positive definite."""
-    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    return sparse.csr_array(sparse.kronsum(line, line, format="csr"))
+def poisson(side: int, dimensions: int = 2) -> Any:
+    """The Laplacian on a grid of `side` points each way: sparse, symmetric, positive definite.
+
+    It has the five-point stencil in two dimensions, and the seven-point stencil in three.
+    """
+    if dimensions < 1:
+        raise InvalidInput(f"a grid needs at least one dimension, not {dimensions}")
+    return _grid(side, [(-1.0, 2.0, -1.0)] * dimensions)
+
+
+def convection(side: int) -> Any:
+    """Upwinded convection and diffusion on a side x side grid: sparse, and not symmetric."""
+    return _grid(side, [(-2.0, 3.0, -1.0), (-1.5, 2.5, -1.0)])
+
+
+def helmholtz(side: int) -> Any:
+    """Damped waves about 16 points long on a side x side grid: sparse, complex, indefinite."""
+    return sparse.csr_array(poisson(side) - 0.16 * (1 + 0.05j) * sparse.eye_array(side**2))
 
 
 def contraction(size: int, symmetric: bool = False, seed: int = 0) -> Array:
@@ -41,3 +57,9 @@ def graph(nodes: int, edges: int, seed: int = 0) -> Any:
     adjacency = sparse.csr_array((np.ones(edges), (sources, targets)), (nodes, nodes))
     adjacency.data[:] = 1
     return adjacency
+
+
+def _grid(side: int, stencils: list[tuple[float, float, float]]) -> Any:
+    """The sum of one three-point stencil along each axis."""
+    lines = [sparse.diags_array(each, offsets=[-1, 0, 1], shape=(side, side)) for each in stencils]
+    return sparse.csr_array(reduce(partial(sparse.kronsum, format="csr"), lines))

@@ -1,0 +1,35 @@
+"""The generated matrices, against their stencils."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from polylin import gallery
+from polylin_common.errors import InvalidInput
+
+
+@pytest.mark.parametrize("dimensions", [1, 2, 3])
+def test_poisson_has_the_known_least_eigenvalue(dimensions):
+    m = gallery.poisson(4, dimensions)
+    assert isinstance(m, sparse.csr_array)
+    assert m.shape == (4**dimensions,) * 2
+    assert (m != m.T).nnz == 0
+    least = dimensions * (2 - 2 * np.cos(np.pi / 5))
+    assert np.linalg.eigvalsh(m.toarray())[0] == pytest.approx(least)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "stencil"),
+    [
+        (gallery.poisson, [[0, -1, 0], [-1, 4, -1], [0, -1, 0]]),
+        (gallery.convection, [[0, -1.5, 0], [-2, 5.5, -1], [0, -1, 0]]),
+        (gallery.helmholtz, [[0, -1, 0], [-1, 3.84 - 0.008j, -1], [0, -1, 0]]),
+    ],
+)
+def test_the_row_of_an_inner_point_is_the_stencil(matrix, stencil):
+    np.testing.assert_allclose(matrix(3).toarray()[4].reshape(3, 3), stencil)
+
+
+def test_a_grid_needs_a_dimension():
+    with pytest.raises(InvalidInput, match="at least one dimension"):
+        gallery.poisson(4, 0)
