@@ -1,5 +1,7 @@
 """Workers 20 ms away, where the number of rounds decides."""
 
+from functools import partial
+
 import polylin
 from benchmarks.bench import Bench
 from benchmarks.checks import equals, iterate, right_hand_side, solves
@@ -33,7 +35,9 @@ def run(bench: Bench) -> None:
 
     m = gallery.poisson(bench.size(256, 24))
     y = right_hand_side(m.shape[0])
-    field = [Ours("auto", cluster, m, y, None), Ours("depth 1", cluster, m, y, None, depth=1)]
+    # The question is the depth, which only a method that takes steps has.
+    jacobi = partial(Ours, cluster=cluster, problem=polylin.Linear(m, "jacobi"), y=y, steps=None)
+    field = [jacobi("auto"), jacobi("depth 1", depth=1)]
     bench.race(POISSON, field, solves(m, y), DISTANT)
 
 
