@@ -9,19 +9,21 @@ from dataclasses import dataclass
 
 import psutil
 
-from benchmarks.processes import own, send, stopped
+from benchmarks.processes import own, send, stopped, with_children
 
 STALL, PEACE = 0.200, 0.050
 ROUND_TRIP = 0.020
 
 _chance = random.Random(0)
+# A worker or a rank, with the processes that it has started.
+Node = Sequence[psutil.Process]
 
 
 @dataclass(frozen=True)
 class Condition:
     name: str
-    # Picks the process for each stall.
-    victim: Callable[[Sequence[psutil.Process]], psutil.Process] | None = None
+    # Picks the node for each stall.
+    victim: Callable[[Sequence[Node]], Node] | None = None
     # Seconds after which a solve counts as one that cannot finish.
     limit: float = 60
 
@@ -31,7 +33,8 @@ class Condition:
             yield
             return
         done = threading.Event()
-        thread = threading.Thread(target=self._stall, args=(own(pids), done))
+        nodes = [with_children(process) for process in own(pids)]
+        thread = threading.Thread(target=self._stall, args=(nodes, done))
         thread.start()
         try:
             yield
@@ -39,12 +42,12 @@ class Condition:
             done.set()
             thread.join()
 
-    def _stall(self, processes: Sequence[psutil.Process], done: threading.Event) -> None:
+    def _stall(self, nodes: Sequence[Node], done: threading.Event) -> None:
         # A solve meets the cycle at a random point, as it would on a cluster that never rests.
         late = _chance.uniform(0, STALL + PEACE)
         while not done.is_set():
             if late < STALL:
-                with stopped(self.victim(processes)):
+                with stopped(*self.victim(nodes)):
                     done.wait(STALL - late)
             done.wait(PEACE - max(late - STALL, 0))
             late = 0
@@ -52,7 +55,7 @@ class Condition:
 
 QUIET = Condition("quiet")
 STALLS = Condition("stalls", _chance.choice)
-SLOW = Condition("slow", lambda processes: processes[0])
+SLOW = Condition("slow", lambda nodes: nodes[0])
 # These two last, so the job brings them about once: with `kill`, or a cluster behind the proxy.
 DEAD = Condition("dead", limit=5)
 DISTANT = Condition("distant")
@@ -60,4 +63,5 @@ NAMES = [condition.name for condition in (QUIET, STALLS, SLOW, DEAD, DISTANT)]
 
 
 def kill(pid: int) -> None:
-    send(own([pid]), signal.SIGKILL)
+    for process in own([pid]):
+        send(with_children(process), signal.SIGKILL)

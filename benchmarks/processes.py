@@ -73,6 +73,13 @@ def own(pids: Iterable[int]) -> list[psutil.Process]:
     return found
 
 
+def with_children(process: psutil.Process) -> list[psutil.Process]:
+    """The process and its descendants, which would share the fate of its machine."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return [process, *process.children(recursive=True)]
+    return [process]
+
+
 def send(processes: Iterable[psutil.Process], number: signal.Signals) -> None:
     for process in processes:
         with contextlib.suppress(psutil.NoSuchProcess):
@@ -80,9 +87,9 @@ def send(processes: Iterable[psutil.Process], number: signal.Signals) -> None:
 
 
 @contextlib.contextmanager
-def stopped(process: psutil.Process) -> Iterator[None]:
-    send([process], signal.SIGSTOP)
+def stopped(*processes: psutil.Process) -> Iterator[None]:
+    send(processes, signal.SIGSTOP)
     try:
         yield
     finally:
-        send([process], signal.SIGCONT)
+        send(processes, signal.SIGCONT)
