@@ -24,12 +24,14 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--quick", action="store_true", help="toy sizes, to see that everything runs")
     add("--repeats", type=int, metavar="N", help="take N samples of everything, however slow")
     add("--contenders", default="", metavar="REGEX", help="only those whose name matches")
+    add("--problems", default="", metavar="REGEX", help="only the cases whose name matches")
     add("--conditions", metavar="A,B", help=f"only these of {', '.join(conditions.NAMES)}")
     add("--out", type=Path, metavar="DIR", help="write the JSON, page and charts here instead")
+    add("--print", action="store_true", help="print each job's tables, and write nothing")
     args = parser.parse_intermixed_args(argv)
 
     # Only a whole job at full size may replace the published figures.
-    if args.quick or args.contenders or args.conditions:
+    if args.quick or args.contenders or args.problems or args.conditions:
         args.out = args.out or ROOT / "build" / "benchmarks"
     args.conditions = args.conditions.split(",") if args.conditions else conditions.NAMES
     unknown = {*args.jobs} - {*jobs.NAMES, "report"} | {*args.conditions} - {*conditions.NAMES}
@@ -37,20 +39,26 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         parser.error(f"no such job or condition: {', '.join(sorted(unknown))}")
     if args.repeats is not None and args.repeats < 1:
         parser.error("--repeats must be at least 1")
-    try:
-        re.compile(args.contenders)
-    except re.error as error:
-        parser.error(f"--contenders: {error}")
+    for option in ("contenders", "problems"):
+        try:
+            re.compile(getattr(args, option))
+        except re.error as error:
+            parser.error(f"--{option}: {error}")
     return args
 
 
-def run(name: str, options: Options, path: Path) -> None:
+def run(name: str, options: Options, path: Path | None) -> None:
+    """Merge the job's rows into the JSON at `path`, or with None print its tables."""
     start = time.monotonic()
     with Bench(options) as bench:
         jobs.job(name).run(bench)
     seconds = round(time.monotonic() - start)
     print(f"  took {seconds} s")
-    if bench.rows:
+    if not bench.rows:
+        print("  no problem, contender and condition of this job was selected")
+    elif path is None:
+        print(f"\n{jobs.job(name).tables(results.Rows(bench.rows))}\n")
+    else:
         about = {"date": str(datetime.date.today()), "quick": options.quick, "seconds": seconds}
         results.merge(path, name, bench.rows, about | environment.describe(bench.rows))
         for target in report.targets(results.load(path), (name,)):
@@ -59,20 +67,21 @@ def run(name: str, options: Options, path: Path) -> None:
 
 def main(argv: list[str] | None = None) -> int:
     args = parse(argv)
-    options = Options(args.quick, args.repeats, args.contenders, args.conditions)
+    options = Options(args.quick, args.repeats, args.contenders, args.conditions, args.problems)
     path = (args.out or ROOT / "benchmarks") / "results.json"
     failed = []
     for name in [name for name in args.jobs or jobs.NAMES if name != "report"]:
         print(name)
         try:
-            run(name, options, path)
+            run(name, options, None if args.print else path)
         except Exception:
             # The job records nothing, but the others are still worth their time.
             traceback.print_exc()
             failed.append(name)
-    folder = args.out or PAGE.parent
-    folder.mkdir(parents=True, exist_ok=True)
-    print(f"wrote {report.write(results.load(path), PAGE, folder)}")
+    if not args.print:
+        folder = args.out or PAGE.parent
+        folder.mkdir(parents=True, exist_ok=True)
+        print(f"wrote {report.write(results.load(path), PAGE, folder)}")
     if failed:
         print(f"failed: {', '.join(failed)}", file=sys.stderr)
     return 1 if failed else 0

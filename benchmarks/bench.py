@@ -34,6 +34,7 @@ class Options:
     repeats: int | None = None
     contenders: str = ""
     conditions: Sequence[str] = tuple(conditions.NAMES)
+    problems: str = ""
 
 
 class Bench(Children):
@@ -45,7 +46,6 @@ class Bench(Children):
         self.rows: list[Row] = []
         self.scratch = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="bench-")))
         self._set_up: dict[Contender, Exception | None] = {}
-        self._warm: set[Contender] = set()
         self._order = random.Random(0)
 
     def size(self, full: T, quick: T) -> T:
@@ -53,6 +53,12 @@ class Bench(Children):
 
     def wants(self, condition: Condition) -> bool:
         return condition.name in self.options.conditions
+
+    def wants_problem(self, case: str) -> bool:
+        return bool(re.search(self.options.problems, case, re.I))
+
+    def wants_contender(self, name: str) -> bool:
+        return bool(re.search(self.options.contenders, name, re.I))
 
     def data(self, name: str) -> Path | None:
         """A public matrix or graph. Without it, the case is recorded as skipped."""
@@ -65,13 +71,14 @@ class Bench(Children):
 
     def record(self, row: Row) -> None:
         self.rows.append(row)
-        outcome = f"{row.median * 1e3:9.1f} ms x{len(row.seconds):<2}" if row.median else row.status
+        solves = sum(row.counts) or len(row.seconds)
+        outcome = f"{row.time * 1e3:9.1f} ms x{solves:<4}" if row.time else row.status
         detail = row.note or row.facts.get("plan", "")
-        print(f"  {row.case:<16} {row.condition:<8} {row.contender:<36} {outcome} {detail}")
+        print(f"  {row.case:<22} {row.condition:<8} {row.contender:<32} {outcome} {detail}")
 
     def prepare(self, field: Sequence[Contender], condition: Condition = QUIET) -> list[Contender]:
         """Set up, once each, the contenders that were asked for, and return them."""
-        chosen = [each for each in field if re.search(self.options.contenders, each.name, re.I)]
+        chosen = [each for each in field if self.wants_contender(each.name)]
         for each in chosen:
             if each in self._set_up:
                 continue
@@ -85,21 +92,26 @@ class Bench(Children):
                 self._set_up[each] = reason
         return chosen
 
+    def row_for(self, case: str, contender: Contender, condition: str) -> Row:
+        """An empty row for a prepared contender, or one that tells why its set-up failed."""
+        row = Row(case, condition, contender.name, contender.family)
+        if reason := self._set_up[contender]:
+            give_up(row, reason)
+        return row
+
     def race(
         self, case: str, field: Sequence[Contender], check: Check, condition: Condition = QUIET
     ) -> Rows:
         """Time the contenders in turns, so that a drift of the machine falls on all alike."""
-        if not self.wants(condition):
+        if not (self.wants(condition) and self.wants_problem(case)):
             return Rows()
         chosen = self.prepare(field, condition)
-        rows = {each: Row(case, condition.name, each.name, each.family) for each in chosen}
+        rows = {each: self.row_for(case, each, condition.name) for each in chosen}
         for each, row in rows.items():
-            if reason := self._set_up[each]:
-                _give_up(row, reason)
-            elif each.adapts or each not in self._warm:
+            if row.status == "ok" and (each.adapts or not each.warm):
                 _sample(each, row, check, condition)
                 row.seconds.clear()
-                self._warm.add(each)
+                each.warm = True
 
         passes = self.options.repeats or self.size(PASSES, 2)
         for done in range(passes):
@@ -135,7 +147,7 @@ def _sample(contender: Contender, row: Row, check: Check, condition: Condition) 
                 seconds = time.perf_counter() - start
             error = check(contender.answer(solved))
     except CannotFinish as reason:
-        _give_up(row, reason)
+        give_up(row, reason)
     except WrongAnswer as wrong:
         raise WrongAnswer(f"{row.contender} on {row.case}, {row.condition}: {wrong}") from None
     else:
@@ -143,8 +155,9 @@ def _sample(contender: Contender, row: Row, check: Check, condition: Condition) 
         row.facts |= contender.facts | {"error": max(error, row.facts.get("error", 0))}
 
 
-def _give_up(row: Row, reason: Exception) -> None:
+def give_up(row: Row, reason: Exception) -> None:
     row.status = "skipped" if isinstance(reason, Missing) else "cannot finish"
     row.note = str(reason)
     # The samples that did finish would flatter it.
     row.seconds.clear()
+    row.counts.clear()

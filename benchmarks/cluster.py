@@ -17,10 +17,11 @@ from benchmarks.checks import RTOL, STEPS, Array
 from benchmarks.conditions import ROUND_TRIP, kill
 from benchmarks.contender import CannotFinish, Contender
 from benchmarks.processes import Children, first_line, python
-from polylin_common.errors import NotEnoughWorkers, PlanRefused
+from polylin_common.errors import PolyLinError
 
 WORKERS = 8
 FIXED = "fixed plan"
+POLYLIN = "PolyLin"
 
 
 class Cluster(Children):
@@ -83,7 +84,7 @@ class Cluster(Children):
 def _recorded_failures() -> Iterator[None]:
     try:
         yield
-    except (NotEnoughWorkers, PlanRefused, polylin.NotConverged) as error:
+    except PolyLinError as error:
         # The class alone: messages name addresses, and the results are published.
         print(f"  {error}")
         raise CannotFinish(type(error).__name__) from None
@@ -114,7 +115,9 @@ class Ours(Contender):
             self.system = self.cluster.client.preprocess(self._problem, **self._plan)
         plan = self.system.plan
         self.facts |= {
+            "method": self.system.info.problem.method,
             "plan": str(plan),
+            "parts": plan.parts,
             "shard_bytes": plan.shard_bytes,
             "total_shard_bytes": plan.total_shard_bytes,
         }

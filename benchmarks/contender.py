@@ -21,6 +21,8 @@ class Contender:
         self.name, self.family = name, family
         # Recorded beside the times: the plan, the rounds, and so on.
         self.facts: dict[str, Any] = {}
+        # Whether it has solved once, and so paid for whatever it does only on first use.
+        self.warm = False
 
     def set_up(self) -> None:
         """Do the work that depends on the matrix alone."""
@@ -58,3 +60,7 @@ class InProcess(Contender):
 
     def solve(self, limit: float) -> Any:
         return self._solve(*self._prepared)
+
+    def release(self) -> None:
+        """Free what `set_up` made, which may be gigabytes of factors."""
+        self._prepared = []

@@ -3,7 +3,7 @@
 import json
 import math
 import statistics
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -22,6 +22,17 @@ class Row:
     note: str = ""
     seconds: list[float] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
+    # For solves timed back to back: each of `seconds` is the mean of so many.
+    counts: list[int] = field(default_factory=list)
+
+    @property
+    def mean(self) -> float | None:
+        return statistics.fmean(self.seconds, self.counts or None) if self.seconds else None
+
+    @property
+    def time(self) -> float | None:
+        """What ratios compare: the mean of solves back to back, or else the median."""
+        return self.mean if self.counts else self.median
 
     @property
     def median(self) -> float | None:
@@ -55,22 +66,31 @@ class Rows:
     def best(self, name: str) -> Row | None:
         """The fastest row of that contender or family; a failed one only if all failed."""
         named = [row for row in self if name in (row.contender, row.family)]
-        return min(named, key=lambda row: row.median or math.inf, default=None)
+        return min(named, key=lambda row: row.time or math.inf, default=None)
 
     def median(self, name: str) -> float | None:
         row = self.best(name)
         return row.median if row else None
+
+    def time(self, name: str) -> float | None:
+        row = self.best(name)
+        return row.time if row else None
 
     def fact(self, name: str, key: str) -> Any:
         row = self.best(name)
         return row.facts.get(key) if row and row.status == "ok" else None
 
     def ratio(self, name: str, other: str) -> float | None:
-        return divide(self.median(name), self.median(other))
+        return divide(self.time(name), self.time(other))
 
 
 def divide(top: float | None, bottom: float | None) -> float | None:
     return top / bottom if top is not None and bottom else None
+
+
+def geometric_mean(ratios: Sequence[float | None]) -> float | None:
+    """None if any is missing, since leaving out a failure would flatter whoever failed."""
+    return statistics.geometric_mean(ratios) if ratios and all(ratios) else None
 
 
 @dataclass(frozen=True)
@@ -103,7 +123,9 @@ def load(path: Path) -> dict[str, Any]:
 
 def rows_of(run: dict[str, Any]) -> Rows:
     stored = Row.__dataclass_fields__
-    return Rows(Row(**{key: row[key] for key in stored}) for row in run.get("rows", ()))
+    return Rows(
+        Row(**{key: row[key] for key in stored if key in row}) for row in run.get("rows", ())
+    )
 
 
 def merge(path: Path, job: str, rows: Iterable[Row], about: dict[str, Any]) -> None:
