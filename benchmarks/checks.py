@@ -43,8 +43,7 @@ def equals(expected: Array) -> Check:
 
 
 def solves(matrix: Any, y: Array) -> Check:
-    # Peers stop on a recurrence for the residual, which drifts a little from the true one.
-    return within(1.1 * RTOL, y.shape, lambda x: _relative(matrix @ x - y, y))
+    return within(RTOL, y.shape, lambda x: _relative(matrix @ x - y, y))
 
 
 def right_hand_side(*shape: int) -> Array:

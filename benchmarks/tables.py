@@ -19,11 +19,17 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if value >= 99.95 else f"{value:.3g}"
 
 
+def factor(ratio: float | None) -> str:
+    return f"{number(ratio)}x" if ratio else ""
+
+
 def timing(row: Row | None) -> str:
     if row is None:
         return ""
     if row.status != "ok":
         return f"skipped: `{row.note}`" if row.status == "skipped" else row.status
+    if row.counts:
+        return number(row.mean * 1e3)
     return f"{number(row.median * 1e3)} ({number(row.tail * 1e3)})"
 
 
@@ -32,9 +38,10 @@ def fact(title: str, key: str, show: Callable[[Any], str] = str) -> Column:
 
 
 TIME: Column = ("ms: median (tail)", timing)
+MEAN: Column = ("ms: mean", timing)
+METHOD = fact("method", "method")
 PLAN = fact("plan", "plan")
 ROUNDS = fact("rounds", "rounds")
-STEPS_TAKEN = fact("steps", "iterations")
 # Below a millisecond, a contender simply has no set-up.
 SET_UP = fact("set-up", "set_up_seconds", lambda s: format_seconds(s) if s >= 1e-3 else "")
 

@@ -1,76 +1,137 @@
-"""Time to a true residual of 1e-8 on sparse systems, on a quiet cluster."""
+"""Time to a true residual of 1e-8 on sparse systems, beside `splu` and PETSc at its best."""
 
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
-import scipy.sparse as sp
-from scipy.sparse.linalg import cg, gmres, splu
+from scipy.sparse.linalg import splu
 
+from benchmarks import streaks
 from benchmarks.bench import Bench
-from benchmarks.checks import RTOL, Array, right_hand_side, solves
-from benchmarks.cluster import Cluster, Ours
-from benchmarks.contender import CannotFinish, InProcess
-from benchmarks.peers.petsc import CORES, Petsc, Ranks
-from benchmarks.results import Rows
-from benchmarks.tables import PLAN, ROUNDS, SET_UP, STEPS_TAKEN, TIME, listing
-from polylin import files, gallery
+from benchmarks.checks import right_hand_side, solves
+from benchmarks.cluster import POLYLIN, Cluster, Ours
+from benchmarks.conditions import QUIET, STALLS
+from benchmarks.contender import CannotFinish, InProcess, Missing
+from benchmarks.peers.petsc_trials import PETSC, TRIAL, Trials
+from benchmarks.problems import PROBLEMS, Problem
+from benchmarks.results import Row, Rows, divide, geometric_mean
+from benchmarks.tables import METHOD, PLAN, ROUNDS, SET_UP, fact, factor, sections, table, timing
 
-RESTART = 200
-MOST_STEPS = 20_000
+SPLU = "SciPy splu"
 
 
 def run(bench: Bench) -> None:
-    cluster, groups = Cluster(bench), [Ranks(bench, count) for count in sorted({1, CORES})]
-    for name, definite in (("memplus", False), ("1138_bus", True)):
-        if path := bench.data(f"systems/{name}.mtx"):
-            m = sp.csr_array(files.read_matrix(path))
-            _race(bench, name, m, m.sum(axis=1), definite, cluster, groups)
-    side = bench.size(256, 32)
-    m = sp.csr_array(gallery.poisson(side))
-    _race(bench, f"Poisson {side} x {side}", m, right_hand_side(side**2), True, cluster, groups)
+    if bench.wants(QUIET) or bench.wants(STALLS):
+        for problem in PROBLEMS:
+            if bench.wants_problem(problem.name):
+                _race(bench, problem)
 
 
-def _race(
-    bench: Bench, case: str, m: Any, y: Array, definite: bool, cluster: Cluster, groups: list[Ranks]
-) -> None:
-    path = bench.scratch / f"{case}.npz"
-    # PETSc's indices are 32-bit, and Debian's SciPy reads only the older matrix class.
-    arrays = (m.data, m.indices.astype("i4"), m.indptr.astype("i4"))
-    sp.save_npz(path, sp.csr_matrix(arrays, m.shape).sorted_indices(), compressed=False)
-    method = "CG" if definite else "GMRES"
-    field = [Ours("auto", cluster, m, y, None)]
-    for name, options in _preconditioners(definite).items():
-        family = f"PETSc {method} + {name}"
-        field += [Petsc(ranks, path, y, family, options=options) for ranks in groups]
-    field += [
-        InProcess(f"SciPy {method} + Jacobi", lambda: _scipy_krylov(m, y, definite)),
-        InProcess("SciPy SuperLU", lambda lu: lu.solve(y), lambda: splu(m.tocsc())),
-    ]
-    bench.race(case, field, solves(m, y))
+def _race(bench: Bench, problem: Problem) -> None:
+    try:
+        m = problem.build(bench.size(problem.size, problem.quick_size))
+    except Missing as reason:
+        bench.record(Row(problem.name, QUIET.name, POLYLIN, status="skipped", note=str(reason)))
+        return
+    y = right_hand_side(m.shape[0]).astype(m.dtype)
+    check = solves(m, y)
+    with contextlib.ExitStack() as stack:
+        trials = stack.enter_context(contextlib.closing(Trials(bench, problem.name, check)))
+        trials.run(problem.petsc, m, y)
+        ours, local = [], []
+        if bench.wants_contender(POLYLIN):
+            # A new cluster, whose plan owes nothing to the stalls of the problem before.
+            ours = [Ours(POLYLIN, stack.enter_context(Cluster(bench)), m, y, None)]
+            ours[0].facts["unknowns"] = len(y)
+        if problem.factored:
+            columns = m.tocsc()
+            local = [InProcess(SPLU, lambda lu: lu.solve(y), lambda: _factor(columns))]
+            stack.callback(local[0].release)
+        streaks.race(bench, problem.name, [*ours, *local, *trials.finalists(QUIET)], check)
+        streaks.race(bench, problem.name, [*ours, *trials.finalists(STALLS)], check, STALLS)
 
 
-def _preconditioners(definite: bool) -> dict[str, dict[str, Any]]:
-    """Jacobi is like for like; the others are what a user of PETSc would reach for."""
-    ksp = {"ksp_rtol": RTOL, "ksp_max_it": MOST_STEPS, "ksp_norm_type": "unpreconditioned"}
-    if not definite:
-        ksp |= {"ksp_type": "gmres", "ksp_gmres_restart": RESTART, "ksp_pc_side": "right"}
-        # By default the basis loses its orthogonality on memplus, and GMRES breaks down.
-        ksp |= {"ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
-        return {"Jacobi": ksp | {"pc_type": "jacobi"}, "ILU": ksp | {"pc_type": "bjacobi"}}
-    ksp |= {"ksp_type": "cg"}
-    return {"Jacobi": ksp | {"pc_type": "jacobi"}, "GAMG": ksp | {"pc_type": "gamg"}}
-
-
-def _scipy_krylov(m: Any, y: Array, definite: bool) -> Array:
-    jacobi = sp.diags_array(1 / m.diagonal())
-    if definite:
-        x, failed = cg(m, y, rtol=RTOL, maxiter=MOST_STEPS, M=jacobi)
-    else:
-        x, failed = gmres(m, y, rtol=RTOL, restart=RESTART, maxiter=MOST_STEPS // RESTART, M=jacobi)
-    if failed:
-        raise CannotFinish("not converged")
-    return x
+def _factor(matrix: Any) -> Any:
+    try:
+        return splu(matrix)
+    except (MemoryError, RuntimeError) as error:
+        raise CannotFinish(type(error).__name__) from None
 
 
 def tables(rows: Rows) -> str:
-    best = Rows(r for r in rows if not r.family or r is rows.where(case=r.case).best(r.family))
-    return listing(best, TIME, SET_UP, STEPS_TAKEN, ROUNDS, PLAN)
+    cases = {case: rows.where(case=case) for case in rows.distinct("case")}
+    return sections(_ratios(rows), _times(cases), _choices(cases))
+
+
+def _quiet(rows: Rows) -> Rows:
+    return rows.where(condition=QUIET.name)
+
+
+def _stalls(rows: Rows) -> Rows:
+    return rows.where(condition=STALLS.name)
+
+
+def _slowdown(rows: Rows) -> float | None:
+    return divide(_stalls(rows).time(POLYLIN), _quiet(rows).time(POLYLIN))
+
+
+def _set_up(rows: Rows) -> float | None:
+    return divide(*(rows.fact(name, "set_up_seconds") for name in (POLYLIN, SPLU)))
+
+
+# For each ratio: how to draw it from the rows of one problem, and whether it needs PETSc.
+_RATIOS: dict[str, tuple[Callable[[Rows], float | None], bool]] = {
+    "splu / PolyLin, quiet": (lambda rows: _quiet(rows).ratio(SPLU, POLYLIN), False),
+    "PolyLin / PETSc, quiet": (lambda rows: _quiet(rows).ratio(POLYLIN, PETSC), True),
+    "PETSc / PolyLin, stalls": (lambda rows: _stalls(rows).ratio(PETSC, POLYLIN), True),
+    "PolyLin, stalls / quiet": (_slowdown, False),
+    "Preprocess / splu's factorization": (_set_up, False),
+}
+
+
+def _ratios(rows: Rows) -> str:
+    def line(problem: Problem) -> list[str]:
+        own = rows.where(case=problem.name)
+        return [problem.name, *(factor(ratio(own)) for ratio, _ in _RATIOS.values())]
+
+    ran = [problem for problem in PROBLEMS if rows.where(case=problem.name)]
+    averaged = [problem for problem in ran if problem.factored]
+    lines = [line(problem) for problem in averaged]
+    if len(averaged) > 1:
+        means = [
+            geometric_mean(
+                [ratio(rows.where(case=p.name)) for p in averaged if p.petsc or not peer]
+            )
+            for ratio, peer in _RATIOS.values()
+        ]
+        lines.append(["**geometric mean of the above**", *map(factor, means)])
+    lines += [line(problem) for problem in ran if not problem.factored]
+    return table(["problem", *_RATIOS], lines)
+
+
+def _times(cases: dict[str, Rows]) -> str:
+    lines = []
+    for case, rows in cases.items():
+        for name in (POLYLIN, SPLU, PETSC):
+            quiet, stalls = _quiet(rows).best(name), _stalls(rows).best(name)
+            # If no candidate passed its trial, the trial tells why.
+            quiet = quiet or (None if stalls else rows.where(condition=TRIAL).best(name))
+            if row := quiet or stalls:
+                lines.append([case, name, timing(quiet), timing(stalls), SET_UP[1](row)])
+                case = ""
+    return table(["problem", "contender", "quiet, mean ms", "stalls, mean ms", "set-up"], lines)
+
+
+def _choices(cases: dict[str, Rows]) -> str:
+    def winner(rows: Rows) -> str:
+        row = rows.best(PETSC)
+        return row.contender.removeprefix(f"{PETSC} ") if row and row.time else ""
+
+    columns = (fact("N", "unknowns", "{:,}".format), METHOD, PLAN, ROUNDS)
+    lines = []
+    for case, rows in cases.items():
+        ours = _quiet(rows).best(POLYLIN) or rows.best(POLYLIN)
+        cells = [cell(ours) if ours else "" for _, cell in columns]
+        lines.append([case, *cells, winner(_quiet(rows)), winner(_stalls(rows))])
+    titles = [title for title, _ in columns]
+    return table(["problem", *titles, "PETSc's best, quiet", "PETSc's best, stalls"], lines)

@@ -12,15 +12,16 @@ import numpy as np
 
 from benchmarks.bench import Bench
 from benchmarks.checks import Array
-from benchmarks.contender import Contender, Missing
+from benchmarks.contender import CannotFinish, Contender, Missing
 from benchmarks.peers.remote import Message, Remote
-from benchmarks.processes import ONE_THREAD
+from benchmarks.processes import ONE_THREAD, Children
 
 INSTALL = (
     "apt-get install python3-petsc4py-real python3-petsc4py python3-mpi4py python3-scipy "
     "openmpi-bin libopenblas0-pthread"
 )
 CORES = len(os.sched_getaffinity(0))
+SET_UP_LIMIT = 120
 _PYTHON = ["/usr/bin/python3", "-I"]
 # mpirun listens on every interface whatever it is told, so it gets a network that has only one.
 _PRIVATE_NETWORK = [
@@ -53,10 +54,12 @@ def _environment() -> dict[str, str]:
     return env
 
 
-class Ranks:
+class Ranks(Children):
     """One `mpirun`, started on first use, that can hold several problems."""
 
     def __init__(self, bench: Bench, count: int) -> None:
+        super().__init__()
+        bench.push(self)
         self._bench, self.count = bench, count
         self.greetings: list[Message] = []
 
@@ -74,13 +77,18 @@ class Ranks:
             *("--bind-to", "none" if crowded else "hwthread"),
             *("--mca", "mpi_yield_when_idle", str(int(crowded))),
             *("--mca", "pml", "ob1", "--mca", "btl", "self,vader"),
+            # Told to end, mpirun would otherwise pause for a second between its signals.
+            *("--mca", "odls_base_sigkill_timeout", "0"),
             *("--mca", "plm", "isolated", "--mca", "oob_tcp_if_include", "lo"),
             *(*_PYTHON, str(Path(__file__).with_name("petsc_rank.py")), str(remote.path)),
         ]
         # PETSc's own handler would print a page for every rank that is told to end.
-        self._bench.start(command, env | {"PETSC_OPTIONS": "-no_signal_handler"})
-        self._bench.callback(remote.close)
-        self.greetings = remote.accept(self.count)
+        self.start(command, env | {"PETSC_OPTIONS": "-no_signal_handler"})
+        self.callback(remote.close)
+        try:
+            self.greetings = remote.accept(self.count)
+        except (EOFError, OSError):
+            raise CannotFinish("the ranks did not start") from None
         return remote
 
 
@@ -98,7 +106,7 @@ class Petsc(Contender):
     def set_up(self) -> None:
         remote = self.ranks.remote
         start = time.perf_counter()
-        remote.call([self._task | {"rows": rows} for rows in self._parts], 60)
+        remote.call([self._task | {"rows": rows} for rows in self._parts], SET_UP_LIMIT)
         self.facts["set_up_seconds"] = time.perf_counter() - start
         self.facts["versions"] = {"PETSc": self.ranks.greetings[0]["version"]}
 

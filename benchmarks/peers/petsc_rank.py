@@ -32,7 +32,7 @@ def stepper(path: str, rows: slice, steps: int) -> tuple[PETSc.Mat, Solver]:
     return matrix, solve
 
 
-def krylov(path: str, rows: slice, options: Message) -> tuple[PETSc.Mat, Solver]:
+def sparse(path: str, rows: slice, options: Message) -> tuple[PETSc.Mat, Solver]:
     part = scipy.sparse.load_npz(path)[rows]
     csr = (part.indptr, part.indices, part.data)
     matrix = PETSc.Mat().createAIJ((part.shape, part.shape), csr=csr)
@@ -74,7 +74,7 @@ def serve(address: str) -> None:
             x.zeroEntries()
             link.send(solve(y, x) | {"x": x.array_r.tobytes()})
         else:
-            matrix, solve = (stepper if "steps" in message else krylov)(**message)
+            matrix, solve = (stepper if "steps" in message else sparse)(**message)
             loaded[key] = (solve, *matrix.createVecs())
             link.send({})
 
