@@ -1,45 +1,76 @@
 """Poisson problems ten times apart in size: time and memory should follow the nonzeros."""
 
-import scipy.sparse as sp
+import contextlib
 
+from benchmarks import streaks
 from benchmarks.bench import Bench
-from benchmarks.checks import equals, iterate, right_hand_side
-from benchmarks.cluster import Cluster, Ours
-from benchmarks.contender import InProcess
+from benchmarks.checks import right_hand_side, solves
+from benchmarks.cluster import POLYLIN, Cluster, Ours
+from benchmarks.conditions import QUIET
+from benchmarks.contender import CannotFinish
 from benchmarks.peaks import Peaks
-from benchmarks.results import Rows
-from benchmarks.tables import PLAN, SET_UP, TIME, fact, listing
+from benchmarks.results import Row, Rows, divide
+from benchmarks.tables import MEAN, METHOD, PLAN, SET_UP, fact, factor, listing, sections, table
 from polylin import gallery
 from polylin_common.units import format_bytes
 
+_GROWING = {
+    "nonzeros": "nonzeros",
+    "set_up_seconds": "Preprocess",
+    "memory": "memory",
+    "added_memory": "memory over idle",
+}
+
 
 def run(bench: Bench) -> None:
-    for side in bench.size((316, 1000), (32, 100)):
-        _grid(bench, side)
+    if bench.wants(QUIET) and bench.wants_contender(POLYLIN):
+        for side in bench.size((316, 1000), (32, 100)):
+            if bench.wants_problem(case := f"Poisson {side} x {side}"):
+                _grid(bench, case, side)
 
 
-def _grid(bench: Bench, side: int) -> None:
+def _grid(bench: Bench, case: str, side: int) -> None:
     m, y = gallery.poisson(side), right_hand_side(side**2)
-    inverse = sp.diags_array(1 / m.diagonal())
-    a, b = sp.csr_array(sp.eye_array(side**2) - inverse @ m), inverse @ y
-    a.eliminate_zeros()
-    check = equals(iterate(a, b))
+    check = solves(m, y)
     # A new cluster, so that the peaks are this size's own.
     with Cluster(bench) as cluster:
-        auto = Ours("auto", cluster, m, y)
+        ours = Ours(POLYLIN, cluster, m, y, None)
         # The sampling ends before the race, which it would slow.
         with Peaks([cluster.master_pid], cluster.pids.values()) as peaks:
-            if bench.prepare([auto]):
-                check(auto.solve(60))
-        auto.facts |= {
+            idle = peaks.total
+            bench.prepare([ours])
+            if ours.system is not None:
+                # The race will meet the same failure, and record it.
+                with contextlib.suppress(CannotFinish):
+                    check(ours.solve(QUIET.limit))
+        ours.facts |= {
             "nonzeros": m.nnz,
+            "memory": peaks.total,
+            "added_memory": peaks.total - idle,
             "master": peaks[cluster.master_pid],
             "worker": max(peaks[pid] for pid in cluster.pids.values()),
         }
-        bench.race(f"N = {side**2:,}", [auto, InProcess("SciPy", lambda: iterate(a, b))], check)
+        streaks.race(bench, case, [ours], check)
 
 
 def tables(rows: Rows) -> str:
-    sizes = {"total_shard_bytes": "all shards", "master": "master", "worker": "largest worker"}
+    sizes = {
+        "memory": "memory",
+        "added_memory": "over idle",
+        "master": "master",
+        "worker": "largest worker",
+        "total_shard_bytes": "all shards",
+    }
     memory = [fact(title, key, format_bytes) for key, title in sizes.items()]
-    return listing(rows, fact("nonzeros", "nonzeros", "{:,}".format), TIME, SET_UP, *memory, PLAN)
+    nonzeros = fact("nonzeros", "nonzeros", "{:,}".format)
+    finished = rows.where(contender=POLYLIN, status="ok")
+    return sections(
+        _growth(*finished) if len(finished) == 2 else "",
+        listing(rows, nonzeros, MEAN, SET_UP, *memory, METHOD, PLAN),
+    )
+
+
+def _growth(small: Row, large: Row) -> str:
+    ratios = {title: divide(large.facts[key], small.facts[key]) for key, title in _GROWING.items()}
+    ratios["solve"] = divide(large.time, small.time)
+    return table(["ratio", *ratios], [["larger / smaller", *map(factor, ratios.values())]])
