@@ -7,9 +7,11 @@ from scipy import sparse
 
 from polylin_common.arrays import Assembler, chunks
 from polylin_common.kernels import KERNELS
-from polylin_common.records import ProblemOptions, SolveOptions
+from polylin_common.records import CostModel, PlanOptions, ProblemOptions, SolveOptions
 from polylin_master.drivers import Job, judge
-from polylin_master.methods.choice import for_steps
+from polylin_master.limits import Limits
+from polylin_master.methods.choice import Choice
+from polylin_master.planning.resources import Resources
 from polylin_master.problems import PROBLEMS
 
 MEMORY = 1 << 32
@@ -48,12 +50,15 @@ def reply(scheme, kernel, slot, x, source, weights):
 
 
 def build_method(matrix, **options):
+    """The method that is named, or else the one that serves plain steps."""
     matrix = sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
     stored = {"matrix": matrix.astype(np.result_type(matrix.dtype, float))}
     options = ProblemOptions(**options)
     kind = PROBLEMS[options.kind]
     problem = kind(options, stored | kind.derive(options, stored, MEMORY))
-    return for_steps(problem, MEMORY, MEMORY)
+    resources = Resources.described(CostModel(1, MEMORY), Limits(memory=MEMORY), hedging=False)
+    choice = Choice(problem, options.method, PlanOptions(), resources, for_steps=True)
+    return next(choice.picks()).build()
 
 
 def run_driver(method, y, depth=1, x0=None, **options):

@@ -30,6 +30,7 @@ from polylin_common.records import (
     Candidate,
     Comparison,
     CostModel,
+    Estimate,
     Plan,
     Prediction,
     Progress,
@@ -47,7 +48,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AccessDenied", "Candidate", "Cluster", "Comparison", "CostModel", "DamagedSystem", "DiskFull",
-    "FileError", "InvalidInput", "Iteration", "LeastSquares", "LimitExceeded", "Linear",
+    "Estimate", "FileError", "InvalidInput", "Iteration", "LeastSquares", "LimitExceeded", "Linear",
     "LocalCluster", "NotConverged", "NotEnoughWorkers", "Overloaded", "PageRank", "Plan",
     "PlanRefused", "PolyLinError", "Prediction", "Progress", "Result", "StorageError", "System",
     "SystemExists", "SystemInfo", "Unavailable", "UnknownSystem", "WorkerInfo", "connect", "files",

@@ -73,6 +73,7 @@ class Cluster:
         workers: int | None = None,
         iterations: int | None = None,
         max_shard_bytes: int | None = None,
+        solves: int | None = None,
         replace: bool = False,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> System:
@@ -82,6 +83,7 @@ class Cluster:
         "baseline". `depth` is the steps per round, and `stragglers` the workers that may be
         missing from one: 1 by default, or 0 for "baseline" or a single worker. `workers` leaves
         the others as spares. `iterations` tells that solves will run exactly so many steps.
+        `solves` is how many are expected, 100 by default; the more, the more set-up pays.
         `timeout` bounds the waiting for workers and for the master, but not the upload.
         """
         plan = plan_options(
@@ -93,6 +95,7 @@ class Cluster:
             workers=workers,
             iterations=iterations,
             max_shard_bytes=max_shard_bytes,
+            solves=solves,
         )
         if not isinstance(name, str | None):
             raise InvalidInput(f"a system's name must be text, not {name!r}")

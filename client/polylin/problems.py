@@ -10,8 +10,8 @@ from polylin_common.records import ProblemOptions
 class Linear:
     """M x = y. A solve succeeds when |y - M x| <= max(rtol |y|, atol).
 
-    `method` is "jacobi", "gauss-seidel", "gradient" or "inverse". "auto" is Jacobi, unless the
-    diagonal has a zero; then it is the inverse, or the gradient if the inverse would not fit.
+    `method` is "direct" (sparse LU in parts), "inverse", "multigrid", "jacobi", "gauss-seidel" or
+    "gradient". "auto" takes the one with the least predicted time for set-up and all solves.
     """
 
     M: Any

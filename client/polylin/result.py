@@ -27,6 +27,8 @@ class Result:
     history: Array = field(repr=False)
     # With `trace=True`: rounds by slots, NaN where no reply came or none was asked for.
     reply_seconds: Array = field(repr=False)
+    # The system's method, unless the solve asked for plain steps and that has none.
+    method: str = ""
 
     @property
     def converged(self) -> bool:

@@ -11,7 +11,7 @@ from polylin.connection import GRACE_SECONDS, Connection
 from polylin.inputs import columns
 from polylin.result import NotConverged, Result
 from polylin_common.arrays import CHUNK_BYTES, Array, Assembler, announce, read_specs
-from polylin_common.errors import InvalidInput
+from polylin_common.errors import InvalidInput, PolyLinError
 from polylin_common.frames import frames
 from polylin_common.records import (
     DEFAULT_TIMEOUT,
@@ -60,6 +60,7 @@ class System:
         timeout: float = DEFAULT_TIMEOUT,
         progress: Callable[[Progress], object] | None = None,
         trace: bool = False,
+        trans: str = "N",
     ) -> Result:
         """Solve for y, of shape (N,) or (N, k). For PageRank, no y means the uniform one.
 
@@ -67,10 +68,13 @@ class System:
         else raises `NotConverged`. With `iterations`, exactly that many plain steps are run and
         no residual is computed. `driver` is "krylov" or "stationary", the paper's plain iteration.
         `timeout` covers the whole call, waiting for workers or for the master included.
+        `trans` is "N", or "T" or "H" for the transpose or the conjugate transpose of M.
         """
         arrays, is_vector = self._vectors(y, x0)
-        options = SolveOptions(rtol, atol, max_iterations, iterations, driver, timeout, trace)
-        x_bytes = 16 * self.info.columns * arrays["y"].shape[1]
+        options = SolveOptions(
+            rtol, atol, max_iterations, iterations, driver, timeout, trace, trans
+        )
+        x_bytes = 16 * max(self.info.rows, self.info.columns) * arrays["y"].shape[1]
         short = not (progress or trace) and x_bytes <= 2 * CHUNK_BYTES
 
         def attempt(left: float) -> tuple[Report, dict[str, Array]]:
@@ -95,6 +99,8 @@ class System:
             return from_message(Report, response.report), assembler.arrays()
 
         report, answer = self._connection.retrying(attempt, timeout)
+        if trans != "N" and not report.method:
+            raise PolyLinError("the master is of a release that cannot solve with the transpose")
         residuals = np.array(report.residuals)
         result = Result(
             x=answer["x"][:, 0] if is_vector else answer["x"],
@@ -107,6 +113,7 @@ class System:
             residuals=residuals,
             history=answer["history"],
             reply_seconds=answer["reply_seconds"],
+            method=report.method,
         )
         if not report.succeeded:
             raise NotConverged(report.advice, result)

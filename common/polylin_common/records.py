@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from polylin_common.units import format_bytes
 
 DEFAULT_TIMEOUT = 300.0
+DEFAULT_SOLVES = 100
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class PlanOptions:
     workers: int | None = None
     iterations: int | None = None
     max_shard_bytes: int | None = None
+    solves: int | None = None
 
 
 @dataclass(frozen=True)
@@ -92,12 +94,25 @@ class Candidate:
 
 
 @dataclass(frozen=True)
+class Estimate:
+    """A method as `auto` saw it."""
+
+    method: str
+    setup_seconds: float | None = None
+    solve_seconds: float | None = None
+    ruled_out: str = ""
+
+
+@dataclass(frozen=True)
 class Comparison:
     """The plans that were considered, the winner first."""
 
     candidates: tuple[Candidate, ...]
     reason: str
     model: CostModel
+    method: str = ""
+    method_reason: str = ""
+    estimates: tuple[Estimate, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -115,6 +130,7 @@ class SystemInfo:
     filled_slots: int = 0
     redundancy: int = -1
     transfer_seconds: float = 0.0
+    reason: str = ""
 
 
 @dataclass(frozen=True)
@@ -141,6 +157,7 @@ class SolveOptions:
     driver: str = "krylov"
     timeout: float = DEFAULT_TIMEOUT
     trace: bool = False
+    trans: str = "N"
 
 
 @dataclass(frozen=True)
@@ -164,6 +181,7 @@ class Report:
     rounds: int = 0
     seconds: float = 0.0
     driver: str = ""
+    method: str = ""
 
     @property
     def succeeded(self) -> bool:

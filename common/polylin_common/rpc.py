@@ -129,7 +129,8 @@ def reports_errors(
             error = PolyLinError(f"internal error: {type(raised).__name__}: {raised}")
         # gRPC drops a status whose text is over 8 KB once escaped.
         text = str(error).encode(errors="replace")[:1500].decode(errors="ignore")
-        trailers = ((_ERROR_KEY, type(error).__name__),)
+        public = next(kind for kind in type(error).__mro__ if hasattr(errors, kind.__name__))
+        trailers = ((_ERROR_KEY, public.__name__),)
         return await context.abort(grpc.StatusCode[error.status], text, trailers)
 
     return wrapper

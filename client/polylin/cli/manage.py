@@ -103,12 +103,12 @@ def status(connection: Master, as_json: AsJson = False) -> None:
         say("no systems")
         return
     print_table(
-        ["system", "state", "kind", ">size", ">can lose", "plan"],
+        ["system", "state", "method", ">size", ">can lose", "plan"],
         (
             [
                 s.name,
                 s.state,
-                s.problem.kind,
+                s.problem.kind if s.problem.method == "auto" else s.problem.method,
                 f"{s.rows} x {s.columns}",
                 max(s.redundancy, 0),
                 s.plan,
@@ -118,6 +118,9 @@ def status(connection: Master, as_json: AsJson = False) -> None:
             for s in systems
         ),
     )
+    for system in systems:
+        for remark in filter(None, (system.reason, system.rows and system.detail)):
+            say(f"{system.name}: {remark}")
 
 
 def _show(info: SystemInfo, as_json: bool) -> None:
@@ -125,3 +128,5 @@ def _show(info: SystemInfo, as_json: bool) -> None:
         print_json(dataclasses.asdict(info))
     else:
         say(f"{info.name}: {info.rows} x {info.columns}, {info.state}; {info.plan}")
+        if info.reason:
+            say(f"method: {info.reason}")

@@ -109,9 +109,10 @@ class Planning:
     iterations: Annotated[int | None, _plan("Run exactly this many plain steps.", min=1)] = None
     rounds: Annotated[int | None, _plan("Run --iterations in this many rounds.", min=1)] = None
     splits: Annotated[str | None, _plan("For polylin: one per pair of steps, as in 2,3.")] = None
-    parts: Annotated[int | None, _plan("For replicated: the number of row parts.", min=1)] = None
+    parts: Annotated[int | None, _plan("Row parts, for replicated or direct.", min=1)] = None
     workers: Annotated[int | None, _plan("Use this many, and keep the rest spare.", min=1)] = None
     max_shard_bytes: Annotated[str | None, _plan("The most per worker, as in 2GB.")] = None
+    solves: Annotated[int | None, _plan("Solves expected: 100, or 1 for a one-off.", min=1)] = None
 
     def options(self) -> dict[str, Any]:
         """The keywords for `Cluster.preprocess`."""

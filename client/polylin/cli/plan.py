@@ -11,7 +11,7 @@ from polylin.cli.options import AsJson, Planning, Reading, Where, flags
 from polylin.cli.sources import MATRIX_HELP, Method, read_matrix
 from polylin.cli.terminal import print_json, print_table, say
 from polylin_common.errors import InvalidInput
-from polylin_common.records import Comparison, CostModel
+from polylin_common.records import Comparison, CostModel, Estimate
 from polylin_common.units import format_bytes, format_seconds, parse_bytes
 
 SHOWN = 12
@@ -66,6 +66,21 @@ def plan(
         _print(comparison, show_all)
 
 
+def _print_methods(comparison: Comparison) -> None:
+    def row(each: Estimate) -> list[str]:
+        times = (each.setup_seconds, each.solve_seconds)
+        verdict = (
+            "chosen" if each.method == comparison.method else "ruled out" * bool(each.ruled_out)
+        )
+        return [each.method, *("" if t is None else format_seconds(t) for t in times), verdict]
+
+    if len(comparison.estimates) > 1:
+        print_table(["method", ">set-up", ">solve", ""], map(row, comparison.estimates))
+        print()
+    say(f"Method: {comparison.method_reason}.")
+    print()
+
+
 def _print(comparison: Comparison, show_all: bool) -> None:
     model, candidates = comparison.model, comparison.candidates
     say(
@@ -74,6 +89,8 @@ def _print(comparison: Comparison, show_all: bool) -> None:
         f"compute {format_bytes(model.compute_rate)}/s"
     )
     print()
+    if comparison.method_reason:
+        _print_methods(comparison)
     shown = [
         c for i, c in enumerate(candidates) if show_all or i < SHOWN or c.plan.scheme == "baseline"
     ]

@@ -25,6 +25,7 @@ class Run:
     planning: Planning
     stopping: Stopping
     reporting: Reporting
+    trans: str = "N"
 
     def __post_init__(self) -> None:
         """Refuse what would otherwise fail only after the work is done."""
@@ -55,6 +56,7 @@ class Run:
                         y,
                         iterations=self.planning.iterations,
                         progress=lambda progress: show(_describe(progress)),
+                        trans=self.trans,
                         trace=reporting.plot is not None,
                         **dataclasses.asdict(self.stopping),
                     )
@@ -93,6 +95,7 @@ class Run:
         try:
             show("preprocessing")
             options = self.planning.options()
+            options["solves"] = options["solves"] or 1
             system = cluster.preprocess(
                 problem, name=name, timeout=self.stopping.timeout, **options
             )
@@ -120,16 +123,17 @@ def _facts(info: SystemInfo, result: "Result") -> dict[str, Any]:
     return {name: getattr(result, name) for name in names} | {
         "rows": info.rows,
         "columns": info.columns,
-        "method": info.problem.method,
+        "method": result.method or info.problem.method,
         "plan": dataclasses.asdict(info.plan),
     }
 
 
 def _summarise(info: SystemInfo, result: "Result", facts: dict[str, Any]) -> None:
     problem = info.problem
-    method = problem.kind if problem.method == "auto" else problem.method
+    method = problem.kind if problem.method == "auto" else facts["method"]
     say(f"system    {info.rows} x {info.columns}, {method}")
-    say(f"plan      {info.plan}")
+    own = facts["method"] == problem.method
+    say(f"plan      {info.plan if own else 'a second one, made for plain steps'}")
     if prediction := facts.get("prediction"):
         say(
             f"bound     {prediction['iterations']} plain steps surely reach that error, as the "

@@ -27,11 +27,14 @@ def solve(
     matrix: Annotated[str | None, typer.Argument(help=MATRIX_HELP)] = None,
     rhs: Rhs = None,
     method: Method = "auto",
+    trans: Annotated[str, typer.Option(help="T or H solves with the (conjugate) transpose.")] = "N",
 ) -> None:
     """Solve M x = y. Without --rhs, y is M times a vector of ones."""
     import numpy as np
 
-    run = Run(where, planning, stopping, reporting)
+    run = Run(where, planning, stopping, reporting, trans)
+    if trans != "N" and (rhs is None or reporting.error_bound is not None):
+        raise InvalidInput("--trans needs --rhs, and has no --error-bound")
     if matrix is None and not (where.system and rhs):
         raise InvalidInput("give a matrix, or --system with --rhs")
     if where.system and method != "auto":
@@ -41,7 +44,7 @@ def solve(
         dtype = complex if values.dtype.kind == "c" else float
         y = np.asarray(values.sum(axis=1, dtype=dtype)).ravel()
     else:
-        y = _read_rhs(rhs, values, reading)
+        y = _read_rhs(rhs, values if trans == "N" else None, reading)
     remark = "" if rhs else "no --rhs, so y = M 1, and the exact answer is all ones"
     result, facts = run.solve(polylin.Linear(values, method), y, polylin.files.write_array, remark)
     if rhs is None:

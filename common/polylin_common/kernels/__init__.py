@@ -1,7 +1,10 @@
 """Every kernel that a worker can run. Those for steps lie beside their schemes."""
 
+from polylin_common.kernels.factors import FactorKernel
+from polylin_common.kernels.multigrid import MultigridKernel
 from polylin_common.schemes.coded import CodedKernel
 from polylin_common.schemes.kernel import Kernel
 from polylin_common.schemes.replicated import RowKernel
 
-KERNELS: dict[str, type[Kernel]] = {kernel.name: kernel for kernel in (CodedKernel, RowKernel)}
+_ALL: list[type[Kernel]] = [CodedKernel, RowKernel, FactorKernel, MultigridKernel]
+KERNELS = {kernel.name: kernel for kernel in _ALL}

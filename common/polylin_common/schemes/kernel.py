@@ -9,6 +9,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
+from polylin_common.operators import checked_csr
 from polylin_common.schemes.base import Source
 
 
@@ -96,3 +97,13 @@ def block(arrays: Mapping[str, Array], name: str, rows: int, columns: int | None
     if len(array) != rows or columns not in (None, array.shape[1]):
         raise InvalidInput(f"the shard's {name!r} has the wrong shape, {array.shape}")
     return array
+
+
+def square_csr(arrays: Mapping[str, Array], size: int) -> Any:
+    """A shard's sparse matrix, all of whose entries must be finite."""
+    if not {"data", "indices", "indptr"} <= arrays.keys():
+        raise InvalidInput("the shard has no matrix")
+    matrix = checked_csr(arrays["data"], arrays["indices"], arrays["indptr"], (size, size))
+    if not np.isfinite(matrix.data).all():
+        raise InvalidInput("the shard's matrix must be finite")
+    return matrix

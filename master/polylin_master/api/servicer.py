@@ -5,6 +5,8 @@ import contextlib
 import logging
 import time
 from collections.abc import AsyncIterator, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import grpc
@@ -20,6 +22,7 @@ from polylin_common.arrays import (
 )
 from polylin_common.errors import InvalidInput, Overloaded, PolyLinError, Unavailable
 from polylin_common.frames import Frame, frame, frames
+from polylin_common.helpers import interruptible
 from polylin_common.matrices import to_arrays
 from polylin_common.records import (
     DEFAULT_TIMEOUT,
@@ -41,7 +44,10 @@ from polylin_master.planning import planner
 from polylin_master.solves.error_bound import predict_iterations
 from polylin_master.solves.solve import RunningSolve, admit_vectors, check_vectors
 from polylin_master.systems.catalog import Catalog
+from polylin_master.systems.commission import predict
+from polylin_master.systems.extras import method_for
 from polylin_master.systems.preprocess import Upload, preprocess
+from polylin_master.systems.system import Need
 from polylin_proto.v1 import solver_pb2 as pb
 
 log = logging.getLogger(__name__)
@@ -95,13 +101,14 @@ class SolverServicer:
     async def Solve(self, request: pb.SolveRequest, context: Any) -> pb.SolveResponse:
         with self._failures_counted():
             solve = self._new_solve(request)
-            opened = await self._catalog.open(request.system, solve.deadline)
-            if opened.method.problem.dtype.kind == "c":
+            system = await self._catalog.open(request.system, solve.deadline)
+            problem = await solve.problem_of(system)
+            if problem.dtype.kind == "c":
                 raise InvalidInput("a complex system needs SolveStream")
             arrays = inline.read_vectors(request)
-            check_vectors(opened.method.problem, read_specs(announce(arrays)), self._limits)
+            check_vectors(problem, read_specs(announce(arrays)), self._limits)
             async with self._solves.enter(solve.deadline):
-                solution = await solve.run(opened, arrays)
+                solution = await solve.run(system, arrays)
         response = pb.SolveResponse(report=self._report(request.system, solution.report))
         values = response.x if solution.report.succeeded else response.last_iterate
         values.extend(solution.x.ravel().tolist())
@@ -112,13 +119,13 @@ class SolverServicer:
         with self._failures_counted():
             first, data = await _first(context)
             solve = self._new_solve(first)
-            opened = await self._catalog.open(first.system, solve.deadline)
+            system = await self._catalog.open(first.system, solve.deadline)
             specs = read_specs(first.arrays)
-            check_vectors(opened.method.problem, specs, self._limits)
+            check_vectors(await solve.problem_of(system), specs, self._limits)
             async with self._solves.enter(solve.deadline):
                 arrays = await _collect(specs, data, context)
                 async with _progress_reported(None if first.single_reply else solve, context):
-                    solution = await solve.run(opened, arrays)
+                    solution = await solve.run(system, arrays)
         arrays = {name: getattr(solution, name) for name in ("x", "history", "reply_seconds")}
         report = self._report(first.system, solution.report)
         response = pb.SolveStreamResponse(report=report, arrays=announce(arrays))
@@ -132,13 +139,14 @@ class SolverServicer:
     @reports_errors
     async def PredictIterations(self, requests: Any, context: Any) -> pb.PredictIterationsResponse:
         (first, data), deadline = await _first(context), _deadline()
-        method = (await self._catalog.open(first.system, deadline)).method
-        problem = method.problem
+        system = await self._catalog.open(first.system, deadline)
+        problem = system.problem
         specs = read_specs(first.arrays)
         check_vectors(problem, specs, self._limits)
         async with self._solves.enter(deadline):
             y, x0, split = admit_vectors(problem, await _collect(specs, data, context))
             error = first.error / 2**0.5 if split else first.error
+            method, _ = await method_for(self._catalog, system, Need(plain_steps=True), deadline)
             prediction = await asyncio.to_thread(predict_iterations, method, y, x0, error)
         return to_message(pb.PredictIterationsResponse, prediction)
 
@@ -150,18 +158,21 @@ class SolverServicer:
         if not request.system and not request.plan.HasField("iterations"):
             request.plan.iterations = DESCRIBED_ITERATIONS
         options = self._plan_options(request.plan)
-        if request.system:
-            method = (await self._catalog.open(request.system, deadline)).method
-            workload, options = method.workload(), method.constrain(options)
-        elif 1 <= request.size <= 1 << 28:
-            shape = Shape(request.size, hermitian=request.symmetric)
-            workload = planner.Workload(shape, rounds=lambda depth: 1)
-        else:
+        catalog, described = self._catalog, _described(request)
+        if not (request.system or 1 <= request.size <= 1 << 28):
             raise InvalidInput("name a system, or give a size from 1 to 268,435,456")
         async with self._preparations.enter(deadline):
-            comparison = await self._catalog.compare(
-                workload, options, deadline, request.system, _described(request), others=True
-            )
+            if request.system:
+                system = await catalog.open(request.system, deadline)
+                given = None if options == PlanOptions() else options
+                choice = await catalog.reconsider(system, given, deadline, described)
+                compare = partial(predict, replace(choice, options=options))
+            else:
+                shape = Shape(request.size, hermitian=request.symmetric)
+                workload = planner.Workload(shape, rounds=lambda depth: 1)
+                resources = await catalog.resources(deadline, None, described)
+                compare = partial(resources.compare, workload, options, others=True)
+            comparison = await interruptible(compare)
         return pb.ComparePlansResponse(comparison=to_message(pb.Comparison, comparison))
 
     @reports_errors
@@ -210,9 +221,7 @@ class SolverServicer:
         options = from_message(SolveOptions, request.options)
         drivers.check_options(options)
         deadline = _deadline(request.options)
-        return RunningSolve(
-            self._catalog, self._solves, self._metrics, request.system, options, deadline
-        )
+        return RunningSolve(self._catalog, self._solves, request.system, options, deadline)
 
     def _report(self, name: str, report: Report) -> pb.Report:
         self._metrics.solves[report.outcome].inc()

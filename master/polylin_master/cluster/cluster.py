@@ -3,8 +3,9 @@
 import asyncio
 import contextlib
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
+from polylin_common.errors import NotEnoughWorkers
 from polylin_common.records import CostModel, WorkerInfo
 from polylin_common.security import Security
 from polylin_master.cluster.calibration import Calibration
@@ -79,19 +80,60 @@ class Cluster:
         self._reconciled.set()
         self._reconciled.clear()
 
-    def committed(self, without: Placement | None = None) -> Counter[Link]:
+    def committed(self, without: Collection[Placement] = ()) -> Counter[Link]:
         """The bytes of shards that each worker holds or is being sent."""
         total: Counter[Link] = Counter()
         for placement in self.placements:
-            if placement is not without:
+            if placement not in without:
                 for link, _ in placement.assignments():
                     total[link] += placement.scheme.plan.shard_bytes
         return total
 
-    def room(self, without: Placement | None = None) -> list[int]:
+    def room(self, without: Collection[Placement] = ()) -> list[int]:
         """Each worker's free memory, the largest first."""
         committed = self.committed(without)
         return sorted((max(0, x.memory - committed[x]) for x in self.pool.usable), reverse=True)
+
+    def has_room(self, placement: Placement, without: Collection[Placement] = ()) -> bool:
+        plan = placement.scheme.plan
+        free = self.room([placement, *without])[: plan.workers]
+        return min(free, default=plan.shard_bytes) >= plan.shard_bytes
+
+    def place(self, placement: Placement, rivals: Sequence[Placement] = ()) -> list[Placement]:
+        """Start to fill a plan's slots. Return the rivals that were evicted, in turn, for room."""
+        evicted = []
+        for rival in rivals:
+            if rival is not placement and not rival.evicted and not self.has_room(placement):
+                rival.evict()
+                evicted.append(rival)
+        placement.evicted = placement.retired
+        if placement not in self.placements:
+            self.placements.append(placement)
+        self.reconcile()
+        return evicted
+
+    async def settle(
+        self, placement: Placement, deadline: float, until_refused: bool = False
+    ) -> None:
+        """Wait until every worker that can take its shard has it."""
+
+        def over() -> bool:
+            return placement.evicted or (until_refused and placement.refusal is not None)
+
+        await self.until(lambda: over() or placement.at_rest, deadline)
+        # The deadline is for absent workers. A large shard takes as long as it takes.
+        await self.until(lambda: over() or not placement.moving, None)
+
+    async def wait_for_workers(self, deadline: float | None) -> None:
+        """Wait until some are usable and have been probed."""
+        pool = self.pool
+        await self.until(lambda: pool.settled and bool(pool.usable), deadline)
+        if pool.usable:
+            await self.calibration.refresh(pool.usable)
+        if not pool.usable:
+            workers = self.workers()
+            cause = workers[0].detail if workers else "it was started without --workers"
+            raise NotEnoughWorkers(f"the master has 0 workers and needs at least 1: {cause}")
 
     def workers(self) -> list[WorkerInfo]:
         slots, committed = defaultdict(list), self.committed()

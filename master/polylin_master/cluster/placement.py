@@ -6,7 +6,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from polylin_common.errors import DamagedSystem, PolyLinError, ShardRefused
@@ -46,13 +46,13 @@ class Placement:
         limit: int | None = None,
     ) -> None:
         """`limit` is the most that a worker may keep once it has factored its shard."""
-        self.label = label
+        self.label, self.encoding = label, encoding
         self.scheme = scheme
         self.serving: dict[int, Link] = {}
         self.transfers: dict[int, Transfer] = {}
         self.retired = False
-        # It has made way for another plan, and its slots stay empty until it is wanted again.
-        self.evicted = False
+        # Its slots stay empty: it is not placed yet, or has made way for another plan.
+        self.evicted = True
         # What each slot's worker reported its shard to take.
         self.sizes: dict[int, int] = {}
         self.refusal: ShardRefused | None = None
@@ -60,13 +60,12 @@ class Placement:
         self.last_error = ""
         # Set whenever the slots may have changed.
         self.watchers: set[asyncio.Event] = set()
-        self._encoding = encoding
         self._changed, self._limit = changed, limit
-        self._longest_transfer = 0.0
+        self.longest_transfer = 0.0
         self._cooling: dict[Link, float] = {}
 
     def shard_name(self, slot: int) -> str:
-        return f"{self._encoding}/{slot}"
+        return f"{self.encoding}/{slot}"
 
     @property
     def redundancy(self) -> int:
@@ -76,7 +75,7 @@ class Placement:
     def moving(self) -> bool:
         """Whether a shard is on its way or being factored, and worth waiting for."""
         recently = time.monotonic() - STALL_SECONDS
-        patience = math.inf if self.redundancy < 0 else 2 * self._longest_transfer
+        patience = math.inf if self.redundancy < 0 else 2 * self.longest_transfer
         return any(
             each.moved_at > recently or (each.delivered and each.started_at + patience > recently)
             for each in self.transfers.values()
@@ -144,6 +143,13 @@ class Placement:
             transfer = self.transfers[slot] = Transfer(link)
             transfer.task = asyncio.create_task(self._send(slot, transfer))
 
+    def adopt_sizes(self) -> None:
+        """Put the sizes that the workers reported in place of the plan's estimates."""
+        plan, sizes = self.scheme.plan, list(self.sizes.values())
+        if sizes:
+            total = sum(sizes) * plan.workers // len(sizes)
+            self.scheme.plan = replace(plan, shard_bytes=max(sizes), total_shard_bytes=total)
+
     def retire(self) -> None:
         self.retired = True
         self.evict()
@@ -189,6 +195,6 @@ class Placement:
             log.info("%s: worker %s fills slot %d", self.label, link.address, slot)
             self.serving[slot], self.sizes[slot] = link, nbytes
             seconds = time.monotonic() - transfer.started_at
-            self._longest_transfer = max(self._longest_transfer, seconds)
+            self.longest_transfer = max(self.longest_transfer, seconds)
         del self.transfers[slot]
         self._changed()

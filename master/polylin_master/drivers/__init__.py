@@ -23,6 +23,8 @@ def check_options(options: SolveOptions) -> None:
         raise InvalidInput(
             f"the driver must be one of {', '.join(DRIVERS)}, not {options.driver!r}"
         )
+    if options.trans not in ("N", "T", "H"):
+        raise InvalidInput(f"trans must be 'N', 'T' or 'H', not {options.trans[:20]!r}")
     for name in ("rtol", "atol"):
         if not 0 <= getattr(options, name) < math.inf:
             raise InvalidInput(f"{name} must be zero or positive, not {getattr(options, name)}")

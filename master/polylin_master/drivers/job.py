@@ -5,7 +5,7 @@ no sockets, threads or clocks. It cannot declare success: that is read from the 
 """
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -13,7 +13,9 @@ from polylin_common.arrays import Array
 from polylin_common.records import SolveOptions
 from polylin_common.schemes.base import Source, Weights
 from polylin_master.problems import Problem
-from polylin_master.rounds.round import Round, Rounds, Steps
+from polylin_master.rounds.round import Blame, Round, Rounds, Steps
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Job:
         self.y = y
         self.options = options
         self.z = method.start(y, x0)
+        self._default_start = self.z if x0 is None else None
         self.driver = ""
         self.rounds = 0
         self.iterations = 0
@@ -54,7 +57,18 @@ class Job:
             self.reference = method.problem.reference(y)
             self.tolerance = np.maximum(options.rtol * self.reference, options.atol)
             # Only an exact zero would pass for y = 0, and no iteration from x0 reaches that.
-            self.z = np.where(self.reference > 0, self.z, 0)
+            if not (self.reference > 0).all():
+                self.z = np.where(self.reference > 0, self.z, 0)
+
+    @property
+    def from_zero(self) -> bool:
+        """Whether no x0 was given, and no round has changed the iterate."""
+        return self.z is self._default_start
+
+    def switch(self, method: Unknown) -> None:
+        """Go on from the same x with another method."""
+        if method is not self.method:
+            self.z, self.method = method.start(self.y, self.method.answer(self.z)), method
 
     def run(self, round: Round) -> Rounds[Any]:
         result = yield round
@@ -62,15 +76,29 @@ class Job:
         self.iterations += round.steps
         return result
 
+    def counting(self, rounds: Rounds[T]) -> Rounds[T]:
+        """Run rounds that were written without a job in mind."""
+        result = None
+        while True:
+            try:
+                step = rounds.send(result)
+            except StopIteration as stop:
+                return stop.value
+            result = (yield step) if isinstance(step, Blame) else (yield from self.run(step))
+
     def advance(self, x: Array | None, source: Source | None, weights: Weights) -> Rounds[Array]:
         return self.run(Steps(x, source, weights))
 
     def measure(self, z: Array) -> Array:
         """Make z the current iterate, compute its true residual, and return what to remove."""
         correction, norms = self.method.residual(z, self.y)
+        self.accept(z, norms)
+        return correction
+
+    def accept(self, z: Array, norms: Array) -> None:
+        """Make z the current iterate, whose true residual norms are known."""
         self.z, self.norms = z, norms
         self.record(norms)
-        return correction
 
     def record(self, norms: Array) -> None:
         """Enter residual norms, true or estimated, for the last round."""

@@ -1,25 +1,54 @@
 """Iterative refinement, for workers that can solve by themselves: x <- x + solve(y - M x)."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_master.drivers.job import Failure, Job
-from polylin_master.rounds.round import Rounds
+from polylin_master.rounds.round import Blame, Reply, Rounds
+
+# The first residuals of an ill-conditioned system may rise before they fall.
+SETBACKS = 3
 
 
-def refinement(job: Job, solve: Callable[[Array], Rounds[Array]]) -> Rounds[Failure | None]:
+@dataclass(frozen=True)
+class Correction:
+    values: Array
+    # Examines the replies behind it. That costs more than the solve, so it waits for a failure.
+    wrong_replies: Callable[[], list[Reply]] = list
+
+
+def refinement(
+    job: Job, correct: Callable[[Array, Array], Rounds[Correction]], advice: str
+) -> Rounds[Failure | None]:
+    """`correct` is given the residuals of the failing columns, and which columns those are."""
     job.driver = "refinement"
-    residual = job.measure(job.z)
+    if job.from_zero:
+        residual = job.y
+        job.accept(job.z, job.reference)
+    else:
+        residual = job.measure(job.z)
     setbacks = 0
     while len(failing := job.failing) and job.steps_left:
-        before, z = job.measured, job.z.copy()
-        z[:, failing] += yield from solve(residual[:, failing])
-        residual = job.measure(z)
-        # The first residuals of an ill-conditioned system may rise before they fall.
-        setbacks += not (job.measured < 0.5 * before)[job.failing].any()
-        if setbacks == 3:
-            return Failure(
-                "stagnated",
-                "float64 cannot do better: the matrix is singular or nearly so, or rtol too tight",
-            )
+        start, before, every = job.z, job.measured, len(failing) == len(job.measured)
+        correction = yield from correct(residual if every else residual[:, failing], failing)
+        if every:
+            z = correction.values if job.from_zero else start + correction.values
+        else:
+            z = start.copy()
+            z[:, failing] += correction.values
+        left = job.measure(z)
+        wrong = correction.wrong_replies() if len(job.failing) else []
+        gained = (job.measured < 0.5 * before)[job.failing].any() or not len(job.failing)
+        if wrong or not np.isfinite(job.measured[failing]).all():
+            job.accept(start, before)
+        else:
+            residual = left
+        for reply in wrong:
+            yield Blame(reply)
+        setbacks += not (wrong or gained)
+        if setbacks == SETBACKS:
+            return Failure("stagnated", advice)
     return job.exhausted()

@@ -51,9 +51,9 @@ class Spectrum:
     hermitian: bool
 
     @classmethod
-    def of(cls, a: Operator) -> "Spectrum":
+    def of(cls, a: Operator, steps: int | None = None) -> "Spectrum":
         # Each step reads the whole of a dense matrix, which would be most of Preprocess.
-        steps = ARNOLDI_STEPS if a.sparse or a.shape[0] <= 2000 else ARNOLDI_STEPS // 2
+        steps = steps or (ARNOLDI_STEPS if a.sparse or a.shape[0] <= 2000 else ARNOLDI_STEPS // 2)
         return cls(ritz_values(lambda v: v - a.dot(v), a.shape[0], a.dtype, steps), is_hermitian(a))
 
     @property

@@ -3,11 +3,13 @@
 from polylin_common.errors import InvalidInput
 from polylin_common.records import ProblemOptions
 from polylin_master.methods.base import Method
+from polylin_master.methods.direct import Direct
 from polylin_master.methods.fixed_point import FixedPoint, PowerSteps
 from polylin_master.methods.gauss_seidel import GaussSeidel
 from polylin_master.methods.gradient import Gradient, NormalEquations
 from polylin_master.methods.inverse import Inverse
 from polylin_master.methods.jacobi import Jacobi
+from polylin_master.methods.multigrid import Multigrid
 
 __all__ = ["METHODS", "Method", "check_options"]
 
@@ -16,9 +18,10 @@ def _by_name(*methods: type[Method]) -> dict[str, type[Method]]:
     return {method.name: method for method in methods}
 
 
-# By kind of problem. A kind with a single method calls it "auto".
+# By kind of problem. A kind with a single method calls it "auto". Those that factor come first,
+# since `auto` looks no further if that is cheap.
 METHODS = {
-    "linear": _by_name(Jacobi, GaussSeidel, Gradient, Inverse),
+    "linear": _by_name(Direct, Inverse, Multigrid, Jacobi, GaussSeidel, Gradient),
     "iteration": _by_name(FixedPoint),
     "least-squares": _by_name(NormalEquations),
     "pagerank": _by_name(PowerSteps),

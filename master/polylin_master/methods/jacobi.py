@@ -4,18 +4,35 @@ For a Hermitian M whose diagonal has one sign, half of that scaling moves to the
 iterates are the same, and A is Hermitian too, which halves the shards and allows CG.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
+from polylin_common.records import PlanOptions
+from polylin_common.schemes.base import Layout, Shape
+from polylin_common.schemes.replicated import ROW_WORK
+from polylin_master.drivers.spectrum import Spectrum
+from polylin_master.methods.base import Forecast
+from polylin_master.methods.local_solves import plan_of_copies
 from polylin_master.methods.steps import StepMethod
 from polylin_master.numerics import is_hermitian
+from polylin_master.planning.planner import Workload
+from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import require_square
 from polylin_master.problems.linear import RECTANGULAR
+
+# A spectrum this wide, in whatever units, means a diagonal entry that is as good as zero.
+JACOBI_RADIUS = 1e3
+# A forecast for a sparse matrix spends only this many products on its spectrum.
+GLANCE_STEPS = 8
+# The vectors that a Krylov method reads or writes at the master for each round.
+VECTOR_PASSES = 20
 
 
 class Jacobi(StepMethod):
@@ -30,6 +47,32 @@ class Jacobi(StepMethod):
             if is_hermitian(Operator(problem.matrix, 0.0, root, root)):
                 return {"left": signs * root, "right": root}
         return {"left": 1 / diagonal}
+
+    @classmethod
+    def forecast(
+        cls, problem: Problem, resources: Resources, known: Self | None
+    ) -> Forecast | None:
+        method, size, item = known or cls.build(problem, 0), problem.rows, problem.dtype.itemsize
+        spectrum = Spectrum.of(method.a, GLANCE_STEPS) if problem.sparse else method.spectrum
+        if spectrum.radius > JACOBI_RADIUS:
+            raise InvalidInput("an entry of the diagonal is as good as zero")
+        steps = min(spectrum.expected_rounds(1), size + 1)
+        # So few products cannot see a large condition number. Take that of a plane grid then.
+        if spectrum.values.real.min() * max(16, len(spectrum.values) ** 2 / 4) < spectrum.radius:
+            steps = max(steps, int(3 * size**0.5))
+        entries = problem.matrix.size * (item + 4 * problem.sparse)
+
+        def layouts(options: PlanOptions, workers: int, stragglers: int) -> Iterator[Layout]:
+            parts = max(1, workers // (stragglers + 1))
+            plan = plan_of_copies(options, parts, stragglers, entries / parts)
+            yield Layout(plan, parts, (entries + size * ROW_WORK) / parts, 2 * size * item // parts)
+
+        if problem.sparse:
+            workload = Workload(Shape(size, item), lambda depth: steps, 1, layouts)
+        else:
+            workload = replace(method.workload(0), rounds=lambda depth: steps, deepest=1)
+        seconds = 0.1 + entries * (4e-8 if problem.sparse else 4e-9)
+        return Forecast(seconds, workload, lambda: method, round_work=VECTOR_PASSES * size * item)
 
     def __init__(self, problem: Problem, derived: Stored) -> None:
         super().__init__(problem, derived)
@@ -54,6 +97,6 @@ def invertible_diagonal(matrix: Any, method: str) -> Array:
     for row in np.flatnonzero(np.abs(matrix.diagonal()) < np.finfo(float).tiny)[:1]:
         raise InvalidInput(
             f"{method} divides by the diagonal, which is zero in row {row} (counting from 0); "
-            "use the method 'inverse' or 'gradient'"
+            "use the method 'direct', 'inverse' or 'gradient'"
         )
     return np.array(matrix.diagonal())

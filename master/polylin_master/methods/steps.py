@@ -25,6 +25,7 @@ from polylin_master.rounds.round import Rounds
 
 
 class StepMethod(Method):
+    has_steps = True
     a: Operator
     # A dense Q for the workers to hold.
     q: Operator | None = None
@@ -62,7 +63,7 @@ class StepMethod(Method):
         found = {"spectrum": spectrum.values, "hermitian": np.array([spectrum.hermitian], int)}
         return {**self._derived, **found, **({} if order is None else {"order": order})}
 
-    def workload(self) -> Workload:
+    def workload(self, memory: int) -> Workload:
         shape, spectrum = Shape.of(self.matrices), self.spectrum
 
         def rounds(depth: int) -> int:
@@ -74,7 +75,7 @@ class StepMethod(Method):
         # Damped steps amplify whatever lies left of the imaginary axis.
         return Workload(shape, rounds, 16 if spectrum.values.real.min() > 0 else 1)
 
-    def scheme(self, plan: Plan) -> Scheme:
+    def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
         return SCHEMES[plan.scheme](plan, self.matrices)
 
     def round_check(self, plan: Plan, options: PlanOptions) -> RoundCheck:

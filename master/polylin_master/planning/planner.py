@@ -24,6 +24,27 @@ class Workload:
     rounds: Callable[[int], int]
     # The deepest round that the problem's weights are trusted with, unless the user asks.
     deepest: int = DEPTHS[-1]
+    # For a method with a scheme of its own: the layouts for options, workers and stragglers.
+    own_layouts: Callable[[PlanOptions, int, int], Iterable[Layout]] | None = None
+
+    def layout(self, plan: Plan) -> Layout:
+        """The costs of a plan that was chosen earlier."""
+        if self.own_layouts is None:
+            return layout_of(self.shape, plan)
+        options = PlanOptions(plan.scheme, parts=plan.parts)
+        return next(iter(self.own_layouts(options, plan.workers, plan.stragglers)))
+
+    def with_parts(self, parts: int, more: bool) -> "Workload":
+        """Only those of its own layouts that have more parts than these, or fewer."""
+
+        def layouts(options: PlanOptions, workers: int, stragglers: int) -> Iterator[Layout]:
+            for layout in (
+                self.own_layouts(options, workers, stragglers) if self.own_layouts else ()
+            ):
+                if layout.plan.parts > parts if more else layout.plan.parts < parts:
+                    yield layout
+
+        return replace(self, own_layouts=layouts)
 
 
 def check_options(options: PlanOptions, max_depth: int) -> PlanOptions:
@@ -31,7 +52,7 @@ def check_options(options: PlanOptions, max_depth: int) -> PlanOptions:
     if options.scheme not in ("auto", *SCHEMES):
         names = ", ".join(["auto", *SCHEMES])
         raise InvalidInput(f"the scheme must be one of {names}, not {options.scheme!r}")
-    for name in ("depth", "parts", "workers", "iterations", "max_shard_bytes"):
+    for name in ("depth", "parts", "workers", "iterations", "max_shard_bytes", "solves"):
         if getattr(options, name) == 0:
             raise InvalidInput(f"{name} must be at least 1")
     counts = (options.workers, options.parts, options.stragglers, *options.splits)
@@ -83,18 +104,29 @@ class Planner:
     def _candidates(self, options: PlanOptions) -> list[Candidate]:
         stragglers = self._stragglers(options)
         found: dict[Plan, Candidate] = {}
+        for workers in self._counts(options, stragglers):
+            for layouts in self._families(options, workers, stragglers):
+                if layout := self._first_fitting(layouts, options):
+                    # With one copy, `replicated` is `baseline` under another name.
+                    key = replace(layout.plan, scheme="")
+                    if key not in found or layout.plan.scheme == "baseline":
+                        found[key] = self._price(layout, options)
+        order = list(SCHEMES)
+        return sorted(found.values(), key=lambda c: (order.index(c.plan.scheme), c.plan.depth))
+
+    def _families(
+        self, options: PlanOptions, workers: int, stragglers: int
+    ) -> Iterator[Iterable[Layout]]:
+        """For each scheme and depth, its layouts, the best first."""
+        shape = self.workload.shape
+        if self.workload.own_layouts:
+            yield self.workload.own_layouts(options, workers, stragglers)
+            return
         for scheme in SCHEMES if options.scheme == "auto" else [options.scheme]:
             # Adding blocks adds their patterns, so the code would make a sparse matrix dense.
-            if options.scheme == "auto" and scheme == "polylin" and self.workload.shape.sparse:
-                continue
-            for depth in self._depths(options):
-                for workers in self._counts(options, stragglers):
-                    shape = self.workload.shape
-                    layouts = SCHEMES[scheme].layouts(shape, options, depth, workers, stragglers)
-                    if layout := self._first_fitting(layouts, options):
-                        # With one copy, `replicated` is `baseline` under another name.
-                        found[replace(layout.plan, scheme="")] = self._price(layout, options)
-        return list(found.values())
+            if not (options.scheme == "auto" and scheme == "polylin" and shape.sparse):
+                for depth in self._depths(options):
+                    yield SCHEMES[scheme].layouts(shape, options, depth, workers, stragglers)
 
     def _first_fitting(self, layouts: Iterable[Layout], options: PlanOptions) -> Layout | None:
         """Or else the one that comes closest."""
@@ -148,12 +180,15 @@ class Planner:
             rounds = math.ceil(options.iterations / plan.depth)
             full_rounds = options.iterations / plan.depth
         else:
-            full_rounds = rounds = self.workload.rounds(plan.depth)
+            full_rounds = rounds = self.workload.rounds(plan.depth) * layout.stages
         communication, compute = rounds * cost.communication, full_rounds * cost.compute_rate
+        compute += layout.master_work / self.model.compute_rate
         return Candidate(plan, rounds, rounds * layout.traffic, communication, compute, fits)
 
     def _refusal(self, options: PlanOptions, plans: list[Plan]) -> str:
         have = min(len(self.room), options.workers or MAX_WORKERS)
+        if not plans:
+            return "the method has no plan that meets the request"
         plan = min(plans, key=lambda plan: (max(plan.workers, have), plan.shard_bytes))
         wanted = f"{plan.scheme} at depth {plan.depth} with {plan.layout}"
         if plan.workers > have:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,12 @@ class Problem(ABC):
         # The lengths of y and x.
         self.rows: int = self.matrix.shape[0]
         self.columns: int = self.matrix.shape[1]
+
+    @cached_property
+    def transposed(self) -> "Problem":
+        raise InvalidInput(
+            f"only a linear system can be transposed, and this is {self.options.kind}"
+        )
 
     def check(self, y: Array) -> None:  # noqa: B027
         """Refuse a finite y of the right shape that still makes no sense."""

@@ -1,5 +1,7 @@
 """M x = y."""
 
+from functools import cached_property
+
 import numpy as np
 
 from polylin_common.arrays import Array
@@ -11,6 +13,11 @@ RECTANGULAR = "; for the best fit, use LeastSquares or `polylin lstsq`"
 
 class Linear(Problem):
     """The true residual is y - M x, relative to y."""
+
+    @cached_property
+    def transposed(self) -> "Linear":
+        matrix = self.matrix.T
+        return Linear(self.options, {"matrix": matrix.tocsr() if self.sparse else matrix})
 
     def residual(self, x: Array, y: Array) -> tuple[Array, Array]:
         if not (x[0].any() or x.any()):

@@ -4,45 +4,30 @@ import asyncio
 import itertools
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from polylin_common.arrays import Array, ArraySpec
-from polylin_common.schemes.base import Decoder, Layout, Scheme, StepScheme
+from polylin_common.schemes.base import Decoder, Scheme, StepScheme
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.cluster.link import Link
 from polylin_master.cluster.outbox import Task
-from polylin_master.cluster.placement import Placement
 from polylin_master.planning.cost import hedging_pays, round_cost
-from polylin_master.rounds.check import RoundCheck
-from polylin_master.rounds.hedge import Hedge
+from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.poll import Poll
 from polylin_master.rounds.quorum import tolerable_amplification
-from polylin_master.rounds.round import Blame, Call, Reply, Round, Steps
-from polylin_master.threads import compute
+from polylin_master.rounds.round import Blame, Call, Reply, Round, Rounds, Steps
+from polylin_master.threads import INLINE_BYTES, compute
 
 MAX_TRACED_ROUNDS = 2000
 # After the timeout, the driver gets this long, or a few rounds, to hand back its last iterate.
 GRACE_SECONDS = 0.5
 
+T = TypeVar("T")
+
 _ids = itertools.count(1)
-
-
-@dataclass
-class Deployment:
-    """One plan on the workers: its slots, and what its solves share."""
-
-    placement: Placement
-    layout: Layout
-    dtype: str
-    # Only rounds of steps need one.
-    check: RoundCheck | None
-    hedge: Hedge = field(default_factory=Hedge)
-    # For a round; running averages.
-    predicted_seconds: float = 0.0
-    measured_seconds: float = 0.0
 
 
 class Exchange:
@@ -66,15 +51,46 @@ class Exchange:
         self._solve = next(_ids)
         self._used: set[Link] = set()
 
-    def close(self) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
         for link in self._used:
             link.finish(self._solve)
 
-    async def run(self, round: Round | Blame, deadline: float) -> Array | list[Reply] | None:
-        """Do what a driver yielded, and return what it is to be sent."""
-        if isinstance(round, Blame):
-            self._blame(round)
-            return None
+    async def drive(
+        self,
+        driver: Rounds[T],
+        deadline: Callable[[], float],
+        work: Callable[[], int] = lambda: INLINE_BYTES,
+    ) -> T:
+        """Run a driver to its end. `work` is called each time that the driver is to go on, and
+        tells about how many bytes it will then read."""
+        deployment = self._deployment
+        if not deployment.is_set_up:
+            async with deployment.setting_up:
+                if not deployment.is_set_up:
+                    trace, self._trace = self._trace, None
+                    rounds = deployment.method.set_up(self._scheme)
+                    await self._follow(rounds, deadline, lambda: INLINE_BYTES)
+                    deployment.is_set_up, self._trace = True, trace
+        return await self._follow(driver, deadline, work)
+
+    async def _follow(
+        self, driver: Rounds[T], deadline: Callable[[], float], work: Callable[[], int]
+    ) -> T:
+        result: Any = None
+        while True:
+            step = await compute(work(), partial(_resume, driver, result))
+            if isinstance(step, tuple):
+                return step[0]
+            if isinstance(step, Blame):
+                self._blame(step)
+                result = None
+            else:
+                result = await self._run(step, deadline())
+
+    async def _run(self, round: Round, deadline: float) -> Array | list[Reply]:
         poll = Poll(self._placement, round, partial(self._task, round), self._last_resort)
         if self._trace is not None and len(self._trace) < MAX_TRACED_ROUNDS:
             self._trace.append(poll.seconds)
@@ -131,7 +147,7 @@ class Exchange:
                 slot,
                 self._placement.shard_name(slot),
                 *wanted,
-                ArraySpec("x", self._deployment.dtype, shape),
+                ArraySpec("x", self._deployment.method.problem.dtype.name, shape),
                 partial(_arrays, self._scheme),
             )
         return task
@@ -187,6 +203,14 @@ class Exchange:
         # The work of other rounds is only an estimate, so they say little about the machines.
         if isinstance(round, Steps) and columns == 1 and self._alone():
             self._model = self._cluster.calibration.observe(self._model, cost, seconds)
+
+
+def _resume(driver: Rounds[Any], result: object) -> Round | Blame | tuple[Any]:
+    """What the driver yields next, or in a tuple what it returns."""
+    try:
+        return driver.send(result)
+    except StopIteration as stop:
+        return (stop.value,)
 
 
 def _kind(round: Round) -> tuple[object, ...]:

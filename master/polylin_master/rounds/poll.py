@@ -18,7 +18,7 @@ _ids = itertools.count(1)
 
 
 class PlanChanged(Exception):
-    """The system was planned again or dropped while a solve was using it."""
+    """The system was planned again or dropped, or its plan evicted, in the middle of a solve."""
 
 
 class Poll:
@@ -65,7 +65,7 @@ class Poll:
     async def decoder(self) -> Decoder:
         """This waits for as long as workers are missing; cancel it to give up."""
         while True:
-            if self._placement.retired:
+            if self._placement.evicted:
                 raise PlanChanged
             self._wake.clear()
             self._ask()

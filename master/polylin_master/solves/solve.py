@@ -14,13 +14,15 @@ from polylin_common.records import Progress, Report, SolveOptions
 from polylin_master.drivers import Job, judge
 from polylin_master.gate import Gate
 from polylin_master.limits import Limits
-from polylin_master.metrics import Metrics
 from polylin_master.numerics import require_finite
 from polylin_master.problems import Problem
+from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.exchange import Exchange
 from polylin_master.rounds.poll import PlanChanged
-from polylin_master.rounds.round import Blame, Round, Rounds
-from polylin_master.systems.catalog import Catalog, Opened
+from polylin_master.rounds.round import Rounds
+from polylin_master.systems.catalog import Catalog
+from polylin_master.systems.extras import in_service, method_for
+from polylin_master.systems.system import Need, System
 from polylin_master.threads import compute
 
 
@@ -69,49 +71,53 @@ class RunningSolve:
         self,
         catalog: Catalog,
         gate: Gate,
-        metrics: Metrics,
         name: str,
         options: SolveOptions,
         deadline: float,
     ) -> None:
-        self._catalog, self._gate, self._metrics = catalog, gate, metrics
+        self._catalog, self._gate = catalog, gate
         self._name, self._options = name, options
         self._start = time.monotonic()
         self.deadline = deadline
         self._job: Job | None = None
-        self._opened: Opened | None = None
+        self._deployment: Deployment | None = None
         self._trace: list[list[float]] = []
+        plain_steps = options.iterations is not None or options.driver == "stationary"
+        self._need = Need(options.trans != "N", plain_steps)
 
     def progress(self) -> Progress:
-        job = self._job
-        if job is None or self._opened is None:
+        job, deployment = self._job, self._deployment
+        if job is None or deployment is None:
             return Progress()
-        waiting = self._opened.deployment.placement.shortfall
+        waiting = deployment.placement.shortfall
         return Progress(job.rounds, job.iterations, next(reversed(job.history), None), waiting)
 
-    async def run(self, opened: Opened, arrays: Mapping[str, Array]) -> Solution:
-        method, options = opened.method, self._options
-        nbytes = sum(array.nbytes for array in arrays.values())
-        y, x0, split = await compute(nbytes, partial(admit_vectors, method.problem, arrays))
+    async def problem_of(self, system: System) -> Problem:
+        problem = system.problem
+        return (
+            await asyncio.to_thread(lambda: problem.transposed)
+            if self._need.transposed
+            else problem
+        )
+
+    async def run(self, system: System, arrays: Mapping[str, Array]) -> Solution:
+        problem, nbytes = await self.problem_of(system), sum(a.nbytes for a in arrays.values())
+        # M^H x = y is M^T conj(x) = conj(y).
+        conjugated = self._options.trans == "H" and problem.dtype.kind == "c"
+        if conjugated:
+            arrays = {name: array.conj() for name, array in arrays.items()}
+        y, x0, split = await compute(nbytes, partial(admit_vectors, problem, arrays))
         if split:
-            options = replace(options, atol=options.atol / np.sqrt(2))
-        # Judging an iterate reads the whole matrix; plain steps touch only vectors.
-        matrix = method.problem.matrix
-        if options.iterations is None or method.problem.options.kind != "iteration":
-            heavy = nbytes + matrix.size * matrix.dtype.itemsize * y.shape[1]
-        else:
-            heavy = nbytes
-        job = self._job = await compute(heavy, partial(Job, method, y, x0, options))
+            self._options = replace(self._options, atol=self._options.atol / np.sqrt(2))
         while True:
             try:
-                report = await self._drive(opened, job, nbytes, heavy)
+                job, report = await self._drive(system, y, x0)
                 break
             except PlanChanged:
-                opened = await self._catalog.open(self._name, self.deadline)
-                if opened.method is not method:
+                if await self._catalog.open(self._name, self.deadline) is not system:
                     raise Unavailable(f"system {self._name!r} was replaced mid-solve") from None
                 self._trace.clear()
-        x = np.ascontiguousarray(await compute(nbytes, partial(method.answer, job.z)))
+        x = np.ascontiguousarray(job.method.answer(job.z))
         if split:
             x = x.view(complex)
             if report.residuals:
@@ -121,37 +127,38 @@ class RunningSolve:
                 relative = norms / np.where(reference > 0, reference, 1)
                 report = replace(report, residuals=tuple(relative.tolist()))
         report = replace(report, seconds=time.monotonic() - self._start)
-        times = np.array(self._trace, float).reshape(-1, opened.record.plan.workers)
-        return Solution(report, x, np.array(job.history, float), times)
+        assert self._deployment
+        times = np.array(self._trace, float).reshape(-1, self._deployment.layout.plan.workers)
+        return Solution(report, x.conj() if conjugated else x, np.array(job.history, float), times)
 
-    async def _drive(self, opened: Opened, job: Job, light: int, heavy: int) -> Report:
-        self._opened, deployment = opened, opened.deployment
-        scheme = deployment.placement.scheme
-        driver = judge(job, await compute(heavy, partial(opened.method.drive, job, scheme)))
-        exchange = Exchange(
-            deployment,
-            self._catalog.cluster,
-            job.options.rtol,
-            alone=lambda: self._gate.running == 1,
-            trace=self._trace if job.options.trace else None,
-        )
-        loop = asyncio.get_running_loop()
-        try:
-            step = await compute(heavy, partial(_resume, driver, None))
-            while not isinstance(step, Report):
-                result = await exchange.run(step, self.deadline)
-                job.out_of_time = loop.time() >= self.deadline
-                # GMRES also reads its basis, which grows by a vector each round.
-                basis = light * job.rounds * (job.driver == "gmres")
-                work = light if job.options.iterations is not None else heavy + basis
-                step = await compute(work, partial(_resume, driver, result))
-            return step
-        finally:
-            exchange.close()
+    async def _drive(self, system: System, y: Array, x0: Array | None) -> tuple[Job, Report]:
+        """Run the job from where it stands, on the plan that serves it now."""
+        catalog, options, loop = self._catalog, self._options, asyncio.get_running_loop()
+        method, deployment = await method_for(catalog, system, self._need, self.deadline)
+        # Judging an iterate reads the whole matrix; plain steps touch only vectors.
+        matrix = method.problem.matrix
+        judging = y.nbytes + matrix.size * matrix.dtype.itemsize * y.shape[1]
 
+        def driver() -> Rounds[tuple[Job, Report]]:
+            job = self._job = self._job or Job(method, y, x0, options)
+            job.switch(method)
+            report = yield from judge(job, method.drive(job, deployment.placement.scheme))
+            return job, replace(report, method=method.name)
 
-def _resume(driver: Rounds[Report], result: object) -> Round | Blame | Report:
-    try:
-        return next(driver) if result is None else driver.send(result)
-    except StopIteration as stop:
-        return stop.value
+        def work() -> int:
+            if (job := self._job) is None or not job.rounds:
+                return judging
+            job.out_of_time = loop.time() >= self.deadline
+            # GMRES also reads its basis, which grows by a vector each round.
+            basis = y.nbytes * job.rounds * (job.driver == "gmres")
+            return y.nbytes if options.iterations is not None else judging + basis
+
+        async with in_service(catalog, system, deployment, self.deadline):
+            self._deployment, trace = deployment, self._trace if options.trace else None
+            with Exchange(
+                deployment, catalog.cluster, options.rtol, self._alone, trace
+            ) as exchange:
+                return await exchange.drive(driver(), lambda: self.deadline, work)
+
+    def _alone(self) -> bool:
+        return self._gate.running == 1

@@ -3,11 +3,10 @@
 import asyncio
 import contextlib
 import logging
-import math
-import secrets
+import sys
 import time
 from collections.abc import Callable, Coroutine
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from polylin_common.errors import (
@@ -19,59 +18,22 @@ from polylin_common.errors import (
     Unavailable,
     UnknownSystem,
 )
-from polylin_common.records import Comparison, CostModel, PlanOptions, SystemInfo
-from polylin_common.schemes.base import Shape
+from polylin_common.records import CostModel, PlanOptions, SystemInfo
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.cluster.placement import Placement
 from polylin_master.limits import Limits
-from polylin_master.methods import Method
+from polylin_master.methods.choice import Choice
 from polylin_master.metrics import Metrics
-from polylin_master.planning.planner import MAX_WORKERS, Planner, Workload, layout_of
-from polylin_master.rounds.exchange import Deployment
+from polylin_master.planning.resources import Resources
+from polylin_master.problems import Problem
+from polylin_master.rounds.deployment import Deployment
+from polylin_master.systems.commission import Commission, deploy
+from polylin_master.systems.record import Record, load, reopen
 from polylin_master.systems.store import Entry, Store
-from polylin_master.systems.system import Record, reopen
+from polylin_master.systems.system import System
 from polylin_master.threads import to_the_end
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Opened:
-    record: Record
-    method: Method
-    deployment: Deployment
-
-
-@dataclass
-class System:
-    name: str
-    entry: Entry
-    record: Record | None = None
-    opened: Opened | None = None
-    damage: str = ""
-
-    @property
-    def placement(self) -> Placement | None:
-        return self.opened.deployment.placement if self.opened else None
-
-    def info(self) -> SystemInfo:
-        if self.opened is None:
-            return SystemInfo(self.name, "damaged" if self.damage else "opening", self.damage)
-        record, problem = self.opened.record, self.opened.method.problem
-        placement = self.opened.deployment.placement
-        filled, redundancy = len(placement.serving), placement.redundancy
-        state = "ready" if filled == record.plan.workers else "degraded"
-        return SystemInfo(
-            self.name,
-            "unavailable" if redundancy < 0 else state,
-            problem=record.problem,
-            rows=problem.rows,
-            columns=problem.columns,
-            dtype=problem.dtype.name,
-            plan=record.plan,
-            filled_slots=filled,
-            redundancy=redundancy,
-        )
 
 
 class Catalog:
@@ -111,13 +73,13 @@ class Catalog:
         for system in list(self.systems.values()):
             if record := system.record:
                 try:
-                    opened = await asyncio.to_thread(self._reopen, system.entry, record)
+                    main = await asyncio.to_thread(self._reopen, system.entry, record)
                 except Exception as error:
                     system.damage = str(error) or type(error).__name__
                     log.error("system %r is damaged: %s", system.name, system.damage)
                 else:
                     if self.systems.get(system.name) is system:
-                        self._install(system, opened)
+                        self._install(system, record, main)
                     for old in list(self.systems.values()):
                         if old.damage == _superseded(system.name):
                             with contextlib.suppress(PolyLinError):
@@ -127,28 +89,32 @@ class Catalog:
         if self.systems:
             # This probes them, which rounds need to know whether to hedge.
             with contextlib.suppress(NotEnoughWorkers):
-                await self.wait_for_workers(None)
+                await self.cluster.wait_for_workers(None)
 
-    def _reopen(self, entry: Entry, record: Record) -> Opened:
+    def _reopen(self, entry: Entry, record: Record) -> Deployment:
         entry.verify()
-        method = reopen(entry, record.problem)
-        return self._deploy(record, method, method.workload().shape)
+        with contextlib.suppress(PolyLinError):
+            entry.keep_only(record.groups)
+        method, arranged = reopen(entry, record), load(entry, record.encoding)
+        # The plan was within the master's memory when it was made, and must open regardless.
+        workload, options = method.workload(sys.maxsize), method.constrain(record.options, False)
+        return deploy(
+            self.cluster,
+            record.name,
+            record.encoding,
+            method,
+            workload,
+            record.plan,
+            options,
+            arranged,
+        )
 
-    def _deploy(self, record: Record, method: Method, shape: Shape) -> Opened:
-        plan = record.plan
-        scheme, check = method.scheme(plan), method.round_check(plan, record.options)
-        placement = Placement(record.name, record.encoding, scheme, self.cluster.changed)
-        deployment = Deployment(placement, layout_of(shape, plan), method.problem.dtype.name, check)
-        return Opened(record, method, deployment)
-
-    def _install(self, system: System, opened: Opened) -> None:
-        if system.placement:
-            system.placement.retire()
-        system.record, system.opened = opened.record, opened
+    def _install(self, system: System, record: Record, main: Deployment) -> None:
+        system.retire()
+        system.record, system.main = record, main
         self.systems[system.name] = system
-        self.cluster.placements.append(opened.deployment.placement)
-        self.cluster.reconcile()
-        log.info("system %r: %s", system.name, opened.record.plan)
+        self.cluster.place(main.placement, self.rivals(None))
+        log.info("system %r: %s, %s", system.name, main.method.name, record.plan)
 
     def find(self, name: str) -> System:
         if name not in self.systems:
@@ -156,21 +122,21 @@ class Catalog:
             raise UnknownSystem(f"there is no system {name[:200]!r}; the master has {known}")
         return self.systems[name]
 
-    async def open(self, name: str, deadline: float) -> Opened:
+    async def open(self, name: str, deadline: float) -> System:
         """The system, once it has been read back from disk."""
 
         def decided() -> bool:
-            return bool(self.find(name).opened or self.find(name).damage)
+            return bool(self.find(name).main or self.find(name).damage)
 
         if not decided() and not await self.cluster.until(decided, deadline):
             raise Unavailable(f"the master is still reading system {name!r} from its disk")
         system = self.find(name)
-        if system.opened is None:
+        if system.main is None:
             raise DamagedSystem(
                 f"system {name!r} is damaged: {system.damage}; restore its folder, or register it "
                 "again with replace"
             )
-        return system.opened
+        return system
 
     def check_name(self, name: str, replacing: bool) -> None:
         if not 0 < len(name) <= 128 or not name.isprintable():
@@ -180,80 +146,109 @@ class Catalog:
         elif not replacing:
             raise SystemExists(f"there is a system {name!r} already; drop it, or ask to replace it")
 
-    async def wait_for_workers(self, deadline: float | None) -> None:
-        pool = self.cluster.pool
-        await self.cluster.until(lambda: pool.settled and bool(pool.usable), deadline)
-        if pool.usable:
-            await self.cluster.calibration.refresh(pool.usable)
-        if not pool.usable:
-            workers = self.cluster.workers()
-            cause = workers[0].detail if workers else "it was started without --workers"
-            raise NotEnoughWorkers(f"the master has 0 workers and needs at least 1: {cause}")
+    def rivals(self, making_way: System | None) -> list[Placement]:
+        """The plans whose memory a new one may take: idle extras, and all those of one system."""
+        extras = [each for s in self.systems.values() for each in s.extra_deployments]
+        own = making_way.deployments if making_way else []
+        return [each.placement for each in [e for e in extras if not e.users] + own]
 
-    async def compare(
+    async def resources(
+        self, deadline: float, making_way: System | None, described: CostModel | None = None
+    ) -> Resources:
+        cluster = self.cluster
+        if described:
+            return Resources.described(described, self.limits, cluster.hedging)
+        await cluster.wait_for_workers(deadline)
+        room = cluster.room(self.rivals(making_way))
+        kernels = frozenset.intersection(*(link.kernels for link in cluster.pool.usable))
+        return Resources(cluster.model, room, kernels, self.limits, cluster.hedging)
+
+    async def reconsider(
         self,
-        workload: Workload,
-        options: PlanOptions,
+        system: System,
+        options: PlanOptions | None,
         deadline: float,
-        name: str = "",
         described: CostModel | None = None,
-        others: bool = False,
-    ) -> Comparison:
-        """Plans for the live cluster, in which system `name` would make way, or a described one."""
-        room: list[float]
-        if described is None:
-            await self.wait_for_workers(deadline)
-            model, old = self.cluster.model, self.systems.get(name)
-            room = list(self.cluster.room(old.placement if old else None))
-        else:
-            model = _checked(described)
-            room = [math.inf if model.memory is None else model.memory] * model.workers
-        planner = Planner(
-            workload, model, room[:MAX_WORKERS], self.limits.max_depth, self.cluster.hedging
-        )
-        return await to_the_end(asyncio.to_thread(planner.compare, options, others))
+    ) -> Choice:
+        """The choice for a stored system. With no new options, it keeps its method if it can."""
+        record, main = system.opened
+        resources = await self.resources(deadline, system, described)
+        choice = Choice(system.problem, record.method, options or record.options, resources)
+        choice.known, choice.keep = main.method, None if options else record.reason
+        return choice
 
     async def add(
-        self, entry: Entry, method: Method, draft: Record, replacing: bool, deadline: float
+        self, entry: Entry, problem: Problem, draft: Record, replacing: bool, deadline: float
     ) -> None:
-        """Plan an analysed upload, store it for good, and put it in service."""
-        opened = await self._plan(draft, method, deadline)
+        """Find a plan for a checked upload, store it for good, and put it in service."""
+        name = draft.name
+        resources = await self.resources(deadline, self.systems.get(name))
+        choice = Choice(problem, draft.problem.method, draft.options, resources)
 
-        async def commit() -> None:
-            self.check_name(draft.name, replacing)
+        async def commit(record: Record, main: Deployment) -> None:
+            self.check_name(name, replacing)
             self._sequence += 1
-            record = replace(opened.record, sequence=self._sequence)
-            await asyncio.to_thread(entry.commit, record.to_json())
-            old = self.systems.get(record.name)
-            if old and old.placement:
-                old.placement.retire()
-            self._install(System(record.name, entry), replace(opened, record=record))
+            record = replace(record, sequence=self._sequence)
+            await asyncio.to_thread(entry.commit, record.to_json(), record.groups)
+            if old := self.systems.get(name):
+                old.retire()
+            self._install(System(name, entry), record, main)
             if old:
                 await asyncio.to_thread(old.entry.remove)
 
-        await self._change(commit)
+        await self._commission(entry, draft, choice, deadline, commit)
 
     async def replan(self, name: str, options: PlanOptions | None, deadline: float) -> None:
-        old = await self.open(name, deadline)
-        system = self.find(name)
-        options = old.method.constrain(options or old.record.options)
-        opened = await self._plan(replace(old.record, options=options), old.method, deadline)
+        system = await self.open(name, deadline)
 
-        async def commit() -> None:
+        async def commit(record: Record, main: Deployment) -> None:
             if self.find(name) is not system:
                 raise Unavailable(f"system {name!r} was replaced while it was being planned")
-            await asyncio.to_thread(system.entry.commit, opened.record.to_json())
-            self._install(system, opened)
+            await asyncio.to_thread(system.entry.commit, record.to_json(), record.groups)
+            self._install(system, record, main)
 
-        await self._change(commit)
+        async with system.replanning:
+            choice = await self.reconsider(system, options, deadline)
+            try:
+                await self._commission(system.entry, system.opened[0], choice, deadline, commit)
+            finally:
+                with contextlib.suppress(PolyLinError):
+                    system.entry.keep_only(system.opened[0].groups)
+
+    async def _commission(
+        self,
+        entry: Entry,
+        draft: Record,
+        choice: Choice,
+        deadline: float,
+        commit: Callable[[Record, Deployment], Coroutine[Any, Any, None]],
+    ) -> None:
+        rivals = self.rivals(self.systems.get(draft.name))
+        patience = deadline - asyncio.get_running_loop().time()
+        commission = Commission(self.cluster, choice, draft.name, entry, rivals, patience)
+        main, reason = await commission.run()
+        record = replace(
+            draft,
+            problem=replace(draft.problem, method=main.method.name),
+            options=choice.options,
+            plan=main.layout.plan,
+            encoding=main.placement.encoding,
+            automatic=choice.automatic,
+            reason=reason,
+        )
+        try:
+            await self._change(lambda: commit(record, main))
+        finally:
+            if not any(system.main is main for system in self.systems.values()):
+                main.placement.retire()
+                self.cluster.reconcile()
 
     async def drop(self, name: str) -> None:
         async def commit() -> None:
             system = self.find(name)
             await asyncio.to_thread(system.entry.remove)
             del self.systems[name]
-            if system.placement:
-                system.placement.retire()
+            system.retire()
             self.cluster.reconcile()
             log.info("dropped system %r", name)
 
@@ -262,22 +257,16 @@ class Catalog:
     async def ready(self, name: str, deadline: float) -> SystemInfo:
         """Wait until every worker that can take its shard has it."""
         start = time.monotonic()
-        placement = (await self.open(name, deadline)).deployment.placement
-        await self.cluster.until(lambda: placement.retired or placement.at_rest, deadline)
-        # The deadline is for absent workers. A large shard takes as long as it takes.
-        await self.cluster.until(lambda: not placement.moving, None)
+        placement = (await self.open(name, deadline)).opened[1].placement
+        await self.cluster.settle(placement, deadline)
         info = self.find(name).info()
-        if info.redundancy < 0 and not placement.retired:
+        if info.redundancy < 0 and not placement.evicted:
             raise NotEnoughWorkers(
                 f"system {name!r} is stored, and usable once workers return: {placement.shortfall}"
             )
-        return replace(info, transfer_seconds=time.monotonic() - start)
-
-    async def _plan(self, draft: Record, method: Method, deadline: float) -> Opened:
-        workload = method.workload()
-        comparison = await self.compare(workload, draft.options, deadline, draft.name)
-        record = replace(draft, plan=comparison.candidates[0].plan, encoding=secrets.token_hex(8))
-        return await asyncio.to_thread(self._deploy, record, method, workload.shape)
+        return replace(
+            info, transfer_seconds=max(time.monotonic() - start, placement.longest_transfer)
+        )
 
     async def _change(self, commit: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Run a change to its end, even if the call that asked for it is cancelled."""
@@ -288,7 +277,7 @@ class Catalog:
         def per_system(name: str, text: str, read: Callable[[Deployment], float]) -> None:
             def rows() -> list[tuple[list[str], float]]:
                 systems = list(self.systems.values())
-                return [([s.name], read(s.opened.deployment)) for s in systems if s.opened]
+                return [([s.name], read(s.main)) for s in systems if s.main]
 
             metrics.family(name, text, ["system"], rows)
 
@@ -303,12 +292,3 @@ class Catalog:
 
 def _superseded(name: str) -> str:
     return f"it is an older copy of {name!r}"
-
-
-def _checked(model: CostModel) -> CostModel:
-    if not 1 <= model.workers <= MAX_WORKERS:
-        raise InvalidInput(f"a described cluster has 1 to {MAX_WORKERS} workers")
-    costs = (model.beta1, model.beta2, model.message_seconds)
-    if not all(0 <= cost < 1e9 for cost in costs) or not 1 <= model.compute_rate < math.inf:
-        raise InvalidInput("a cluster's costs must be finite and not negative, its rate positive")
-    return model

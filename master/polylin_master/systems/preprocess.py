@@ -2,17 +2,17 @@
 
 import asyncio
 import secrets
-import time
 from collections.abc import AsyncIterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 from polylin_common.arrays import ArraySpec
 from polylin_common.errors import InvalidInput, SystemExists
+from polylin_common.helpers import interruptible
 from polylin_common.matrices import CSR_PARTS
 from polylin_common.records import (
     Comparison,
     CostModel,
-    Plan,
     PlanOptions,
     ProblemOptions,
     SystemInfo,
@@ -20,10 +20,13 @@ from polylin_common.records import (
 from polylin_master import methods
 from polylin_master.gate import Gate
 from polylin_master.limits import Limits
+from polylin_master.methods.choice import Choice
 from polylin_master.planning import planner
+from polylin_master.problems import Problem
 from polylin_master.systems.catalog import Catalog
+from polylin_master.systems.commission import predict
+from polylin_master.systems.record import Record, admit_problem
 from polylin_master.systems.store import Entry
-from polylin_master.systems.system import Record, analyse
 from polylin_master.threads import to_the_end
 
 
@@ -61,24 +64,21 @@ async def preprocess(catalog: Catalog, gate: Gate, upload: Upload) -> SystemInfo
     async with gate.enter(upload.deadline):
         if upload.cluster is None:
             # Before the upload, which would disturb the probes and be wasted with no workers.
-            await catalog.wait_for_workers(upload.deadline)
-        entry, start = catalog.store.begin(nbytes), time.monotonic()
+            await catalog.cluster.wait_for_workers(upload.deadline)
+        # The timeout is for waiting, so the upload and the work on it do not count.
+        patience = upload.deadline - asyncio.get_running_loop().time()
+        entry = catalog.store.begin(nbytes)
         try:
             await _receive(entry, upload)
-            room = limits.memory if upload.cluster else sum(catalog.cluster.room())
-            method = await to_the_end(_analyse(entry, upload.problem, limits, room))
-            # The timeout is for waiting, and none of that was.
-            upload = replace(upload, deadline=upload.deadline + time.monotonic() - start)
-            options = method.constrain(options, named_by_user=upload.problem.method != "auto")
+            problem = await to_the_end(_admit(entry, upload.problem, limits))
+            deadline = asyncio.get_running_loop().time() + patience
             if upload.dry_run:
-                return await catalog.compare(
-                    method.workload(), options, upload.deadline, name, upload.cluster, others=True
-                )
-            unplanned = Plan("", 0, 0, 0)
-            draft = Record(
-                name, 0, upload.request_id, method.problem.options, options, unplanned, ""
-            )
-            await catalog.add(entry, method, draft, upload.replace, upload.deadline)
+                old = catalog.systems.get(name)
+                resources = await catalog.resources(deadline, old, upload.cluster)
+                choice = Choice(problem, upload.problem.method, options, resources)
+                return await interruptible(partial(predict, choice))
+            draft = Record(name, 0, upload.request_id, upload.problem, options)
+            await catalog.add(entry, problem, draft, upload.replace, deadline)
         except SystemExists:
             # The first attempt was still running when its repeat began.
             if _created_by(catalog, upload.request_id) != name:
@@ -86,7 +86,7 @@ async def preprocess(catalog: Catalog, gate: Gate, upload: Upload) -> SystemInfo
         finally:
             if name not in catalog.systems or catalog.systems[name].entry is not entry:
                 await to_the_end(asyncio.to_thread(entry.remove))
-    return await catalog.ready(name, upload.deadline)
+    return await catalog.ready(name, asyncio.get_running_loop().time() + patience)
 
 
 def _created_by(catalog: Catalog, request_id: str) -> str | None:
@@ -114,13 +114,11 @@ def _check_specs(specs: Sequence[ArraySpec]) -> None:
             )
 
 
-async def _analyse(
-    entry: Entry, problem: ProblemOptions, limits: Limits, room: int
-) -> methods.Method:
+async def _admit(entry: Entry, options: ProblemOptions, limits: Limits) -> Problem:
     # The disk catches up while the processor works.
     flushed = asyncio.create_task(asyncio.to_thread(entry.flush))
     try:
-        return await asyncio.to_thread(analyse, entry, problem, limits, room)
+        return await asyncio.to_thread(admit_problem, entry, options, limits)
     finally:
         await flushed
 

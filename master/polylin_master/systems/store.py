@@ -13,7 +13,7 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +24,11 @@ from polylin_common.arrays import CHUNK_BYTES, DTYPES, Array, ArraySpec, Demulti
 from polylin_common.errors import DamagedSystem, DiskFull, InvalidInput, StorageError
 from polylin_common.units import format_bytes
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "manifest.json"
 # Folders and files are named by the master alone; a system's name is only ever in its manifest.
 _FOLDER = re.compile(r"[0-9a-f]{16}")
-_ARRAY = re.compile(r"[a-z]+(\.[a-z]+)?")
+_ARRAY = re.compile(r"([a-z0-9-]+_)?[a-z]+(\.[a-z]+)?")
 
 
 @contextlib.contextmanager
@@ -112,23 +112,41 @@ class Entry:
             yield writer
             self._checksums |= writer.checksums()
 
-    def write(self, name: str, array: Array) -> None:
-        with self.writer([ArraySpec.of(name, array)]) as writer:
+    def write(self, name: str, array: Array, group: str = "") -> None:
+        with self.writer([ArraySpec.of(f"{group}_{name}" if group else name, array)]) as writer:
             writer.feed(raw_bytes(array))
 
-    def arrays(self) -> dict[str, Array]:
+    def arrays(self, group: str = "") -> dict[str, Array]:
         # Copy-on-write, because SciPy sorts the indices of a sparse matrix in place.
-        modes: dict[str, Any] = {name: "c" if "." in name else "r" for name in self._checksums}
-        return {name: np.asarray(np.load(self._path(name), modes[name])) for name in modes}
+        return {
+            name.rpartition("_")[2]: np.asarray(
+                np.load(self._path(name), "c" if "." in name else "r")
+            )
+            for name in list(self._checksums)
+            if _group(name) == group
+        }
+
+    def discard(self, group: str) -> None:
+        """Delete a group that the manifest does not list, even if it was only partly written."""
+        self._checksums = {name: v for name, v in self._checksums.items() if _group(name) != group}
+        with _disk("store the system"):
+            for path in self.folder.glob(f"{group}_*.npy"):
+                path.unlink()
+
+    def keep_only(self, groups: Collection[str]) -> None:
+        """Delete every other group: those of earlier plans, and of attempts that failed."""
+        for group in {_group(path.name) for path in self.folder.glob("*_*.npy")} - {*groups}:
+            self.discard(group)
 
     def flush(self) -> None:
         with _disk("store the system"):
             for name in list(self._checksums):
                 self._store.flush(self._path(name))
 
-    def commit(self, record: dict[str, Any]) -> None:
-        """Make the arrays and the record durable. A committed entry can take a new record."""
-        body = {"arrays": self._checksums, "system": record}
+    def commit(self, record: dict[str, Any], groups: Collection[str] = ()) -> None:
+        """Make the record and its groups durable. A committed entry can take a new record."""
+        kept = {name: v for name, v in self._checksums.items() if _group(name) in ("", *groups)}
+        body = {"arrays": kept, "system": record}
         manifest = {"format": FORMAT, "checksum": _digest(body), **body}
         self.flush()
         with _disk("store the system"):
@@ -138,6 +156,8 @@ class Entry:
             draft.replace(self.folder / MANIFEST)
             self._store.flush(self.folder)
             self._move(self._store.systems)
+        with contextlib.suppress(StorageError):
+            self.keep_only(groups)
 
     def remove(self) -> None:
         with _disk("remove the system"), contextlib.suppress(FileNotFoundError):
@@ -152,9 +172,9 @@ class Entry:
     def read_record(self) -> dict[str, Any]:
         try:
             manifest = json.loads((self.folder / MANIFEST).read_bytes())
-            if manifest["format"] != FORMAT:
+            if manifest["format"] not in range(1, FORMAT + 1):
                 raise DamagedSystem(
-                    f"it is in format {manifest['format']}, and this release reads format {FORMAT}"
+                    f"it is in format {manifest['format']}, and this release reads up to {FORMAT}"
                 )
             body = {"arrays": manifest["arrays"], "system": manifest["system"]}
             if manifest["checksum"] != _digest(body):
@@ -209,6 +229,10 @@ class ArrayWriter:
     def _write(self, name: str, data: memoryview) -> None:
         self._digests[name].update(data)
         self._files[name].write(data)
+
+
+def _group(name: str) -> str:
+    return name.rpartition("_")[0]
 
 
 def _folders(parent: Path) -> list[Path]:

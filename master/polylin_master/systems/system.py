@@ -1,67 +1,81 @@
-"""A registered system: its record, and its problem as rebuilt from the stored arrays."""
+"""A registered system, and the plans that it has in service."""
 
-import dataclasses
-from dataclasses import dataclass
-from typing import Any
+import asyncio
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from polylin_common.errors import InvalidInput
-from polylin_common.matrices import from_arrays, to_arrays
-from polylin_common.records import Plan, PlanOptions, ProblemOptions
-from polylin_common.wire import from_json
-from polylin_master.limits import Limits
-from polylin_master.methods import METHODS, Method
-from polylin_master.methods.choice import for_steps
-from polylin_master.numerics import require_finite
-from polylin_master.problems import PROBLEMS
+from polylin_common.records import SystemInfo
+from polylin_master.problems import Problem
+from polylin_master.rounds.deployment import Deployment
+from polylin_master.systems.record import Record
 from polylin_master.systems.store import Entry
 
-# The master holds a sparse matrix as uploaded, as A, and for a while in pieces for the shards.
-SPARSE_COPIES = 3
+
+class Need(NamedTuple):
+    """What a solve asks of a plan."""
+
+    transposed: bool = False
+    plain_steps: bool = False
 
 
-@dataclass(frozen=True)
-class Record:
-    """What the manifest says of a system."""
-
+@dataclass(eq=False)
+class System:
     name: str
-    # Of two stored systems with one name, the higher replaced the lower.
-    sequence: int
-    request_id: str
-    problem: ProblemOptions
-    options: PlanOptions
-    plan: Plan
-    # Names the shards of this plan, so that no worker's older ones are taken for them.
-    encoding: str
+    entry: Entry
+    # None where the manifest is damaged.
+    record: Record | None = None
+    # The stored plan; None until the system is open.
+    main: Deployment | None = None
+    # Plans for what the stored one cannot serve. They are made on first use, and never stored.
+    extras: dict[Need, asyncio.Task[Deployment]] = field(default_factory=dict)
+    damage: str = ""
+    # Held while one plan waits for another to give up its memory, and while planning again.
+    making_room: asyncio.Lock = field(default_factory=asyncio.Lock)
+    replanning: asyncio.Lock = field(default_factory=asyncio.Lock)
 
-    def to_json(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+    @property
+    def opened(self) -> tuple[Record, Deployment]:
+        assert self.record and self.main
+        return self.record, self.main
 
-    @classmethod
-    def from_json(cls, values: dict[str, Any]) -> "Record":
-        nested = {"problem": ProblemOptions, "options": PlanOptions, "plan": Plan}
-        return cls(**{k: from_json(nested[k], v) if k in nested else v for k, v in values.items()})
+    @property
+    def problem(self) -> Problem:
+        return self.opened[1].method.problem
 
+    @property
+    def extra_deployments(self) -> list[Deployment]:
+        done = [task for task in self.extras.values() if task.done() and not task.cancelled()]
+        return [t.result() for t in done if not t.exception() and t.result() is not self.main]
 
-def analyse(entry: Entry, options: ProblemOptions, limits: Limits, room: int) -> Method:
-    """Check an upload, and store beside it everything that is costly or must never vary."""
-    arrays = entry.arrays()
-    stored = from_arrays(arrays)
-    held = sum(array.nbytes for name, array in arrays.items() if "." in name)
-    limits.require("memory", "the memory for this sparse matrix", SPARSE_COPIES * held)
-    for name, matrix in stored.items():
-        limits.require("max_vector_bytes", "one vector", 8 * max(matrix.shape))
-        require_finite("Q" if name == "q" else "matrix", matrix)
-    if "q" in stored and options.kind != "iteration":
-        raise InvalidInput("only the kind 'iteration' takes a matrix Q")
-    kind = PROBLEMS[options.kind]
-    derived = kind.derive(options, stored, limits.memory)
-    method = for_steps(kind(options, {**stored, **derived}), limits.memory, room)
-    for name, array in to_arrays({**derived, **method.to_store()}).items():
-        entry.write(name, array)
-    # Let go of a dense inverse or normal matrix, and map it from its file.
-    return reopen(entry, dataclasses.replace(options, method=method.name))
+    @property
+    def deployments(self) -> list[Deployment]:
+        return self.extra_deployments + ([self.main] if self.main else [])
 
+    def retire(self) -> None:
+        for deployment in self.deployments:
+            deployment.placement.retire()
+        for task in self.extras.values():
+            task.cancel()
+        self.extras.clear()
 
-def reopen(entry: Entry, options: ProblemOptions) -> Method:
-    stored = from_arrays(entry.arrays())
-    return METHODS[options.kind][options.method](PROBLEMS[options.kind](options, stored), stored)
+    def info(self) -> SystemInfo:
+        if self.main is None:
+            return SystemInfo(self.name, "damaged" if self.damage else "opening", self.damage)
+        (record, main), problem = self.opened, self.problem
+        present = [each for each in self.deployments if not each.placement.evicted]
+        placement = (present[-1] if present else main).placement
+        filled, redundancy = len(placement.serving), placement.redundancy
+        state = "ready" if filled == placement.scheme.plan.workers else "degraded"
+        return SystemInfo(
+            self.name,
+            "unavailable" if redundancy < 0 else state,
+            "its plan has made way for another, until it is needed" * main.placement.evicted,
+            problem=record.problem,
+            rows=problem.rows,
+            columns=problem.columns,
+            dtype=problem.dtype.name,
+            plan=record.plan,
+            filled_slots=filled,
+            redundancy=redundancy,
+            reason=record.reason,
+        )

@@ -69,7 +69,9 @@ class ProblemOptions(_message.Message):
     kind: _builtins.str
     """"linear" (the default), "iteration", "least-squares" or "pagerank"."""
     method: _builtins.str
-    """For "linear": "auto" (the default), "jacobi", "gauss-seidel", "gradient" or "inverse"."""
+    """For "linear": "auto" (the default), "direct", "inverse", "multigrid", "jacobi",
+    "gauss-seidel" or "gradient".
+    """
     ridge: _builtins.float
     """For "least-squares"."""
     intercept: _builtins.bool
@@ -125,6 +127,7 @@ class PlanOptions(_message.Message):
     WORKERS_FIELD_NUMBER: _builtins.int
     ITERATIONS_FIELD_NUMBER: _builtins.int
     MAX_SHARD_BYTES_FIELD_NUMBER: _builtins.int
+    SOLVES_FIELD_NUMBER: _builtins.int
     scheme: _builtins.str
     """"auto" (the default), "polylin", "replicated" or "baseline"."""
     depth: _builtins.int
@@ -132,12 +135,14 @@ class PlanOptions(_message.Message):
     stragglers: _builtins.int
     """Workers that may be missing from any round; 1 by default."""
     parts: _builtins.int
-    """For "replicated": the number of row parts."""
+    """For "replicated": the number of row parts, or of the parts that "direct" factors."""
     workers: _builtins.int
     """The most workers to use; the rest are spares."""
     iterations: _builtins.int
     """Tells the planner that solves will run exactly this many steps."""
     max_shard_bytes: _builtins.int
+    solves: _builtins.int
+    """The solves expected, over which "auto" spreads a method's set-up; 100 by default."""
     @_builtins.property
     def splits(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """For "polylin": the split of each pair of steps."""
@@ -153,10 +158,11 @@ class PlanOptions(_message.Message):
         workers: _builtins.int | None = ...,
         iterations: _builtins.int | None = ...,
         max_shard_bytes: _builtins.int | None = ...,
+        solves: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "_iterations", b"_iterations", "_max_shard_bytes", b"_max_shard_bytes", "_parts", b"_parts", "_scheme", b"_scheme", "_stragglers", b"_stragglers", "_workers", b"_workers", "depth", b"depth", "iterations", b"iterations", "max_shard_bytes", b"max_shard_bytes", "parts", b"parts", "scheme", b"scheme", "stragglers", b"stragglers", "workers", b"workers"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "_iterations", b"_iterations", "_max_shard_bytes", b"_max_shard_bytes", "_parts", b"_parts", "_scheme", b"_scheme", "_solves", b"_solves", "_stragglers", b"_stragglers", "_workers", b"_workers", "depth", b"depth", "iterations", b"iterations", "max_shard_bytes", b"max_shard_bytes", "parts", b"parts", "scheme", b"scheme", "solves", b"solves", "stragglers", b"stragglers", "workers", b"workers"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "_iterations", b"_iterations", "_max_shard_bytes", b"_max_shard_bytes", "_parts", b"_parts", "_scheme", b"_scheme", "_stragglers", b"_stragglers", "_workers", b"_workers", "depth", b"depth", "iterations", b"iterations", "max_shard_bytes", b"max_shard_bytes", "parts", b"parts", "scheme", b"scheme", "splits", b"splits", "stragglers", b"stragglers", "workers", b"workers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "_iterations", b"_iterations", "_max_shard_bytes", b"_max_shard_bytes", "_parts", b"_parts", "_scheme", b"_scheme", "_solves", b"_solves", "_stragglers", b"_stragglers", "_workers", b"_workers", "depth", b"depth", "iterations", b"iterations", "max_shard_bytes", b"max_shard_bytes", "parts", b"parts", "scheme", b"scheme", "solves", b"solves", "splits", b"splits", "stragglers", b"stragglers", "workers", b"workers"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__depth: _TypeAlias = _typing.Literal["depth"]  # noqa: Y015
     _WhichOneofArgType__depth: _TypeAlias = _typing.Literal["_depth", b"_depth"]  # noqa: Y015
@@ -168,6 +174,8 @@ class PlanOptions(_message.Message):
     _WhichOneofArgType__parts: _TypeAlias = _typing.Literal["_parts", b"_parts"]  # noqa: Y015
     _WhichOneofReturnType__scheme: _TypeAlias = _typing.Literal["scheme"]  # noqa: Y015
     _WhichOneofArgType__scheme: _TypeAlias = _typing.Literal["_scheme", b"_scheme"]  # noqa: Y015
+    _WhichOneofReturnType__solves: _TypeAlias = _typing.Literal["solves"]  # noqa: Y015
+    _WhichOneofArgType__solves: _TypeAlias = _typing.Literal["_solves", b"_solves"]  # noqa: Y015
     _WhichOneofReturnType__stragglers: _TypeAlias = _typing.Literal["stragglers"]  # noqa: Y015
     _WhichOneofArgType__stragglers: _TypeAlias = _typing.Literal["_stragglers", b"_stragglers"]  # noqa: Y015
     _WhichOneofReturnType__workers: _TypeAlias = _typing.Literal["workers"]  # noqa: Y015
@@ -182,6 +190,8 @@ class PlanOptions(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__parts) -> _WhichOneofReturnType__parts | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__scheme) -> _WhichOneofReturnType__scheme | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__solves) -> _WhichOneofReturnType__solves | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__stragglers) -> _WhichOneofReturnType__stragglers | None: ...
     @_typing.overload
@@ -338,29 +348,80 @@ class Candidate(_message.Message):
 Global___Candidate: _TypeAlias = Candidate  # noqa: Y015
 
 @_typing.final
+class Estimate(_message.Message):
+    """A method as "auto" saw it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    METHOD_FIELD_NUMBER: _builtins.int
+    SETUP_SECONDS_FIELD_NUMBER: _builtins.int
+    SOLVE_SECONDS_FIELD_NUMBER: _builtins.int
+    RULED_OUT_FIELD_NUMBER: _builtins.int
+    method: _builtins.str
+    setup_seconds: _builtins.float
+    """Unset if it was ruled out before it could be priced."""
+    solve_seconds: _builtins.float
+    ruled_out: _builtins.str
+    """Why it cannot be used, if it cannot."""
+    def __init__(
+        self,
+        *,
+        method: _builtins.str = ...,
+        setup_seconds: _builtins.float | None = ...,
+        solve_seconds: _builtins.float | None = ...,
+        ruled_out: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_setup_seconds", b"_setup_seconds", "_solve_seconds", b"_solve_seconds", "setup_seconds", b"setup_seconds", "solve_seconds", b"solve_seconds"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_setup_seconds", b"_setup_seconds", "_solve_seconds", b"_solve_seconds", "method", b"method", "ruled_out", b"ruled_out", "setup_seconds", b"setup_seconds", "solve_seconds", b"solve_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__setup_seconds: _TypeAlias = _typing.Literal["setup_seconds"]  # noqa: Y015
+    _WhichOneofArgType__setup_seconds: _TypeAlias = _typing.Literal["_setup_seconds", b"_setup_seconds"]  # noqa: Y015
+    _WhichOneofReturnType__solve_seconds: _TypeAlias = _typing.Literal["solve_seconds"]  # noqa: Y015
+    _WhichOneofArgType__solve_seconds: _TypeAlias = _typing.Literal["_solve_seconds", b"_solve_seconds"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__setup_seconds) -> _WhichOneofReturnType__setup_seconds | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__solve_seconds) -> _WhichOneofReturnType__solve_seconds | None: ...
+
+Global___Estimate: _TypeAlias = Estimate  # noqa: Y015
+
+@_typing.final
 class Comparison(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     CANDIDATES_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
     MODEL_FIELD_NUMBER: _builtins.int
+    METHOD_FIELD_NUMBER: _builtins.int
+    METHOD_REASON_FIELD_NUMBER: _builtins.int
+    ESTIMATES_FIELD_NUMBER: _builtins.int
     reason: _builtins.str
+    method: _builtins.str
+    """The method that the plans are for. Preprocess goes on to another if this fails its trial."""
+    method_reason: _builtins.str
+    """Empty unless the method was left open."""
     @_builtins.property
     def candidates(self) -> _containers.RepeatedCompositeFieldContainer[Global___Candidate]:
         """The winner comes first."""
 
     @_builtins.property
     def model(self) -> Global___CostModel: ...
+    @_builtins.property
+    def estimates(self) -> _containers.RepeatedCompositeFieldContainer[Global___Estimate]: ...
     def __init__(
         self,
         *,
         candidates: _abc.Iterable[Global___Candidate] | None = ...,
         reason: _builtins.str = ...,
         model: Global___CostModel | None = ...,
+        method: _builtins.str = ...,
+        method_reason: _builtins.str = ...,
+        estimates: _abc.Iterable[Global___Estimate] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["candidates", b"candidates", "model", b"model", "reason", b"reason"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["candidates", b"candidates", "estimates", b"estimates", "method", b"method", "method_reason", b"method_reason", "model", b"model", "reason", b"reason"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -381,13 +442,14 @@ class SystemInfo(_message.Message):
     FILLED_SLOTS_FIELD_NUMBER: _builtins.int
     REDUNDANCY_FIELD_NUMBER: _builtins.int
     TRANSFER_SECONDS_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     state: _builtins.str
     """"ready", "degraded" (some slots are empty), "unavailable" (too many are), "opening" or
     "damaged".
     """
     detail: _builtins.str
-    """The cause, for a damaged system."""
+    """The cause, for a damaged system; or that the plan has made way for another."""
     rows: _builtins.int
     """The lengths of y and of x."""
     columns: _builtins.int
@@ -397,6 +459,8 @@ class SystemInfo(_message.Message):
     """How many more workers can be lost, whichever they are. Negative when rounds cannot decode."""
     transfer_seconds: _builtins.float
     """How long the shards took to encode and send; only in answers to Preprocess and Replan."""
+    reason: _builtins.str
+    """Why `problem.method` was chosen, if it was left open."""
     @_builtins.property
     def problem(self) -> Global___ProblemOptions: ...
     @_builtins.property
@@ -415,10 +479,11 @@ class SystemInfo(_message.Message):
         filled_slots: _builtins.int = ...,
         redundancy: _builtins.int = ...,
         transfer_seconds: _builtins.float = ...,
+        reason: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan", "problem", b"problem"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "detail", b"detail", "dtype", b"dtype", "filled_slots", b"filled_slots", "name", b"name", "plan", b"plan", "problem", b"problem", "redundancy", b"redundancy", "rows", b"rows", "state", b"state", "transfer_seconds", b"transfer_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "detail", b"detail", "dtype", b"dtype", "filled_slots", b"filled_slots", "name", b"name", "plan", b"plan", "problem", b"problem", "reason", b"reason", "redundancy", b"redundancy", "rows", b"rows", "state", b"state", "transfer_seconds", b"transfer_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -578,6 +643,7 @@ class SolveOptions(_message.Message):
     DRIVER_FIELD_NUMBER: _builtins.int
     TIMEOUT_FIELD_NUMBER: _builtins.int
     TRACE_FIELD_NUMBER: _builtins.int
+    TRANS_FIELD_NUMBER: _builtins.int
     rtol: _builtins.float
     """Success is residual <= max(rtol |y|, atol) in every column; 1e-8 and 0 by default."""
     atol: _builtins.float
@@ -591,6 +657,8 @@ class SolveOptions(_message.Message):
     """Seconds for the whole solve, waiting for workers included; 300 by default."""
     trace: _builtins.bool
     """Record when each worker replied; SolveStream only."""
+    trans: _builtins.str
+    """"N" (the default), or "T" or "H" to solve with the transpose or the conjugate transpose."""
     def __init__(
         self,
         *,
@@ -601,10 +669,11 @@ class SolveOptions(_message.Message):
         driver: _builtins.str | None = ...,
         timeout: _builtins.float | None = ...,
         trace: _builtins.bool | None = ...,
+        trans: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_driver", b"_driver", "_iterations", b"_iterations", "_max_iterations", b"_max_iterations", "_rtol", b"_rtol", "_timeout", b"_timeout", "_trace", b"_trace", "atol", b"atol", "driver", b"driver", "iterations", b"iterations", "max_iterations", b"max_iterations", "rtol", b"rtol", "timeout", b"timeout", "trace", b"trace"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_driver", b"_driver", "_iterations", b"_iterations", "_max_iterations", b"_max_iterations", "_rtol", b"_rtol", "_timeout", b"_timeout", "_trace", b"_trace", "_trans", b"_trans", "atol", b"atol", "driver", b"driver", "iterations", b"iterations", "max_iterations", b"max_iterations", "rtol", b"rtol", "timeout", b"timeout", "trace", b"trace", "trans", b"trans"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_driver", b"_driver", "_iterations", b"_iterations", "_max_iterations", b"_max_iterations", "_rtol", b"_rtol", "_timeout", b"_timeout", "_trace", b"_trace", "atol", b"atol", "driver", b"driver", "iterations", b"iterations", "max_iterations", b"max_iterations", "rtol", b"rtol", "timeout", b"timeout", "trace", b"trace"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_driver", b"_driver", "_iterations", b"_iterations", "_max_iterations", b"_max_iterations", "_rtol", b"_rtol", "_timeout", b"_timeout", "_trace", b"_trace", "_trans", b"_trans", "atol", b"atol", "driver", b"driver", "iterations", b"iterations", "max_iterations", b"max_iterations", "rtol", b"rtol", "timeout", b"timeout", "trace", b"trace", "trans", b"trans"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__atol: _TypeAlias = _typing.Literal["atol"]  # noqa: Y015
     _WhichOneofArgType__atol: _TypeAlias = _typing.Literal["_atol", b"_atol"]  # noqa: Y015
@@ -620,6 +689,8 @@ class SolveOptions(_message.Message):
     _WhichOneofArgType__timeout: _TypeAlias = _typing.Literal["_timeout", b"_timeout"]  # noqa: Y015
     _WhichOneofReturnType__trace: _TypeAlias = _typing.Literal["trace"]  # noqa: Y015
     _WhichOneofArgType__trace: _TypeAlias = _typing.Literal["_trace", b"_trace"]  # noqa: Y015
+    _WhichOneofReturnType__trans: _TypeAlias = _typing.Literal["trans"]  # noqa: Y015
+    _WhichOneofArgType__trans: _TypeAlias = _typing.Literal["_trans", b"_trans"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__atol) -> _WhichOneofReturnType__atol | None: ...
     @_typing.overload
@@ -634,6 +705,8 @@ class SolveOptions(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__timeout) -> _WhichOneofReturnType__timeout | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__trace) -> _WhichOneofReturnType__trace | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__trans) -> _WhichOneofReturnType__trans | None: ...
 
 Global___SolveOptions: _TypeAlias = SolveOptions  # noqa: Y015
 
@@ -648,6 +721,7 @@ class Report(_message.Message):
     ROUNDS_FIELD_NUMBER: _builtins.int
     SECONDS_FIELD_NUMBER: _builtins.int
     DRIVER_FIELD_NUMBER: _builtins.int
+    METHOD_FIELD_NUMBER: _builtins.int
     outcome: _builtins.str
     """"converged", or "completed" for an exact number of steps. Failures are "iteration_limit",
     "diverged", "stagnated" and "timeout".
@@ -659,6 +733,8 @@ class Report(_message.Message):
     seconds: _builtins.float
     driver: _builtins.str
     """The driver that ran last: "exact", "stationary", "cg", "gmres" or "refinement"."""
+    method: _builtins.str
+    """The system's method, unless the solve asked for plain steps and that has none."""
     @_builtins.property
     def residuals(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """The true relative residual of each column."""
@@ -673,10 +749,11 @@ class Report(_message.Message):
         rounds: _builtins.int = ...,
         seconds: _builtins.float = ...,
         driver: _builtins.str = ...,
+        method: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["advice", b"advice", "driver", b"driver", "iterations", b"iterations", "outcome", b"outcome", "residuals", b"residuals", "rounds", b"rounds", "seconds", b"seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["advice", b"advice", "driver", b"driver", "iterations", b"iterations", "method", b"method", "outcome", b"outcome", "residuals", b"residuals", "rounds", b"rounds", "seconds", b"seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

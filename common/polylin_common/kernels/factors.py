@@ -1,0 +1,102 @@
+"""The worker's half of the method `direct`: it factors one part, and solves with it.
+
+The source is "b", or "t" for a solve with the transpose. It holds the part's own entries of y as
+the user gave them, and `finish` replies with those of x. The interface stays equilibrated.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from polylin_common.arrays import Array
+from polylin_common.errors import InvalidInput
+from polylin_common.helpers import in_helper
+from polylin_common.kernels.lu import Factors, factor
+from polylin_common.kernels.triangle import Triangle
+from polylin_common.schemes.base import Source
+from polylin_common.schemes.kernel import Kernel, Operation, integers, square_csr
+
+# Factors predicted to have fewer entries than this are done before a helper process would start.
+SMALL_FILL = 3_000_000
+
+
+@dataclass(frozen=True)
+class _Side:
+    """Takes vectors between the master's order and units and those of the factors."""
+
+    # Where each of the factors' rows, or columns, is in the master's vector, and the inverse.
+    positions: Array
+    inverse: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, Array], name: str, order: Array) -> "_Side":
+        positions, scale = arrays.get(f"{name}s"), arrays.get(f"{name}_scale")
+        if positions is None or scale is None or not positions.shape == scale.shape == order.shape:
+            raise InvalidInput(f"the shard needs the positions and the scale of its {name}s")
+        if positions.dtype.kind != "i" or (np.sort(positions) != np.arange(len(order))).any():
+            raise InvalidInput(f"the shard's {name}s are not a permutation")
+        positions = positions[order].astype(np.intp)
+        return cls(positions, np.argsort(positions), scale[order].real[:, None].astype(float))
+
+    def inward(self, values: Array) -> Array:
+        values = values.take(self.positions, axis=0, mode="clip")
+        values *= self.scale
+        return values
+
+    def outward(self, values: Array) -> Array:
+        return (values * self.scale).take(self.inverse, axis=0, mode="clip")
+
+
+class FactorKernel(Kernel):
+    name = "factors"
+
+    def __init__(self, arrays: Mapping[str, Array]) -> None:
+        interior, interface, fill = integers(arrays, "sizes", 3)
+        matrix = square_csr(arrays, interior + interface)
+        self.dtype = matrix.dtype
+        if not interior:
+            nothing = Triangle(
+                np.zeros(interface + 1, np.int32), matrix.indices[:0], matrix.data[:0]
+            )
+            order, piece = np.arange(0), np.zeros((interface, interface), self.dtype)
+            self._factors = Factors(nothing, nothing, np.ones((0, 1)), order, order, piece)
+        elif fill < SMALL_FILL:
+            self._factors = factor(matrix, interior)
+        else:
+            self._factors = in_helper(factor, matrix, interior)
+        self._rows = _Side.of(arrays, "row", self._factors.rows)
+        self._columns = _Side.of(arrays, "column", self._factors.columns)
+        self._interior, self._interface = interior, interface
+        self.nbytes = 1 + self._factors.nbytes + 2 * 24 * interior
+
+    def inputs(self, operation: Operation) -> Mapping[str, int]:
+        if operation.name not in ("piece", "reduce", "finish"):
+            raise InvalidInput("the shard holds factors, which serve piece, reduce and finish")
+        if operation.name == "piece" and operation.columns < self._interface:
+            raise InvalidInput(f"the piece has {self._interface} columns")
+        if operation.name != "piece" and not operation.uses_source:
+            raise InvalidInput(f"{operation.name} needs a source")
+        return {"x": self._interface, "b": self._interior, "t": self._interior}
+
+    def prepare(self, source: Source) -> tuple[Array, bool]:
+        transposed = source.name == "t"
+        b = (self._columns if transposed else self._rows).inward(source.values)
+        return self._factors.reduce(b, transposed), transposed
+
+    def run(
+        self,
+        operation: Operation,
+        x: Array | None,
+        prepared: tuple[Array, bool],
+        wanted: Callable[[], bool],
+    ) -> Array:
+        if operation.name == "piece":
+            # Every part replies with as many columns as the widest has.
+            return np.pad(self._factors.piece, [(0, 0), (0, operation.columns - self._interface)])
+        half, transposed = prepared
+        if operation.name == "reduce":
+            return -half[self._interior :]
+        solution = self._factors.finish(half, x, transposed)
+        return (self._rows if transposed else self._columns).outward(solution)

@@ -1,0 +1,155 @@
+"""An algebraic multigrid hierarchy from PyAMG, and the Krylov solve that it preconditions.
+
+The cycle is a V with one Gauss-Seidel sweep forwards on the way down and one backwards on the way
+up, so it is Hermitian if the matrix is. It reads each level's matrix twice, where PyAMG's own
+reads it five times.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from polylin_common.arrays import Array
+from polylin_common.errors import ShardRefused
+from polylin_common.kernels.triangle import Triangle
+
+COARSEST = 300
+# A kind of coarsening is good enough if this many cycles leave this share of a random residual.
+TRIAL_CYCLES, GOOD_REDUCTION = 5, 5e-3
+
+
+@dataclass(frozen=True)
+class Level:
+    """A matrix D (I - lower - upper), and the maps to and from the next level if there is one."""
+
+    inverse_diagonal: Array
+    lower: Triangle
+    upper: Triangle
+    # This takes a reversed residual that has been divided by D.
+    restrict: Any
+    prolong: Any
+
+    @classmethod
+    def of(cls, matrix: Any, restrict: Any, prolong: Any) -> "Level":
+        from scipy import sparse
+
+        diagonal = matrix.diagonal()
+        inverse = np.where(diagonal != 0, 1 / np.where(diagonal != 0, diagonal, 1), 0)
+        scaled = sparse.diags_array(-inverse) @ matrix
+        lower, upper = sparse.tril(scaled, -1, "csc"), sparse.triu(scaled, 1, "csc")
+        if restrict is not None:
+            restrict = sparse.csr_array(restrict @ sparse.diags_array(diagonal))[:, ::-1]
+            prolong = sparse.csr_array(prolong)
+        return cls(
+            inverse[:, None], Triangle.of(lower), Triangle.of(upper, True), restrict, prolong
+        )
+
+    @property
+    def nbytes(self) -> int:
+        maps = sum(csr_bytes(each) for each in (self.restrict, self.prolong) if each is not None)
+        return self.inverse_diagonal.nbytes + self.lower.nbytes + self.upper.nbytes + maps
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    levels: list[Level]
+    # The pseudo-inverse of the last matrix, unless coarsening stalled while that was still large.
+    coarsest: Array | None
+    hermitian: bool
+
+    @property
+    def nbytes(self) -> int:
+        last = 0 if self.coarsest is None else self.coarsest.nbytes
+        return last + sum(level.nbytes for level in self.levels)
+
+    def cycle(self, b: Array, depth: int = 0) -> Array:
+        if depth == len(self.levels):
+            return self.coarsest @ b
+        level = self.levels[depth]
+        b = b * level.inverse_diagonal
+        level.lower.solve(x := b.copy())
+        if level.restrict is not None:
+            # After a forward sweep from zero, only the upper triangle leaves a residual.
+            level.upper.add_product(x[::-1].copy(), residual := np.zeros_like(x))
+            x += level.prolong @ self.cycle(level.restrict @ residual, depth + 1)
+        level.lower.add_product(x, b)
+        level.upper.solve(backwards := b[::-1].copy())
+        return backwards[::-1]
+
+    def solve(
+        self, matrix: Any, b: Array, reduction: float, most: int, wanted: Callable[[], bool]
+    ) -> tuple[Array, int]:
+        """x for a vector b, and the cycles that it took: at most `most`, fewer if not `wanted`."""
+        from scipy.linalg import norm
+        from scipy.sparse.linalg import LinearOperator, cg, gcrotmk
+
+        cycles, size = 0, norm(b, check_finite=False)
+
+        def precondition(residual: Array) -> Array:
+            nonlocal cycles
+            if not wanted():
+                raise StopIteration
+            cycles += 1
+            return np.ascontiguousarray(self.cycle(residual.reshape(-1, 1)))
+
+        if not 0 < size < math.inf:
+            return np.zeros_like(b), 0
+        options = {
+            "rtol": reduction,
+            "M": LinearOperator(matrix.shape, precondition, dtype=b.dtype),
+        }
+        try:
+            if self.hermitian:
+                x, _ = cg(matrix, b / size, maxiter=most, **options)
+            else:
+                # One outer iteration is GMRES, preconditioned on the right.
+                x, _ = gcrotmk(matrix, b / size, maxiter=1, m=most, k=0, **options)
+        except StopIteration:
+            return np.zeros_like(b), cycles
+        return size * x, cycles
+
+
+def coarsen(matrix: Any, hermitian: bool) -> Hierarchy:
+    """Classical coarsening if that works well, and otherwise the better of it and aggregation."""
+    import pyamg
+
+    symmetry = "hermitian" if hermitian else "nonsymmetric"
+    kinds = [partial(pyamg.smoothed_aggregation_solver, symmetry=symmetry)]
+    if matrix.dtype.kind != "c":
+        kinds.insert(0, pyamg.ruge_stuben_solver)
+    b = np.random.default_rng(0).standard_normal(matrix.shape[0]).astype(matrix.dtype)
+    # PyAMG has absolute thresholds, so it is shown a matrix whose entries are near 1.
+    unit = float(np.abs(matrix.diagonal()).mean())
+    best, least = None, math.inf
+    for kind in kinds:
+        try:
+            found = kind(matrix / unit, max_coarse=COARSEST, max_levels=30)
+            hierarchy = _convert(found.levels, unit, hermitian)
+        except (ValueError, ArithmeticError):
+            continue
+        x, _ = hierarchy.solve(matrix, b, GOOD_REDUCTION, TRIAL_CYCLES, lambda: True)
+        if (left := np.linalg.norm(b - matrix @ x) / np.linalg.norm(b)) < least:
+            best, least = hierarchy, float(left)
+        if least <= GOOD_REDUCTION:
+            break
+    if best is None:
+        raise ShardRefused("multigrid breaks down on this matrix")
+    return best
+
+
+def csr_bytes(matrix: Any) -> int:
+    return matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
+
+
+def _convert(found: list[Any], unit: float, hermitian: bool) -> Hierarchy:
+    from scipy import sparse
+
+    matrices = [sparse.csr_array(level.A) * unit for level in found]
+    levels = [Level.of(a, level.R, level.P) for a, level in zip(matrices, found[:-1], strict=False)]
+    if matrices[-1].shape[0] > 4 * COARSEST:
+        return Hierarchy([*levels, Level.of(matrices[-1], None, None)], None, hermitian)
+    return Hierarchy(levels, np.linalg.pinv(matrices[-1].toarray(), 1e-13), hermitian)

@@ -1,0 +1,58 @@
+"""The worker's half of the method `multigrid`: it builds a hierarchy, and solves by itself.
+
+The one operation is "cycles". Its parameters are the most cycles to spend on a column, and then
+the share of each column's residual that may remain. Below x, the reply has two more rows: the
+cycles that each column took, and the share that the worker found to remain.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from polylin_common.arrays import Array
+from polylin_common.errors import InvalidInput
+from polylin_common.helpers import in_helper
+from polylin_common.kernels.hierarchy import coarsen, csr_bytes
+from polylin_common.schemes.kernel import Kernel, Operation, integers, square_csr
+
+# GMRES keeps two vectors for each.
+MAX_CYCLES = 40
+
+
+class MultigridKernel(Kernel):
+    name = "multigrid"
+    lengthy = True
+
+    def __init__(self, arrays: Mapping[str, Array]) -> None:
+        size, hermitian = integers(arrays, "sizes", 2)
+        self._matrix = square_csr(arrays, size)
+        self._hierarchy = in_helper(coarsen, self._matrix, bool(hermitian))
+        self.dtype = self._matrix.dtype
+        self.nbytes = self._hierarchy.nbytes + csr_bytes(self._matrix)
+
+    def inputs(self, operation: Operation) -> Mapping[str, int]:
+        parameters = operation.parameters
+        if operation.name != "cycles" or not operation.uses_source:
+            raise InvalidInput("the shard holds a hierarchy, which serves cycles on a source")
+        if len(parameters) != 1 + operation.columns or not 1 <= parameters[0] <= MAX_CYCLES:
+            raise InvalidInput(f"give 1 to {MAX_CYCLES} cycles, and a reduction for each column")
+        if not all(0 <= reduction <= 1 for reduction in parameters[1:]):
+            raise InvalidInput("a reduction must be from 0 to 1")
+        return {"x": 0, "b": self._matrix.shape[0]}
+
+    def run(
+        self, operation: Operation, x: Array | None, prepared: Array, wanted: Callable[[], bool]
+    ) -> Array:
+        from scipy.linalg import norm
+
+        most, *reductions = operation.parameters
+        reply = np.zeros((len(prepared) + 2, operation.columns), self.dtype)
+        for column, reduction in enumerate(reductions):
+            b = np.ascontiguousarray(prepared[:, column])
+            found, cycles = self._hierarchy.solve(self._matrix, b, reduction, int(most), wanted)
+            sizes = [norm(v, check_finite=False) for v in (b - self._matrix @ found, b)]
+            if not np.isfinite(sizes[0]):
+                # An honest reply is always finite, so a breakdown is reported as no progress.
+                found, sizes = np.zeros_like(b), [1.0, 1.0]
+            reply[:-2, column], reply[-2:, column] = found, (cycles, sizes[0] / (sizes[1] or 1))
+        return reply

@@ -1,0 +1,111 @@
+"""Where each row and column of the matrix goes: onto the diagonal, into a part, and in what order.
+
+Large graphs are worked on in helper processes, since METIS would stall the whole master.
+"""
+
+import contextvars
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from polylin_common import machine
+from polylin_common.arrays import Array
+from polylin_common.errors import InvalidInput
+from polylin_common.helpers import in_helper
+from polylin_master.methods.direct import fill
+from polylin_master.methods.direct.graph import INTERFACE, elimination_order, graph_of, partition
+from polylin_master.problems import Stored
+from polylin_master.scaling import equilibrate
+
+T = TypeVar("T")
+
+# METIS takes about a quarter of a second over a matrix with this many rows and entries together.
+SMALL = 250_000
+# Orderings that are computed at once. Each holds several copies of its part's graph.
+MAX_HELPERS = 8
+
+
+def _elsewhere(matrix: Any) -> Callable[..., Any]:
+    return in_helper if matrix.shape[0] + matrix.nnz / 4 > SMALL / 4 else _here
+
+
+def _here(function: Callable[..., T], *arguments: Any) -> T:
+    return function(*arguments)
+
+
+def analyse(matrix: Any) -> Stored:
+    """What holds for any number of parts: the scaling, the diagonal, and the likely fill."""
+    return _elsewhere(matrix)(_analyse, matrix)
+
+
+def _analyse(matrix: Any) -> Stored:
+    left, right = equilibrate(matrix)
+    derived = {"left": left, "right": right}
+    if 2 * np.count_nonzero(matrix.diagonal()) <= matrix.shape[0]:
+        derived["match"] = _match(equilibrated(matrix, derived))
+    return derived | {"levels": fill.survey(graph_of(_matched(matrix, derived)))}
+
+
+def _match(matrix: Any) -> Array:
+    """For each column, the row to put on its diagonal, so that large entries land there."""
+    costs = sparse.csr_array(abs(matrix).T)
+    # With fractional costs, the search can cycle for ever.
+    costs.data = np.round(4 * (np.log2(costs.data.max()) - np.log2(costs.data))) + 1
+    try:
+        return csgraph.min_weight_full_bipartite_matching(costs)[1].astype(np.int64)
+    except ValueError:
+        raise InvalidInput("the matrix is singular, whatever the values of its entries") from None
+
+
+def _matched(matrix: Any, derived: Stored) -> Any:
+    return matrix[derived["match"]] if "match" in derived else matrix
+
+
+def equilibrated(matrix: Any, derived: Stored) -> Any:
+    """The matrix that is factored, before it is cut and ordered."""
+    data = matrix.data * np.repeat(derived["left"], np.diff(matrix.indptr))
+    data *= derived["right"][matrix.indices]
+    scaled = sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+    scaled.eliminate_zeros()
+    return _matched(scaled, derived)
+
+
+def arrange(matrix: Any, derived: Stored, parts: int) -> Stored:
+    """The unknowns part by part, the interface last, and the bounds between the parts."""
+    run = _elsewhere(matrix)
+    labels, graphs = run(_cut, _matched(matrix, derived), parts)
+    with ThreadPoolExecutor(min(machine.cores(), MAX_HELPERS)) as threads:
+        orders = [
+            threads.submit(contextvars.copy_context().run, run, elimination_order, *graph)
+            for graph in graphs
+        ]
+    interiors = [np.flatnonzero(labels == part)[orders[part].result()] for part in range(parts)]
+    order = np.concatenate([*interiors, np.flatnonzero(labels == INTERFACE)])
+    return {"unknowns": order, "bounds": np.cumsum([0, *map(len, interiors)])}
+
+
+def _cut(matrix: Any, parts: int) -> tuple[Array, list[tuple[Array, Array]]]:
+    graph = graph_of(matrix)
+    labels, graphs = partition(graph, parts), []
+    for part in range(parts):
+        own = np.flatnonzero(labels == part)
+        while parts > 1 and len(stranded := _unmatched(matrix, own)):
+            labels[stranded] = INTERFACE
+            own = np.flatnonzero(labels == part)
+        inner = graph[own][:, own] if parts > 1 else graph
+        graphs.append((inner.indptr, inner.indices))
+    return labels, graphs
+
+
+def _unmatched(matrix: Any, own: Array) -> Array:
+    """Unknowns that leave an interior singular whatever its values, and must join the interface."""
+    diagonal = matrix.diagonal()[own]
+    if diagonal.all():
+        return own[:0]
+    block = matrix[own][:, own]
+    block.eliminate_zeros()
+    return own[csgraph.maximum_bipartite_matching(block, "column") < 0]

@@ -1,0 +1,205 @@
+"""A matrix cut into interiors, which workers factor, and an interface, which the master does.
+
+In equilibrated units, with i for an interior and g for the interface, one solve is:
+
+    round 1   worker: reply M_gi M_ii^-1 y_i, and keep the half-solved y_i
+              master: solve for x_g with the Schur complement M_gg - sum(M_gi M_ii^-1 M_ig)
+    round 2   worker: reply x_i = M_ii^-1 (y_i - M_ig x_g)
+
+A worker that missed round 1 is sent y_i in round 2, and does both halves.
+"""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from polylin_common.arrays import Array
+from polylin_common.errors import ShardRefused
+from polylin_common.kernels.factors import FactorKernel
+from polylin_common.records import Plan
+from polylin_common.schemes.base import Copies, Shard, Source
+from polylin_common.schemes.kernel import Operation
+from polylin_master.drivers.refinement import Correction
+from polylin_master.methods.direct.audit import Evidence, Sensitivity, wrong_replies
+from polylin_master.methods.direct.ordering import equilibrated
+from polylin_master.problems import Stored
+from polylin_master.rounds.round import Blame, Call, Reply, Rounds
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The user's rows, or columns, as the parts and the interface divide them."""
+
+    # Ascending, so that the master reads and writes its vectors in order.
+    interiors: list[Array]
+    interface: Array
+    # In the order of elimination: all of them, and their scales.
+    order: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, order: Array, bounds: Array, scale: Array) -> "_Side":
+        *interiors, interface = np.split(order.astype(np.intp), bounds[1:])
+        return cls([np.sort(own) for own in interiors], interface, order, scale[order][:, None])
+
+
+class Parts(Copies):
+    def __init__(self, plan: Plan, matrix: Any, derived: Stored, fill: int) -> None:
+        """`derived` has what `analyse` and `arrange` found. `fill` is that of one part."""
+        super().__init__(plan)
+        order, bounds = np.array(derived["unknowns"]), np.array(derived["bounds"])
+        self._fill, self._first = fill, int(bounds[-1])
+        self._spans = [slice(*bounds[part : part + 2]) for part in range(plan.parts)]
+        self._matrix = matrix = equilibrated(matrix, derived)[order][:, order]
+        rows = derived["match"][order] if "match" in derived else order
+        self._rows = _Side.of(rows, bounds, derived["left"])
+        self._columns = _Side.of(order, bounds, derived["right"])
+        coupling = abs(matrix[:, self._first :]) + abs(matrix[self._first :]).T
+        # The interface unknowns that each part touches.
+        self._touched = [np.unique(coupling[span].indices) for span in self._spans]
+        # These come from `set_up`.
+        self._schur: Any = None
+        self._pieces: list[Reply] = []
+        self._sensitivities = [Sensitivity()] * plan.parts
+
+    @property
+    def interface(self) -> int:
+        return len(self._rows.interface)
+
+    def _block(self, part: int) -> Any:
+        """The part's interior and its couplings to the interface."""
+        span, edge = self._spans[part], self._first + self._touched[part]
+        top, bottom = self._matrix[span], self._matrix[edge][:, span]
+        bottom.resize(len(edge), top.shape[0] + len(edge))
+        return sparse.vstack([top[:, np.r_[span, edge]], bottom], format="csr")
+
+    def shard(self, slot: int) -> Shard:
+        part = self.part_of(slot)
+        span, block = self._spans[part], self._block(part)
+        sizes = [span.stop - span.start, len(self._touched[part]), self._fill]
+        arrays = {"sizes": np.array(sizes, np.int64)}
+        arrays |= {"data": block.data, "indices": block.indices, "indptr": block.indptr}
+        for name, side in (("row", self._rows), ("column", self._columns)):
+            arrays[f"{name}s"] = np.searchsorted(side.interiors[part], side.order[span])
+            arrays[f"{name}_scale"] = side.scale[span, 0]
+        return Shard.of(FactorKernel.name, arrays)
+
+    def x_for(self, slot: int, x: Array, steps: int) -> Array:
+        return x[self._touched[self.part_of(slot)]]
+
+    def source_for(self, slot: int, source: Source) -> Array:
+        side = self._columns if source.name == "t" else self._rows
+        return source.values[_span_of(side.interiors[self.part_of(slot)])]
+
+    def set_up(self) -> Rounds[None]:
+        """Gather the pieces of the Schur complement, check them, and factor their sum."""
+        if not self.interface:
+            return
+        widths, random = [len(touched) for touched in self._touched], np.random.default_rng()
+        # The first column tries the first half of a solve alone, and the second the piece.
+        y = np.zeros((len(self._rows.order), 2), self._matrix.dtype)
+        y[self._rows.order, :1] = random.standard_normal((len(y), 1)) / self._rows.scale
+        x = (random.standard_normal((self.interface, 1)) * [0, 1]).astype(y.dtype)
+        while True:
+            self._pieces = yield Call(Operation("piece", (), max(1, *widths), False), widths)
+            source = Source("b", y)
+            first = yield self._reduce(source)
+            second = yield self._finish(source, x, first)
+            evidence = [self._evidence(source, first, x, second, p) for p in range(len(widths))]
+            self._sensitivities = [Sensitivity.of(each) for each in evidence]
+            if not (wrong := self._wrong(source, first, x, second, probing=True)):
+                break
+            for reply in wrong:
+                yield Blame(reply)
+        schur = self._matrix[self._first :, self._first :].toarray(order="F")
+        for touched, piece in zip(self._touched, self._pieces, strict=True):
+            schur[np.ix_(touched, touched)] -= piece.values[:, : len(touched)]
+        with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
+            self._schur = linalg.lu_factor(schur, overwrite_a=True, check_finite=False)
+        if not (np.isfinite(self._schur[0]).all() and self._schur[0].diagonal().all()):
+            raise ShardRefused("the matrix is singular")
+
+    def solve(self, y: Array, transposed: bool) -> Rounds[Correction]:
+        source = Source("t" if transposed else "b", y)
+        inward, outward = self._sides(source)
+        first, interface, x = [], None, np.empty_like(y)
+        if self.interface:
+            first = yield self._reduce(source)
+            reduced = y[inward.interface] * inward.scale[self._first :]
+            for touched, reply in zip(self._touched, first, strict=True):
+                reduced[touched] -= reply.values
+            interface = linalg.lu_solve(self._schur, reduced, int(transposed), check_finite=False)
+            x[outward.interface] = interface * outward.scale[self._first :]
+        second = yield self._finish(source, interface, first)
+        for own, reply in zip(outward.interiors, second, strict=True):
+            # NumPy scatters a plain vector several times faster than the rows of a matrix.
+            target, values = (x, reply.values) if y.shape[1] > 1 else (x[:, 0], reply.values[:, 0])
+            target[_span_of(own)] = values
+        return Correction(x, partial(self._wrong, source, first, interface, second))
+
+    def _sides(self, source: Source) -> tuple[_Side, _Side]:
+        """Those of y and of x."""
+        return (self._columns, self._rows) if source.name == "t" else (self._rows, self._columns)
+
+    def _reduce(self, source: Source) -> Call:
+        operation = Operation("reduce", (), source.values.shape[1], True)
+        return Call(operation, [len(touched) for touched in self._touched], None, source)
+
+    def _finish(self, source: Source, interface: Array | None, first: list[Reply]) -> Call:
+        operation = Operation("finish", (), source.values.shape[1], True)
+        rows = [len(own) for own in self._rows.interiors]
+        return Call(operation, rows, interface, source, 1, tuple(reply.slot for reply in first))
+
+    def _wrong(
+        self,
+        source: Source,
+        first: list[Reply],
+        interface: Array | None,
+        second: list[Reply],
+        probing: bool = False,
+    ) -> list[Reply]:
+        return [
+            reply
+            for part, sensitivity in enumerate(self._sensitivities)
+            for reply in wrong_replies(
+                self._evidence(source, first, interface, second, part), sensitivity, probing
+            )
+        ]
+
+    def _evidence(
+        self,
+        source: Source,
+        first: list[Reply],
+        interface: Array | None,
+        second: list[Reply],
+        part: int,
+    ) -> Evidence:
+        (inward, outward), span, touched = (
+            self._sides(source),
+            self._spans[part],
+            self._touched[part],
+        )
+        positions = np.searchsorted(outward.interiors[part], outward.order[span])
+        x = second[part].values[positions] / outward.scale[span]
+        return Evidence(
+            self._block(part),
+            source.name == "t",
+            source.values[inward.order[span]] * inward.scale[span],
+            x,
+            x[:0] if interface is None else interface[touched],
+            float(outward.scale[span].max(initial=1)),
+            self._pieces[part] if first else None,
+            first[part] if first else None,
+            second[part],
+        )
+
+
+def _span_of(ascending: Array) -> Array | slice:
+    """A slice in place of indices that have no gaps, since that copies nothing."""
+    if len(ascending) and ascending[-1] - ascending[0] == len(ascending) - 1:
+        return slice(ascending[0], ascending[-1] + 1)
+    return ascending

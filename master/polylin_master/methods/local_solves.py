@@ -1,0 +1,53 @@
+"""What the methods whose workers solve, and do not merely step, have in common."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar
+
+from polylin_common.arrays import Array
+from polylin_common.errors import InvalidInput
+from polylin_common.records import Plan, PlanOptions
+from polylin_common.schemes.base import Scheme
+from polylin_master.drivers.job import Failure, Job
+from polylin_master.drivers.refinement import Correction, refinement
+from polylin_master.methods.base import Method
+from polylin_master.rounds.round import Rounds
+
+
+class LocalSolves(Method):
+    """Each solve is iterative refinement, and usually its first correction is enough."""
+
+    # Why refinement might stop gaining.
+    advice: ClassVar[str] = (
+        "float64 cannot do better: the matrix is singular or nearly so, or rtol too tight"
+    )
+
+    def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:
+        if options.scheme == "polylin":
+            raise InvalidInput(
+                f"the {self.name} method keeps copies, since its shards cannot be erasure-coded; "
+                "leave the scheme and the splits open, or use the method 'jacobi' or 'inverse'"
+            )
+        if (options.depth or 1) > 1:
+            raise InvalidInput(f"the {self.name} method has depth 1")
+        return replace(options, depth=1, iterations=None)
+
+    @abstractmethod
+    def correct(
+        self, job: Job, scheme: Scheme, residual: Array, columns: Array
+    ) -> Rounds[Correction]:
+        """Solve for the residual of these columns of the job."""
+
+    def drive(self, job: Job, scheme: Scheme) -> Rounds[Failure | None]:
+        if job.options.iterations is not None:
+            raise InvalidInput(
+                f"the {self.name} method has no plain steps to count; give a tolerance"
+            )
+        return refinement(job, partial(self.correct, job, scheme), self.advice)
+
+
+def plan_of_copies(options: PlanOptions, parts: int, stragglers: int, shard_bytes: float) -> Plan:
+    scheme = "baseline" if options.scheme == "baseline" else "replicated"
+    workers, each = parts * (stragglers + 1), int(shard_bytes)
+    return Plan(scheme, 1, workers, workers - stragglers, (), parts, each, each * workers)

@@ -1,0 +1,174 @@
+"""From a problem to a plan that works: choose a method, plan it, and try it on the workers."""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from polylin_common.errors import InvalidInput, NotEnoughWorkers, PlanRefused, ShardRefused
+from polylin_common.helpers import interruptible
+from polylin_common.records import Comparison, Plan, PlanOptions
+from polylin_master.cluster.cluster import Cluster
+from polylin_master.cluster.placement import Placement
+from polylin_master.methods import Method
+from polylin_master.methods.base import TRIAL_RTOL
+from polylin_master.methods.choice import REFUSALS, Choice, Pick
+from polylin_master.planning.planner import Workload
+from polylin_master.problems import Stored
+from polylin_master.rounds.deployment import Deployment
+from polylin_master.rounds.exchange import Exchange
+from polylin_master.systems.record import load, save
+from polylin_master.systems.store import Entry
+
+log = logging.getLogger(__name__)
+
+
+def deploy(
+    cluster: Cluster,
+    label: str,
+    encoding: str,
+    method: Method,
+    workload: Workload,
+    plan: Plan,
+    options: PlanOptions,
+    arranged: Stored,
+) -> Deployment:
+    """This does the master's work only. No shard moves until the cluster is given the placement."""
+    scheme = method.scheme(plan, arranged)
+    placement = Placement(label, encoding, scheme, cluster.changed, options.max_shard_bytes)
+    layout = replace(workload.layout(plan), plan=plan)
+    return Deployment(method, placement, layout, method.round_check(plan, options))
+
+
+def predict(choice: Choice) -> Comparison:
+    """The plans for the method that would be tried first. No trial is run."""
+    for pick in choice.picks():
+        try:
+            method = pick.build()
+            options = method.constrain(choice.options, not choice.automatic)
+            workload = method.workload(choice.resources.limits.memory)
+            comparison = choice.resources.compare(workload, options, others=True)
+        except REFUSALS as refusal:
+            if pick.last:
+                raise
+            choice.reject(pick.name, refusal)
+        else:
+            return replace(
+                comparison,
+                method=method.name,
+                method_reason=choice.explain(pick, method),
+                estimates=tuple(choice.estimates.values()),
+            )
+    raise AssertionError("the last pick returns or raises")
+
+
+@dataclass(frozen=True)
+class Commission:
+    cluster: Cluster
+    choice: Choice
+    label: str
+    # Where to store what is derived; None for a plan that is not to outlive the master.
+    entry: Entry | None
+    # Plans whose memory the new one may take.
+    rivals: Sequence[Placement]
+    # Seconds to wait for workers, each time that they are needed. Work is not counted.
+    patience: float
+
+    async def run(self) -> tuple[Deployment, str]:
+        """The deployment, which has its shards if it was tried, and the reason for its method."""
+        picks = self.choice.picks()
+        while True:
+            pick = await interruptible(partial(_next, picks))
+            try:
+                method = await interruptible(partial(self._build, pick))
+                return await self._plan(method, pick), self.choice.explain(pick, method)
+            except REFUSALS as refusal:
+                if pick.last:
+                    raise
+                log.info("%s: %s is ruled out: %s", self.label, pick.name, refusal)
+                self.choice.reject(pick.name, refusal)
+
+    def _build(self, pick: Pick) -> Method:
+        method = pick.build()
+        if self.entry is None or method is self.choice.known:
+            return method
+        derived = method.to_store()
+        self.entry.discard(method.name)
+        save(self.entry, derived, method.name)
+        if not any(
+            isinstance(each, np.ndarray) and each.size > 1 << 20 and each.ndim == 2
+            for each in derived.values()
+        ):
+            return method
+        # Let go of a dense inverse or normal matrix, and map it from its file.
+        return type(method)(method.problem, load(self.entry, method.name))
+
+    async def _plan(self, method: Method, pick: Pick) -> Deployment:
+        """Workers that refuse their shards tell which way to change the number of parts."""
+        resources = self.choice.resources
+        options = method.constrain(self.choice.options, not self.choice.automatic)
+        workload = await interruptible(partial(method.workload, resources.limits.memory))
+        refusal: ShardRefused | None = None
+        while True:
+            try:
+                deployment = await interruptible(partial(self._deploy, method, workload, options))
+            except PlanRefused as no_plan:
+                raise _final(refusal, method, options) if refusal else no_plan from None
+            if not (pick.trial_steps or method.kernel):
+                return deployment
+            try:
+                await self._try(deployment, pick.trial_steps)
+                return deployment
+            except ShardRefused as error:
+                refusal, parts = error, deployment.layout.plan.parts
+                log.info("%s: %s in %d parts: %s", self.label, method.name, parts, error)
+                workload = workload.with_parts(parts, more=bool(error.nbytes))
+
+    def _deploy(self, method: Method, workload: Workload, options: PlanOptions) -> Deployment:
+        plan = self.choice.resources.compare(workload, options).candidates[0].plan
+        encoding, arranged = secrets.token_hex(8), method.arrange(plan)
+        if self.entry:
+            save(self.entry, arranged, encoding)
+        return deploy(self.cluster, self.label, encoding, method, workload, plan, options, arranged)
+
+    async def _try(self, deployment: Deployment, steps: int | None) -> None:
+        cluster, placement, loop = self.cluster, deployment.placement, asyncio.get_running_loop()
+        evicted = cluster.place(placement, [rival for rival in self.rivals if not rival.evicted])
+        work = 20 * deployment.layout.work / cluster.model.compute_rate
+        try:
+            await cluster.settle(placement, loop.time() + self.patience, until_refused=True)
+            if placement.refusal:
+                raise placement.refusal
+            if placement.redundancy < 0:
+                raise NotEnoughWorkers(f"the timeout passed: {placement.shortfall}")
+            with Exchange(deployment, cluster, TRIAL_RTOL) as exchange:
+                trial = deployment.method.trial(placement.scheme, steps)
+                await exchange.drive(trial, lambda: loop.time() + self.patience + work)
+        except BaseException:
+            placement.retire()
+            for rival in evicted:
+                cluster.place(rival)
+            cluster.reconcile()
+            raise
+        placement.adopt_sizes()
+        deployment.layout = replace(deployment.layout, plan=placement.scheme.plan)
+
+
+def _next(picks: Iterator[Pick]) -> Pick:
+    return next(picks)
+
+
+def _final(refusal: ShardRefused, method: Method, options: PlanOptions) -> Exception:
+    """The error once no other number of parts is left to try."""
+    if refusal.nbytes:
+        advice = "add workers or memory, or allow more parts"
+        return PlanRefused(f"{refusal}; {method.name} does not fit, so {advice}")
+    if (options.parts or 1) > 1:
+        return InvalidInput(
+            f"in {options.parts} parts, {refusal}; leave the parts open, or give fewer"
+        )
+    return InvalidInput(f"{refusal}; with the method left open, another is tried")

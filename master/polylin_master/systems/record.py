@@ -1,0 +1,91 @@
+"""What is stored of a system: its record, and its arrays in groups.
+
+The upload and what its problem derived belong to no group. What a method derived is in a group of
+the method's name, and what a plan added is in a group named by the plan's encoding.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from polylin_common.errors import InvalidInput
+from polylin_common.matrices import from_arrays, to_arrays
+from polylin_common.records import Plan, PlanOptions, ProblemOptions, SystemInfo
+from polylin_common.wire import from_json
+from polylin_master.limits import Limits
+from polylin_master.methods import METHODS, Method
+from polylin_master.numerics import require_finite
+from polylin_master.problems import PROBLEMS, Problem, Stored
+from polylin_master.systems.store import Entry
+
+# The master holds a sparse matrix as uploaded, as A, and for a while in pieces for the shards.
+SPARSE_COPIES = 3
+
+
+@dataclass(frozen=True)
+class Record:
+    """What the manifest says of a system."""
+
+    name: str
+    # Of two stored systems with one name, the higher replaced the lower.
+    sequence: int
+    request_id: str
+    # With the method that is in use.
+    problem: ProblemOptions
+    options: PlanOptions
+    plan: Plan = SystemInfo.plan
+    # Names the shards of this plan, so that no worker's older ones are taken for them.
+    encoding: str = ""
+    # Whether the method was left to us, and why it was chosen then.
+    automatic: bool = False
+    reason: str = ""
+
+    @property
+    def method(self) -> str:
+        """As the user gave it."""
+        return "auto" if self.automatic else self.problem.method
+
+    @property
+    def groups(self) -> tuple[str, str]:
+        return self.problem.method, self.encoding
+
+    def to_json(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_json(cls, values: dict[str, Any]) -> "Record":
+        nested = {"problem": ProblemOptions, "options": PlanOptions, "plan": Plan}
+        return cls(**{k: from_json(nested[k], v) if k in nested else v for k, v in values.items()})
+
+
+def admit_problem(entry: Entry, options: ProblemOptions, limits: Limits) -> Problem:
+    """Check an upload, and store beside it what its problem derives."""
+    arrays = entry.arrays()
+    stored = from_arrays(arrays)
+    held = sum(array.nbytes for name, array in arrays.items() if "." in name)
+    limits.require("memory", "the memory for this sparse matrix", SPARSE_COPIES * held)
+    for name, matrix in stored.items():
+        limits.require("max_vector_bytes", "one vector", 8 * max(matrix.shape))
+        require_finite("Q" if name == "q" else "matrix", matrix)
+    if "q" in stored and options.kind != "iteration":
+        raise InvalidInput("only the kind 'iteration' takes a matrix Q")
+    kind = PROBLEMS[options.kind]
+    derived = kind.derive(options, stored, limits.memory)
+    save(entry, derived)
+    return kind(options, {**stored, **derived})
+
+
+def reopen(entry: Entry, record: Record) -> Method:
+    stored, options = load(entry), record.problem
+    problem = PROBLEMS[options.kind](options, stored)
+    # In format 1 there are no groups, and the method's arrays lie beside the upload.
+    return METHODS[options.kind][options.method](problem, {**stored, **load(entry, options.method)})
+
+
+def save(entry: Entry, stored: Stored, group: str = "") -> None:
+    for name, array in to_arrays(stored).items():
+        entry.write(name, array, group)
+
+
+def load(entry: Entry, group: str = "") -> Stored:
+    return from_arrays(entry.arrays(group))
