@@ -77,6 +77,8 @@ def register(client):
         "coded": to_tolerance(dense, dense, scheme="polylin", depth=2),
         "inverse": to_tolerance(dense, polylin.Linear(dense, "inverse"), scheme="polylin"),
         "sparse": to_tolerance(mesh, mesh, scheme="replicated", depth=8),
+        "direct": to_tolerance(mesh, polylin.Linear(mesh, "direct"), parts=2),
+        "multigrid": to_tolerance(mesh, polylin.Linear(mesh, "multigrid")),
     }
 
 

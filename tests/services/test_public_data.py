@@ -5,6 +5,7 @@ import re
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.sparse.linalg import spsolve
 
 import polylin
 from polylin.files import read_edges, read_matrix, read_table, read_vectors
@@ -26,6 +27,21 @@ def test_the_defaults_solve_it_with_a_worker_frozen(cluster, data, name):
         result = system.solve(y)
     assert true_residual(matrix, result.x, y) <= 1e-8
     assert metric(cluster.metrics_address, "polylin_round_audits_total") == audits
+    system.drop()
+
+
+@pytest.mark.parametrize("parts", [1, 2, 4])
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_factors_in_parts_are_as_accurate_as_superlu(cluster, data, name, parts):
+    matrix = read_matrix(data / "systems" / name).tocsr()
+    y = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    bound = max(100 * true_residual(matrix, spsolve(matrix, y), y), 1e-12)
+    system = cluster.preprocess(polylin.Linear(matrix, "direct"), parts=parts)
+    holder = next(w for w in cluster.workers() if f"{system.name}/0" in w.shards)
+    with frozen(cluster.worker_pids[cluster.worker_addresses.index(holder.address)]):
+        x = system.solve(y, rtol=bound).x
+    assert system.plan.parts == parts
+    assert true_residual(matrix, x, y) <= bound
     system.drop()
 
 

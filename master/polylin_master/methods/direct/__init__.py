@@ -66,25 +66,26 @@ class Direct(LocalSolves):
         size, item = self.problem.rows, self.problem.dtype.itemsize
 
         def layouts(options: PlanOptions, workers: int, stragglers: int) -> Iterator[Layout]:
-            parts = options.parts or max(1, min(workers // (stragglers + 1), size))
-            fill, rows = Fill.of(self._derived["levels"], parts), size / parts
-            # The master holds the Schur complement, and every piece of it.
-            needed = (fill.interface**2 + parts * fill.touched**2) * item
-            if options.parts:
-                require_memory(f"the interface between {parts} parts", needed, memory)
-            elif needed > memory:
-                yield from layouts(options, workers * 2 // 3, stragglers)
-                return
-            kept = fill.entries * (item + 4) + fill.touched**2 * item + rows * (72 + item)
-            stages = 2 if fill.interface else 1
-            yield Layout(
-                plan_of_copies(options, parts, stragglers, kept * (IMBALANCE if parts > 1 else 1)),
-                parts,
-                (fill.entries * ENTRY_WORK + rows * ROW_WORK) * item / 8 / stages,
-                int(2 * (rows + fill.touched) * item / stages),
-                stages,
-                fill.interface**2 * item,
-            )
+            most = max(1, min(workers // (stragglers + 1), size))
+            for parts in [options.parts] if options.parts else range(most, 0, -1):
+                fill, rows = Fill.of(self._derived["levels"], parts), size / parts
+                # The master holds the Schur complement, and every piece of it.
+                needed = (fill.interface**2 + parts * fill.touched**2) * item
+                if options.parts:
+                    require_memory(f"the interface between {parts} parts", needed, memory)
+                elif needed > memory:
+                    continue
+                kept = fill.entries * (item + 4) + fill.touched**2 * item + rows * (72 + item)
+                kept *= IMBALANCE if parts > 1 else 1
+                stages = 2 if fill.interface else 1
+                yield Layout(
+                    plan_of_copies(options, parts, stragglers, kept),
+                    parts,
+                    (fill.entries * ENTRY_WORK + rows * ROW_WORK) * item / 8 / stages,
+                    int(2 * (rows + fill.touched) * item / stages),
+                    stages,
+                    fill.interface**2 * item,
+                )
 
         return Workload(Shape(size, item), lambda depth: 1, 1, layouts)
 
