@@ -194,8 +194,9 @@ def test_late_and_repeated_replies_are_ignored(stack):
 
 def test_each_kind_of_faulty_worker_is_found_set_aside_and_counted(stack):
     client, master, workers = stack.cluster(4, misbehaving=True)
-    liar, witness = workers[:2]
     system = client.preprocess(polylin.Iteration(A), **CODED)
+    # Neighbouring slots: without the opposite one, the liar's reply would have a weight of zero.
+    liar, witness = sorted(workers, key=lambda worker: about(client, worker).shards)[:2]
     for mood, kind in {"nan": "not_finite", "shape": "shape", "lie": "wrong_value"}.items():
         liar.behave(mood)
         # With an honest worker held back, the liar's reply is sure to be among the first.
