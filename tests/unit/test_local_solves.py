@@ -176,7 +176,7 @@ def test_a_matrix_that_is_singular_by_its_pattern_or_its_numbers_is_refused():
     with pytest.raises(InvalidInput, match=r"row 1 \(counting from 0\) is empty"):
         Workers(sparse.diags_array([1.0, 0, 1]))
     with pytest.raises(InvalidInput, match="singular, whatever the values"):
-        Workers(sparse.csr_array([[0.0, 1, 0], [0, 1, 0], [1, 0, 1]]))
+        Workers(sparse.csr_array([[0.0, 1, 0, 0], [0, 1, 0, 0], [1, 0, 0, 1], [1, 0, 1, 0]]))
     # Its inverse has entries up to 1.5^99.
     workers = Workers(sparse.eye_array(100) - 1.5 * sparse.eye_array(100, k=1))
     with pytest.raises(Unsuitable, match="numerically singular"):

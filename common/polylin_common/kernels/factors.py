@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polylin_common import machine
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.helpers import in_helper
@@ -17,8 +18,10 @@ from polylin_common.kernels.triangle import Triangle
 from polylin_common.schemes.base import Source
 from polylin_common.schemes.kernel import Kernel, Operation, integers, square_csr
 
-# Factors predicted to have fewer entries than this are done before a helper process would start.
-SMALL_FILL = 3_000_000
+# Factors with this many entries take about a second, and a helper process would add half as much
+# again. So they are computed in the worker itself, if it has ten times the memory that should take.
+SMALL_FILL = 10_000_000
+PEAK_BYTES_PER_ENTRY = 40
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class FactorKernel(Kernel):
             )
             order, piece = np.arange(0), np.zeros((interface, interface), self.dtype)
             self._factors = Factors(nothing, nothing, np.ones((0, 1)), order, order, piece)
-        elif fill < SMALL_FILL:
+        elif fill < min(SMALL_FILL, machine.memory_limit() / (10 * PEAK_BYTES_PER_ENTRY)):
             self._factors = factor(matrix, interior)
         else:
             self._factors = in_helper(factor, matrix, interior)

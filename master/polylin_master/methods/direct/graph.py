@@ -1,4 +1,4 @@
-"""Cutting the graph of a sparse matrix with METIS, and ordering what lies between the cuts."""
+"""Cutting the graph of a sparse matrix into parts that no edge joins."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from polylin_common.arrays import Array
+from polylin_master import metis
 
 # The label of an unknown that belongs to no interior.
 INTERFACE = -1
@@ -23,15 +24,11 @@ def graph_of(matrix: Any) -> Any:
 
 def bisect(graph: Any, share: float = 0.5) -> Array:
     """Labels 0 and 1 for two sides with no edge between them, and INTERFACE for the rest."""
-    import pymetis
-
     size = graph.shape[0]
     if size < 4 or not graph.nnz:
         sides = (np.arange(size) >= round(share * size)).astype(int)
     else:
-        weights = None if share == 0.5 else [share, 1 - share]
-        cut = pymetis.part_graph(2, _adjacency(graph), tpwgts=weights, recursive=False)
-        sides = np.array(cut[1], int)
+        sides = metis.halve(graph, share)
     sides[_cover(graph, sides)] = INTERFACE
     return sides
 
@@ -66,20 +63,3 @@ def partition(graph: Any, parts: int) -> Array:
         inner = partition(graph[own][:, own], count) if count > 1 else np.zeros(len(own), int)
         labels[own] = np.where(inner == INTERFACE, INTERFACE, first + inner)
     return labels
-
-
-def elimination_order(indptr: Array, indices: Array) -> Array:
-    """The vertices of a graph in an order that keeps the fill of its factors low."""
-    import pymetis
-
-    if not len(indices):
-        return np.arange(len(indptr) - 1)
-    adjacency = pymetis.CSRAdjacency(indptr.astype(np.int64), indices.astype(np.int64))
-    # Refining each separator ten times, as METIS would, saves only a few percent of the fill.
-    return np.array(pymetis.nested_dissection(adjacency, options=pymetis.Options(niter=1))[0])
-
-
-def _adjacency(graph: Any) -> Any:
-    import pymetis
-
-    return pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))

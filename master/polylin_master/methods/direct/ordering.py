@@ -1,12 +1,8 @@
-"""Where each row and column of the matrix goes: onto the diagonal, into a part, and in what order.
-
-Large graphs are worked on in helper processes, since METIS would stall the whole master.
-"""
+"""Where each row and column of the matrix goes: onto the diagonal, into a part, in what order."""
 
 import contextvars
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,37 +12,26 @@ from polylin_common import machine
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.helpers import in_helper
+from polylin_master import metis
 from polylin_master.methods.direct import fill
-from polylin_master.methods.direct.graph import INTERFACE, elimination_order, graph_of, partition
+from polylin_master.methods.direct.graph import INTERFACE, graph_of, partition
 from polylin_master.problems import Stored
 from polylin_master.scaling import equilibrate
 
-T = TypeVar("T")
-
-# METIS takes about a quarter of a second over a matrix with this many rows and entries together.
-SMALL = 250_000
+# Matching cannot be interrupted, so on more entries than this it is done in a helper process.
+SMALL_TO_MATCH = 100_000
 # Orderings that are computed at once. Each holds several copies of its part's graph.
 MAX_HELPERS = 8
 
 
-def _elsewhere(matrix: Any) -> Callable[..., Any]:
-    return in_helper if matrix.shape[0] + matrix.nnz / 4 > SMALL / 4 else _here
-
-
-def _here(function: Callable[..., T], *arguments: Any) -> T:
-    return function(*arguments)
-
-
 def analyse(matrix: Any) -> Stored:
     """What holds for any number of parts: the scaling, the diagonal, and the likely fill."""
-    return _elsewhere(matrix)(_analyse, matrix)
-
-
-def _analyse(matrix: Any) -> Stored:
     left, right = equilibrate(matrix)
     derived = {"left": left, "right": right}
     if 2 * np.count_nonzero(matrix.diagonal()) <= matrix.shape[0]:
-        derived["match"] = _match(equilibrated(matrix, derived))
+        scaled = equilibrated(matrix, derived)
+        small = scaled.nnz <= SMALL_TO_MATCH
+        derived["match"] = _match(scaled) if small else in_helper(_match, scaled)
     return derived | {"levels": fill.survey(graph_of(_matched(matrix, derived)))}
 
 
@@ -76,11 +61,10 @@ def equilibrated(matrix: Any, derived: Stored) -> Any:
 
 def arrange(matrix: Any, derived: Stored, parts: int) -> Stored:
     """The unknowns part by part, the interface last, and the bounds between the parts."""
-    run = _elsewhere(matrix)
-    labels, graphs = run(_cut, _matched(matrix, derived), parts)
+    labels, graphs = _cut(_matched(matrix, derived), parts)
     with ThreadPoolExecutor(min(machine.cores(), MAX_HELPERS)) as threads:
         orders = [
-            threads.submit(contextvars.copy_context().run, run, elimination_order, *graph)
+            threads.submit(contextvars.copy_context().run, metis.elimination_order, graph)
             for graph in graphs
         ]
     interiors = [np.flatnonzero(labels == part)[orders[part].result()] for part in range(parts)]
@@ -88,7 +72,7 @@ def arrange(matrix: Any, derived: Stored, parts: int) -> Stored:
     return {"unknowns": order, "bounds": np.cumsum([0, *map(len, interiors)])}
 
 
-def _cut(matrix: Any, parts: int) -> tuple[Array, list[tuple[Array, Array]]]:
+def _cut(matrix: Any, parts: int) -> tuple[Array, list[Any]]:
     graph = graph_of(matrix)
     labels, graphs = partition(graph, parts), []
     for part in range(parts):
@@ -96,8 +80,7 @@ def _cut(matrix: Any, parts: int) -> tuple[Array, list[tuple[Array, Array]]]:
         while parts > 1 and len(stranded := _unmatched(matrix, own)):
             labels[stranded] = INTERFACE
             own = np.flatnonzero(labels == part)
-        inner = graph[own][:, own] if parts > 1 else graph
-        graphs.append((inner.indptr, inner.indices))
+        graphs.append(graph[own][:, own] if parts > 1 else graph)
     return labels, graphs
 
 

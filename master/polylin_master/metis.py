@@ -1,0 +1,55 @@
+"""The calls to METIS, which holds the interpreter's lock until it is done.
+
+A large graph therefore goes to a helper process. This module imports little, so that the helper
+starts quickly.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from polylin_common.helpers import in_helper
+
+# A graph's size is its vertices plus a quarter of its edges. At these sizes, a call takes about
+# a tenth of a second.
+SMALL_TO_HALVE, SMALL_TO_ORDER = 500_000, 60_000
+
+
+def halve(graph: Any, share: float) -> NDArray[Any]:
+    """Labels 0 and 1, with about `share` of the vertices 0 and few edges between the two."""
+    return _call(_halve, SMALL_TO_HALVE, graph, share)
+
+
+def elimination_order(graph: Any) -> NDArray[Any]:
+    """The vertices in an order that keeps the fill of the factors low."""
+    return _call(_dissect, SMALL_TO_ORDER, graph) if graph.nnz else np.arange(graph.shape[0])
+
+
+def _call(function: Callable[..., Any], small: int, graph: Any, *more: float) -> NDArray[Any]:
+    arguments = (graph.indptr, graph.indices, *more)
+    large = graph.shape[0] + graph.nnz / 4 > small
+    return in_helper(function, *arguments) if large else function(*arguments)
+
+
+def _halve(indptr: NDArray[Any], indices: NDArray[Any], share: float) -> NDArray[Any]:
+    import pymetis
+
+    weights = None if share == 0.5 else [share, 1 - share]
+    cut = pymetis.part_graph(2, _adjacency(indptr, indices), tpwgts=weights, recursive=False)
+    return np.array(cut[1], int)
+
+
+def _dissect(indptr: NDArray[Any], indices: NDArray[Any]) -> NDArray[Any]:
+    import pymetis
+
+    # Refining each separator ten times, as METIS would, saves only a few percent of the fill.
+    options = pymetis.Options(niter=1)
+    return np.array(pymetis.nested_dissection(_adjacency(indptr, indices), options=options)[0])
+
+
+def _adjacency(indptr: NDArray[Any], indices: NDArray[Any]) -> Any:
+    import pymetis
+
+    return pymetis.CSRAdjacency(indptr.astype(np.int64), indices.astype(np.int64))
