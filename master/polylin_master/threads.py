@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-# Work on less data than this is done before a hop to a thread and back would be.
-INLINE_BYTES = 2 << 20
+# Work on less data than this takes a millisecond or two, and a thread would add half as much.
+INLINE_BYTES = 16 << 20
 
 
 async def compute(nbytes: int, function: Callable[[], T]) -> T:

@@ -73,6 +73,8 @@ def test_redundant_workers_are_held_back_only_on_shared_cores():
     layout = layout_of(Shape(4800), best(scheme="replicated", depth=1).plan)
     assert hedging_pays(replace(EIGHT, cores=2), layout)
     assert not hedging_pays(EIGHT, layout)
+    copying = replace(layout, work=0, traffic=1 << 30)
+    assert hedging_pays(replace(EIGHT, cores=2), copying) and not hedging_pays(EIGHT, copying)
 
 
 def test_live_rounds_correct_the_parameter_that_dominates():

@@ -29,8 +29,8 @@ from polylin_worker.shards import HeldShard, ShardMemory
 
 log = logging.getLogger(__name__)
 
-# A task that reads less than this is done before a hop to a thread and back would be.
-INLINE_BYTES = 4 << 20
+# A task that reads less than this takes a millisecond or two, and a thread would add half as much.
+INLINE_BYTES = 16 << 20
 # Large enough to leave a core's caches, as real shards do.
 PROBE_SHAPE = (2048, 3072)
 

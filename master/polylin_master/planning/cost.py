@@ -51,8 +51,12 @@ def hedging_pays(model: CostModel, layout: Layout) -> bool:
     """Whether to ask the redundant workers only when a reply is overdue.
 
     On machines of their own they are free, and asking them means that a straggler delays nothing.
-    On shared cores they slow down the very replies that the round is waiting for.
+    On shared cores their work, and the copying of their vectors, slow down the very replies that
+    the round is waiting for.
     """
     everyone = round_cost(model, layout, layout.plan.workers)
-    saved = everyone.compute_rate - round_cost(model, layout, layout.fewest).compute_rate
+    fewest = round_cost(model, layout, layout.fewest)
+    saved = everyone.compute_rate - fewest.compute_rate
+    if model.cores and model.cores < model.workers:
+        saved += everyone.beta2 - fewest.beta2
     return saved > max(0.5e-3, 0.05 * everyone.total)
