@@ -170,3 +170,33 @@ def test_a_directory_in_format_1_still_opens(stack):
     assert {info.name for info in client.systems()} == answers.keys()
     for name, (y, x) in answers.items():
         assert client.system(name).solve(y).x == pytest.approx(x)
+
+
+def test_a_system_in_format_1_can_be_planned_again_and_transposed(stack):
+    shutil.copytree(Path(__file__).with_name("state-format-1"), stack.state)
+    client, master, _ = stack.cluster(4)
+    client.system("sparse").replan(depth=2, stragglers=0)
+    master.restart()
+    system = client.system("sparse")
+    assert (system.info.problem.method, system.info.plan.depth) == ("jacobi", 2)
+    assert system.solve([6, 7], trans="T").x == pytest.approx([1, 2])
+
+
+def test_a_directory_in_format_2_still_opens(stack):
+    shutil.copytree(Path(__file__).with_name("state-format-2"), stack.state)
+    client, _, _ = stack.cluster(4)
+    grid, x = gallery.poisson(4), np.arange(16.0)
+    stored = {
+        "auto": ("direct", grid),
+        "parts": ("direct", grid),
+        "matched": ("direct", 1j * grid[::-1]),
+        "multigrid": ("multigrid", grid),
+        "inverse": ("inverse", grid),
+        "coded": ("jacobi", grid),
+    }
+    assert {info.name for info in client.systems()} == stored.keys()
+    for name, (method, matrix) in stored.items():
+        result = client.system(name).solve(matrix @ x, rtol=1e-12)
+        assert result.method == method and result.x == pytest.approx(x, abs=1e-9)
+    assert client.system("parts").info.plan.parts == 2
+    assert client.system("auto").solve(x, iterations=1).x == pytest.approx(x / grid.diagonal())
