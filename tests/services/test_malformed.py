@@ -17,11 +17,11 @@ from polylin_common.matrices import to_arrays
 from polylin_common.operators import Operator
 from polylin_common.records import Plan
 from polylin_common.schemes import SCHEMES
-from polylin_common.schemes.base import Matrices
+from polylin_common.schemes.base import Matrices, Source
 from polylin_proto.v1 import solver_pb2, worker_pb2
 from polylin_proto.v1.solver_pb2_grpc import SolverStub
 from polylin_proto.v1.worker_pb2_grpc import WorkerStub
-from tests.reference import shard_arrays
+from tests.reference import build_method, shard_arrays
 from tests.stack import Stack
 
 fuzz = settings(
@@ -31,7 +31,8 @@ IMPROPER = {grpc.StatusCode.UNKNOWN, grpc.StatusCode.INTERNAL, grpc.StatusCode.D
 INTEGERS = [0, 1, 2, 3, 4, 7, 300, 2**31 - 1, 2**32 - 1, 2**47, 2**64 - 1]
 FLOATS = [0.0, -1.0, 0.5, 1.0, 1e-320, 1e308, np.inf, np.nan]
 WORDS = """x y b q x0 matrix matrix.data float64 complex128 int32 int64 ../up s polylin replicated
-baseline iteration pagerank least-squares inverse gradient gauss-seidel stationary coded rows"""
+baseline iteration pagerank least-squares inverse gradient gauss-seidel stationary coded rows
+direct multigrid factors piece reduce finish cycles t T H"""
 MATRIX = gallery.poisson(2)
 
 
@@ -181,6 +182,29 @@ def test_shards_and_rounds(services, data):
     ]
     with a_proper_answer():
         assert len(list(stub.Rounds(iter(requests), timeout=60))) <= 2
+
+
+@settings(fuzz, max_examples=100)
+@given(st.data())
+def test_shards_that_workers_solve_with_and_their_rounds(services, data):
+    stub, y = WorkerStub(services[2]), np.ones((16, 1))
+    operation = data.draw(st.sampled_from(["piece", "reduce", "finish", "cycles"]))
+    name, parts = ("multigrid", 1) if operation == "cycles" else ("direct", 2)
+    method = build_method(gallery.poisson(4), method=name)
+    plan = Plan("baseline", 1, parts, parts, parts=parts)
+    scheme = method.scheme(plan, method.arrange(plan))
+    kernel, arrays = shard_arrays(scheme, 0)
+    fields = spoiled_arrays(data, arrays)
+    checksum = xxhash.xxh3_64_intdigest(fields["data"])
+    shard = worker_pb2.LoadShardRequest(shard="s", kernel=kernel, checksum=checksum, **fields)
+    with a_proper_answer():
+        stub.LoadShard(iter([shard]), timeout=60)
+    b = scheme.source_for(0, Source("b", y))
+    task = {"shard": "s", "operation": operation, "arrays": announce({"b": b}), "use_source": True}
+    task["weights"] = [5, 0.1] if operation == "cycles" else []
+    request = spoiled(data, worker_pb2.RoundsRequest(round=1, task=task, data=b.tobytes()))
+    with a_proper_answer():
+        assert len(list(stub.Rounds(iter([request]), timeout=60))) <= 1
 
 
 @fuzz

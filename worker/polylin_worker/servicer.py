@@ -118,6 +118,8 @@ class WorkerServicer:
                 # Data with no round is the rest of one that was refused.
                 if frame.message.round:
                     await self._answer(session, frame, stream)
+            # A peer that has only finished writing is still owed its replies.
+            await asyncio.gather(*stream.background)
         finally:
             session.close()
             for task in stream.background:
