@@ -133,6 +133,16 @@ def test_factors_are_cut_until_they_fit(cluster):
     system.drop()
 
 
+def test_factors_are_tried_if_only_their_estimate_is_over_the_cap(cluster):
+    problem = Linear(gallery.poisson(100), "direct")
+    estimate = cluster.plan(problem, parts=4).candidates[0].plan.shard_bytes
+    system = cluster.preprocess(problem, parts=4)
+    real = system.plan.shard_bytes
+    assert real < estimate
+    assert system.replan(max_shard_bytes=real).shard_bytes == real
+    system.drop()
+
+
 def test_a_factored_system_still_runs_plain_steps_and_can_be_planned_for_them(cluster):
     system = cluster.preprocess(MESH)
     result = system.solve(Y, iterations=7)

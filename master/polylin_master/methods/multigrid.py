@@ -82,7 +82,7 @@ class Multigrid(LocalSolves):
             work = EXPECTED_CYCLES * CYCLE_WORK * nonzeros * item / 8
             yield Layout(plan_of_copies(options, 1, stragglers, kept), 1, work, 2 * size * item)
 
-        return Workload(Shape(size, item), lambda depth: 1, 1, layouts)
+        return Workload(Shape(size, item), lambda depth: 1, 1, layouts, at_best=0.65)
 
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
         return _Whole(plan, self.problem.matrix, int(self._derived["hermitian"][0]))

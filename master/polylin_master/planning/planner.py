@@ -26,6 +26,8 @@ class Workload:
     deepest: int = DEPTHS[-1]
     # For a method with a scheme of its own: the layouts for options, workers and stragglers.
     own_layouts: Callable[[PlanOptions, int, int], Iterable[Layout]] | None = None
+    # Where workers report their shards' real size: how small a share of the estimate that may be.
+    at_best: float = 1.0
 
     def layout(self, plan: Plan) -> Layout:
         """The costs of a plan that was chosen earlier."""
@@ -89,6 +91,8 @@ class Planner:
             lack = f"the plan needs {options.workers} workers, and there are {len(self.room)}"
             raise PlanRefused(f"{lack}; {self._nearest(options, options.depth)}")
         candidates = self._candidates(options)
+        if not any(candidate.fits for candidate in candidates):
+            candidates = self._hopeful(candidates, options)
         fitting = [candidate for candidate in candidates if candidate.fits]
         if not fitting:
             raise PlanRefused(self._refusal(options, [c.plan for c in candidates]))
@@ -113,6 +117,18 @@ class Planner:
                         found[key] = self._price(layout, options)
         order = list(SCHEMES)
         return sorted(found.values(), key=lambda c: (order.index(c.plan.scheme), c.plan.depth))
+
+    def _hopeful(self, candidates: list[Candidate], options: PlanOptions) -> list[Candidate]:
+        """Let the smallest shards be tried, if only the error of their estimate rules them out."""
+        most = options.workers or len(self.room)
+        possible = [each for each in candidates if each.plan.workers <= most]
+        if closest := min(possible, key=lambda each: each.plan.shard_bytes, default=None):
+            plan, room = closest.plan, int(self._room_for(closest.plan, options))
+            if self.workload.at_best * plan.shard_bytes <= room:
+                plan = replace(plan, shard_bytes=room, total_shard_bytes=room * plan.workers)
+                hope = replace(closest, plan=plan, fits=True)
+                return [hope if each is closest else each for each in candidates]
+        return candidates
 
     def _families(
         self, options: PlanOptions, workers: int, stragglers: int

@@ -35,6 +35,8 @@ SECONDS_PER_ENTRY, SECONDS_PER_FLOP = 1e-7, 2e-10
 ENTRY_WORK, ROW_WORK = 18, 150
 # The largest part, over the mean.
 IMBALANCE = 1.1
+# On five-point grids, the factors are about this share of their estimate.
+AT_BEST = 0.65
 
 
 class Direct(LocalSolves):
@@ -87,7 +89,7 @@ class Direct(LocalSolves):
                     fill.interface**2 * item,
                 )
 
-        return Workload(Shape(size, item), lambda depth: 1, 1, layouts)
+        return Workload(Shape(size, item), lambda depth: 1, 1, layouts, AT_BEST)
 
     def arrange(self, plan: Plan) -> Stored:
         return ordering.arrange(sparse.csr_array(self.problem.matrix), self._derived, plan.parts)
