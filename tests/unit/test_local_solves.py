@@ -10,6 +10,7 @@ from polylin_common.errors import InvalidInput
 from polylin_common.kernels.triangle import Triangle
 from polylin_common.records import PlanOptions, SolveOptions
 from polylin_common.schemes.base import Source
+from polylin_master import dissection
 from polylin_master.drivers import Job, judge
 from polylin_master.methods.base import Unsuitable
 from polylin_master.methods.direct.graph import INTERFACE, graph_of, partition
@@ -98,7 +99,9 @@ def test_triangular_solves_match_lapack(dtype, columns, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_any_number_of_parts_matches_lapack_in_one_pass_and_transposed(seed):
+@pytest.mark.parametrize("metis", [dissection.HAS_METIS, False], ids=["default", "scipy"])
+def test_any_number_of_parts_matches_lapack_in_one_pass_and_transposed(seed, metis, monkeypatch):
+    monkeypatch.setattr(dissection, "HAS_METIS", metis)
     matrix, parts = awkward(seed), 1 + seed // 4
     y = gaussian(np.random.default_rng(seed), (matrix.shape[0], 1 + seed % 3), matrix.dtype)
     workers = Workers(matrix, parts=parts)

@@ -18,7 +18,7 @@ from polylin_common.arrays import Array, Assembler, read_specs
 from polylin_common.errors import DamagedSystem, InvalidInput, PolyLinError, ShardRefused
 from polylin_common.frames import Frame, frames
 from polylin_common.helpers import interruptible
-from polylin_common.kernels import KERNELS
+from polylin_common.kernels import KERNELS, installed
 from polylin_common.metrics import tally
 from polylin_common.rpc import reports_errors
 from polylin_common.schemes.kernel import Operation
@@ -63,7 +63,7 @@ class WorkerServicer:
             threads=self._threads,
             memory=self.memory.limit,
             shards=list(self.memory.held),
-            kernels=list(KERNELS),
+            kernels=installed(),
         )
 
     async def Probe(self, request: pb.ProbeRequest, context: Any) -> pb.ProbeResponse:

@@ -21,6 +21,7 @@ MAX_CYCLES = 40
 
 class MultigridKernel(Kernel):
     name = "multigrid"
+    package = "pyamg"
     lengthy = True
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:

@@ -27,6 +27,8 @@ class Kernel(ABC):
     """Its constructor checks a shard's arrays, which come from the network, and may factor them."""
 
     name: ClassVar[str]
+    # What it imports when a shard arrives.
+    package: ClassVar[str] = "scipy"
     # Whether one operation may run for seconds, so that others should not wait behind it.
     lengthy: ClassVar[bool] = False
     dtype: np.dtype[Any]

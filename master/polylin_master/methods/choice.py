@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from polylin_common.errors import InvalidInput, LimitExceeded, PlanRefused
+from polylin_common.kernels import KERNELS
 from polylin_common.records import DEFAULT_SOLVES, Estimate, PlanOptions
 from polylin_common.units import format_seconds
 from polylin_master.methods import METHODS, Method
@@ -96,7 +97,10 @@ class Choice:
 
     def _require_kernel(self, kind: type[Method]) -> None:
         if kind.kernel and kind.kernel not in self.resources.kernels:
-            raise PlanRefused(f"some workers are of a release without the method {kind.name!r}")
+            raise PlanRefused(
+                f"some workers are of a release without the method {kind.name!r}, or lack the "
+                f"package {KERNELS[kind.kernel].package}"
+            )
 
     def _by_cost(self) -> Iterator[Pick]:
         solves, ranked = self.options.solves or DEFAULT_SOLVES, []

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from polylin_common.arrays import Array
-from polylin_master import metis
+from polylin_master import dissection
 
 # The label of an unknown that belongs to no interior.
 INTERFACE = -1
@@ -28,7 +28,7 @@ def bisect(graph: Any, share: float = 0.5) -> Array:
     if size < 4 or not graph.nnz:
         sides = (np.arange(size) >= round(share * size)).astype(int)
     else:
-        sides = metis.halve(graph, share)
+        sides = dissection.halve(graph, share)
     sides[_cover(graph, sides)] = INTERFACE
     return sides
 

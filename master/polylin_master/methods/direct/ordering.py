@@ -12,7 +12,7 @@ from polylin_common import machine
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.helpers import in_helper
-from polylin_master import metis
+from polylin_master import dissection
 from polylin_master.methods.direct import fill
 from polylin_master.methods.direct.graph import INTERFACE, graph_of, partition
 from polylin_master.problems import Stored
@@ -64,7 +64,7 @@ def arrange(matrix: Any, derived: Stored, parts: int) -> Stored:
     labels, graphs = _cut(_matched(matrix, derived), parts)
     with ThreadPoolExecutor(min(machine.cores(), MAX_HELPERS)) as threads:
         orders = [
-            threads.submit(contextvars.copy_context().run, metis.elimination_order, graph)
+            threads.submit(contextvars.copy_context().run, dissection.elimination_order, graph)
             for graph in graphs
         ]
     interiors = [np.flatnonzero(labels == part)[orders[part].result()] for part in range(parts)]

@@ -1,9 +1,10 @@
-"""The calls to METIS, which holds the interpreter's lock until it is done.
+"""Halving a graph and ordering its vertices, by METIS or, where that is not installed, by SciPy.
 
-A large graph therefore goes to a helper process. This module imports little, so that the helper
-starts quickly.
+METIS holds the interpreter's lock until it is done, so a large graph goes to a helper process.
+This module imports little, so that the helper starts quickly.
 """
 
+import importlib.util
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,8 @@ from numpy.typing import NDArray
 
 from polylin_common.helpers import in_helper
 
+# PyMetis has no wheels for Linux on arm64.
+HAS_METIS = importlib.util.find_spec("pymetis") is not None
 # A graph's size is its vertices plus a quarter of its edges. At these sizes, a call takes about
 # a tenth of a second.
 SMALL_TO_HALVE, SMALL_TO_ORDER = 500_000, 60_000
@@ -19,12 +22,14 @@ SMALL_TO_HALVE, SMALL_TO_ORDER = 500_000, 60_000
 
 def halve(graph: Any, share: float) -> NDArray[Any]:
     """Labels 0 and 1, with about `share` of the vertices 0 and few edges between the two."""
-    return _call(_halve, SMALL_TO_HALVE, graph, share)
+    return _call(_halve if HAS_METIS else _halve_by_distance, SMALL_TO_HALVE, graph, share)
 
 
 def elimination_order(graph: Any) -> NDArray[Any]:
     """The vertices in an order that keeps the fill of the factors low."""
-    return _call(_dissect, SMALL_TO_ORDER, graph) if graph.nnz else np.arange(graph.shape[0])
+    if not graph.nnz:
+        return np.arange(graph.shape[0])
+    return _call(_dissect if HAS_METIS else _minimum_degree, SMALL_TO_ORDER, graph)
 
 
 def _call(function: Callable[..., Any], small: int, graph: Any, *more: float) -> NDArray[Any]:
@@ -53,3 +58,27 @@ def _adjacency(indptr: NDArray[Any], indices: NDArray[Any]) -> Any:
     import pymetis
 
     return pymetis.CSRAdjacency(indptr.astype(np.int64), indices.astype(np.int64))
+
+
+def _halve_by_distance(indptr: NDArray[Any], indices: NDArray[Any], share: float) -> NDArray[Any]:
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    order = reverse_cuthill_mckee(_pattern(indptr, indices), symmetric_mode=True)
+    return (np.argsort(order) >= round(share * len(order))).astype(int)
+
+
+def _minimum_degree(indptr: NDArray[Any], indices: NDArray[Any]) -> NDArray[Any]:
+    from scipy import sparse
+    from scipy.sparse.linalg import spilu
+
+    # SciPy offers SuperLU's orderings only with factors, so these drop all that they can.
+    dominant = _pattern(indptr, indices) + sparse.diags_array(1e3 * (1 + np.diff(indptr)))
+    options = {"SymmetricMode": True}
+    factors = spilu(dominant.T, 1, 1, permc_spec="MMD_AT_PLUS_A", options=options)
+    return np.argsort(factors.perm_c)
+
+
+def _pattern(indptr: NDArray[Any], indices: NDArray[Any]) -> Any:
+    from scipy import sparse
+
+    return sparse.csr_array((np.ones(len(indices)), indices, indptr), (len(indptr) - 1,) * 2)
