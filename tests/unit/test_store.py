@@ -1,10 +1,11 @@
+import errno
 import json
 import os
 
 import numpy as np
 import pytest
 
-from polylin_common.errors import DamagedSystem, DiskFull, InvalidInput
+from polylin_common.errors import DamagedSystem, DiskFull, InvalidInput, StorageError
 from polylin_master.systems.store import MANIFEST, Store
 
 
@@ -80,3 +81,21 @@ def test_an_upload_larger_than_the_disk_is_refused_at_once(tmp_path):
 def test_an_array_name_never_becomes_a_path(tmp_path):
     with pytest.raises(InvalidInput):
         Store(tmp_path).begin(0).write("../matrix", np.eye(2))
+
+
+def test_a_new_plan_whose_last_flush_fails_loses_nothing(tmp_path, monkeypatch):
+    store = Store(tmp_path)
+    entry = stored(store, {"name": "a"})
+    entry.write("order", np.arange(3), "new")
+
+    def flush(path):
+        if path == entry.folder:
+            raise OSError(errno.EIO, "Input/output error")
+
+    monkeypatch.setattr(store, "flush", flush)
+    with pytest.raises(StorageError):
+        entry.commit({"name": "a", "plan": "new"}, ["new"])
+    entry.sweep()
+    (found,) = store.entries()
+    assert found.read_record()["plan"] == "new"
+    found.verify()

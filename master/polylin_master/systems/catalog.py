@@ -94,7 +94,7 @@ class Catalog:
     def _reopen(self, entry: Entry, record: Record) -> Deployment:
         entry.verify()
         with contextlib.suppress(PolyLinError):
-            entry.keep_only(record.groups)
+            entry.sweep()
         method, arranged = reopen(entry, record), load(entry, record.encoding)
         # The plan was within the master's memory when it was made, and must open regardless.
         workload, options = method.workload(sys.maxsize), method.constrain(record.options, False)
@@ -160,6 +160,12 @@ class Catalog:
             return Resources.described(described, self.limits, cluster.hedging)
         await cluster.wait_for_workers(deadline)
         room = cluster.room(self.rivals(making_way))
+        for system in self.systems.values():
+            # A stored plan that has made way for its system's own extra will want its room back.
+            if system.main and system.main.placement.evicted and system is not making_way:
+                plan = system.main.layout.plan
+                left = [max(0, free - plan.shard_bytes) for free in room[: plan.workers]]
+                room = sorted(left + room[plan.workers :], reverse=True)
         kernels = frozenset.intersection(*(link.kernels for link in cluster.pool.usable))
         return Resources(cluster.model, room, kernels, self.limits, cluster.hedging)
 
@@ -213,7 +219,7 @@ class Catalog:
                 await self._commission(system.entry, system.opened[0], choice, deadline, commit)
             finally:
                 with contextlib.suppress(PolyLinError):
-                    system.entry.keep_only(system.opened[0].groups)
+                    system.entry.sweep()
 
     async def _commission(
         self,

@@ -96,6 +96,8 @@ class Entry:
         self._store = store
         self.folder = folder
         self._checksums: dict[str, str] = {}
+        # The groups of the manifest, and of the one before while it is not known which would last.
+        self._listed: set[str] = set()
 
     def _path(self, name: str) -> Path:
         if not _ARRAY.fullmatch(name):
@@ -133,9 +135,9 @@ class Entry:
             for path in self.folder.glob(f"{group}_*.npy"):
                 path.unlink()
 
-    def keep_only(self, groups: Collection[str]) -> None:
-        """Delete every other group: those of earlier plans, and of attempts that failed."""
-        for group in {_group(path.name) for path in self.folder.glob("*_*.npy")} - {*groups}:
+    def sweep(self) -> None:
+        """Delete the groups that the manifest does not list: earlier plans, and failed attempts."""
+        for group in {_group(path.name) for path in self.folder.glob("*_*.npy")} - self._listed:
             self.discard(group)
 
     def flush(self) -> None:
@@ -153,11 +155,13 @@ class Entry:
             draft = self.folder / f"{MANIFEST}.new"
             draft.write_text(json.dumps(manifest, indent=1) + "\n")
             self._store.flush(draft)
+            self._listed |= set(groups)
             draft.replace(self.folder / MANIFEST)
             self._store.flush(self.folder)
             self._move(self._store.systems)
+        self._listed = set(groups)
         with contextlib.suppress(StorageError):
-            self.keep_only(groups)
+            self.sweep()
 
     def remove(self) -> None:
         with _disk("remove the system"), contextlib.suppress(FileNotFoundError):
@@ -182,6 +186,7 @@ class Entry:
         except (OSError, ValueError, LookupError, TypeError):
             raise DamagedSystem(f"{MANIFEST} is missing or unreadable") from None
         self._checksums = body["arrays"]
+        self._listed = set(map(_group, self._checksums))
         return body["system"]
 
     def claimed_name(self) -> str | None:
