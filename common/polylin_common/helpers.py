@@ -107,7 +107,8 @@ class _Helper:
             return _receive(self._channel)
         except (OSError, EOFError, psutil.Error):
             ended = f"the helper process ended with status {self.end()}, at {format_bytes(peak)}"
-            raise ShardRefused(ended, peak) from None
+            # The likely cause is the kernel's want of memory.
+            raise ShardRefused(ended, max(peak, 1)) from None
 
     def rest(self) -> None:
         calls = self._calls

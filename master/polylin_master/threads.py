@@ -1,8 +1,11 @@
-"""Getting work off the event loop."""
+"""Getting work off the event loop, and waiting for it."""
 
 import asyncio
-from collections.abc import Callable, Coroutine
+import contextlib
+from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import Any, TypeVar
+
+from polylin_common.errors import Unavailable
 
 T = TypeVar("T")
 
@@ -22,3 +25,17 @@ async def to_the_end(work: Coroutine[Any, Any, T]) -> T:
         return await asyncio.shield(task)
     finally:
         await asyncio.gather(task, return_exceptions=True)
+
+
+@contextlib.asynccontextmanager
+async def in_turn(lock: asyncio.Lock, deadline: float, doing: str) -> AsyncIterator[None]:
+    """Hold the lock, unless another solve keeps it past the deadline."""
+    try:
+        async with asyncio.timeout_at(deadline):
+            await lock.acquire()
+    except TimeoutError:
+        raise Unavailable(f"the timeout passed while another solve {doing}") from None
+    try:
+        yield
+    finally:
+        lock.release()

@@ -6,6 +6,7 @@ import grpc
 import numpy as np
 import psutil
 import pytest
+from scipy import sparse
 
 import polylin
 from polylin import Linear, gallery
@@ -66,9 +67,27 @@ def test_a_liar_is_found_and_nobody_else(stack, method, parts):
     liar.behave("lie")
     with ThreadPoolExecutor() as threads, frozen(witness.pid):
         solve = threads.submit(solves, system)
-        eventually(lambda: about(client, liar).state == "faulty")
+        eventually(lambda: master.metric("polylin_round_audits_total"))
+        # Until the other copy has done better, the problem may be at fault.
+        assert about(client, liar).state != "faulty"
     solve.result()
+    assert about(client, liar).state == "faulty"
     assert master.metric("polylin_worker_faults_total") == 1
+
+
+def test_no_awkward_input_sets_a_worker_aside_or_stops_it(stack):
+    client, master, _ = stack.cluster(4)
+    growing = sparse.eye_array(1000) - 2 * sparse.eye_array(1000, k=-1)
+    with pytest.raises(polylin.NotConverged):
+        client.preprocess(Linear(growing, "direct"), parts=1).solve(np.full(1000, 1e10))
+    cycles = client.preprocess(Linear((1 + 1j) * MESH, "multigrid"))
+    for _ in range(3):
+        with pytest.raises(polylin.NotConverged, match="stagnated"):
+            cycles.solve(np.full(900, 1e-312))
+    skew = sparse.diags_array([-1, 1e-12, 1], offsets=[-1, 0, 1], shape=(900, 900))
+    system = client.preprocess(Linear(skew, "direct"), scheme="replicated")
+    assert true_residual(skew.T, system.solve(Y, trans="T").x, Y) <= 1e-8
+    assert master.metric("polylin_worker_faults_total") == 0
 
 
 def test_a_factoring_worker_serves_other_systems_and_stops_when_the_call_is_cancelled(stack):

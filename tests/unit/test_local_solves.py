@@ -1,12 +1,14 @@
 """Factors in parts and multigrid, with the workers' kernels called in this process."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from polylin import gallery
-from polylin_common.errors import InvalidInput
+from polylin_common.errors import InvalidInput, ShardRefused
 from polylin_common.kernels.triangle import Triangle
 from polylin_common.records import PlanOptions, SolveOptions
 from polylin_common.schemes.base import Source
@@ -23,7 +25,8 @@ class Workers:
     """One kernel for each part. `lie(operation, slot, reply)` may alter replies until blamed."""
 
     def __init__(self, matrix, method="direct", parts=1, lie=None):
-        self.method, self.lie, self.blamed = build_method(matrix, method=method), lie, []
+        self.method, self.lie = build_method(matrix, method=method), lie
+        self.suspects, self.blamed = [], []
         plan = plan_of_copies(PlanOptions(), parts, 0, 1)
         self.scheme = self.method.scheme(plan, self.method.arrange(plan))
         self.kernels = [load_kernel(self.scheme, slot) for slot in range(parts)]
@@ -36,12 +39,18 @@ class Workers:
                 while True:
                     step, result = driver.send(result), None
                     if isinstance(step, Blame):
-                        self.blamed.append(step.reply.slot)
-                        self.lie = None
+                        result = self._blame([reply.slot for reply in step.replies])
                     else:
                         result = [self._reply(step, slot) for slot in range(len(self.kernels))]
         except StopIteration as stop:
             return stop.value
+
+    def _blame(self, slots):
+        """Each part has one other copy, which is honest."""
+        repeat = bool(slots) and not self.suspects
+        self.blamed += [] if slots else self.suspects
+        self.suspects, self.lie = slots if repeat else [], None
+        return repeat
 
     def _reply(self, call, slot):
         kernel, scheme, source = self.kernels[slot], self.scheme, call.source
@@ -173,6 +182,29 @@ def test_a_hopeless_tolerance_blames_nobody(method, parts, scale):
     workers = Workers(matrix, method, parts)
     report, _ = workers.solve(scale * np.linspace(1, 2, 400)[:, None], rtol=1e-17)
     assert (report.outcome, workers.blamed) == ("stagnated", [])
+
+
+def test_a_column_that_overflows_spoils_no_other_and_blames_nobody():
+    workers = Workers(sparse.eye_array(1000) - 2 * sparse.eye_array(1000, k=-1))
+    y = np.c_[np.full(1000, 1e10), np.eye(1000)[-1]]
+    report, x = workers.solve(y)
+    assert (report.outcome, report.residuals, workers.blamed) == ("stagnated", (1, 0), [])
+    assert report.rounds < 10 and (x[:, 1] == y[:, 1]).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("corner", [1e-8, 1e-14])
+def test_parts_that_pass_their_trial_solve_with_the_transpose_too(seed, corner):
+    ties = sparse.random_array((75, 225), density=3 / 225, rng=seed) + sparse.eye_array(75, 225)
+    blocks = [[gallery.poisson(15), ties.T], [ties, -corner * sparse.eye_array(75)]]
+    for parts in (4, 2, 1):
+        with contextlib.suppress(ShardRefused):
+            workers = Workers(sparse.block_array(blocks), parts=parts)
+            workers.run(workers.method.trial(workers.scheme, None))
+            break
+    assert workers.solve(np.ones((300, 1)), transposed=True)[0].succeeded
+    assert workers.solve(np.ones((300, 3)), True, rtol=1e-17)[0].outcome == "stagnated"
+    assert not workers.blamed
 
 
 def test_a_matrix_that_is_singular_by_its_pattern_or_its_numbers_is_refused():

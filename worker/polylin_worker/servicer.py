@@ -86,7 +86,8 @@ class WorkerServicer:
                 arrays = await _receive_shard(Assembler(specs), frame, context)
                 kernel = await interruptible(partial(KERNELS[first.kernel], arrays))
             nbytes = kernel.nbytes or sent
-            room = self.memory.free
+            # Other shards that are arriving may have been cancelled, and are checked in their turn.
+            room = self.memory.unused
             if kernel.nbytes and first.HasField("max_bytes"):
                 room = min(room, first.max_bytes)
             if nbytes > room:
@@ -158,8 +159,10 @@ class WorkerServicer:
         try:
             async with self._lengthy:
                 reply = await asyncio.to_thread(run) if solve.wanted else None
-        except MemoryError:
-            await stream.refuse(round_id, PolyLinError("it ran out of memory for this task"))
+        except Exception as error:
+            # The master must hear of every task, or it would stop sending any.
+            log.exception("a task failed")
+            await stream.refuse(round_id, PolyLinError(f"its task failed with {error!r}"))
         else:
             if reply and solve.wanted:
                 await self._reply(round_id, *reply, stream)

@@ -26,16 +26,18 @@ class ShardMemory:
         return sum(shard.nbytes for shard in self.held.values())
 
     @property
-    def free(self) -> int:
-        return max(0, self.limit - self.used - self._arriving)
+    def unused(self) -> int:
+        # The master's plans leave out the few numbers that describe each shard.
+        return max(0, self.limit + self.limit // 1000 - self.used)
 
     @contextlib.contextmanager
     def reserve(self, nbytes: int) -> Iterator[None]:
         """Keep room for a shard while it arrives."""
-        if nbytes > self.free:
+        if nbytes > self.unused - self._arriving:
+            free = max(0, self.limit - self.used - self._arriving)
             raise LimitExceeded(
                 f"the shard needs {format_bytes(nbytes)}, and this worker has "
-                f"{format_bytes(self.free)} free of {format_bytes(self.limit)} (--memory)"
+                f"{format_bytes(free)} free of {format_bytes(self.limit)} (--memory)"
             )
         self._arriving += nbytes
         try:

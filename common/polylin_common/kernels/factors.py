@@ -12,7 +12,6 @@ import numpy as np
 from polylin_common import machine
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
-from polylin_common.helpers import in_helper
 from polylin_common.kernels.lu import Factors, factor
 from polylin_common.kernels.triangle import Triangle
 from polylin_common.schemes.base import Source
@@ -65,10 +64,9 @@ class FactorKernel(Kernel):
             )
             order, piece = np.arange(0), np.zeros((interface, interface), self.dtype)
             self._factors = Factors(nothing, nothing, np.ones((0, 1)), order, order, piece)
-        elif fill < min(SMALL_FILL, machine.memory_limit() / (10 * PEAK_BYTES_PER_ENTRY)):
-            self._factors = factor(matrix, interior)
         else:
-            self._factors = in_helper(factor, matrix, interior)
+            small = fill < min(SMALL_FILL, machine.memory_limit() / (10 * PEAK_BYTES_PER_ENTRY))
+            self._factors = factor(matrix, interior, small)
         self._rows = _Side.of(arrays, "row", self._factors.rows)
         self._columns = _Side.of(arrays, "column", self._factors.columns)
         self._interior, self._interface = interior, interface

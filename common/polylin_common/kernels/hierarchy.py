@@ -96,7 +96,8 @@ class Hierarchy:
             cycles += 1
             return np.ascontiguousarray(self.cycle(residual.reshape(-1, 1)))
 
-        if not 0 < size < math.inf:
+        # Dividing by less would overflow.
+        if not np.finfo(float).tiny < size < math.inf:
             return np.zeros_like(b), 0
         options = {
             "rtol": reduction,
@@ -108,7 +109,8 @@ class Hierarchy:
             else:
                 # One outer iteration is GMRES, preconditioned on the right.
                 x, _ = gcrotmk(matrix, b / size, maxiter=1, m=most, k=0, **options)
-        except StopIteration:
+        except (StopIteration, ValueError):
+            # SciPy raises the second when the iterates overflow.
             return np.zeros_like(b), cycles
         return size * x, cycles
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.errors import ShardRefused
+from polylin_common.helpers import in_helper
 from polylin_common.kernels.triangle import Triangle
 
 # The interface rows are scaled by this while SuperLU runs, so that none becomes a pivot of the
@@ -63,10 +64,16 @@ class Factors:
         return x[:interior]
 
 
-def factor(matrix: Any, interior: int) -> Factors:
-    """Factor an equilibrated part in the order given, with as little pivoting as is stable."""
+def factor(matrix: Any, interior: int, small: bool) -> Factors:
+    """Factor an equilibrated part in the order given, with as little pivoting as is stable.
+
+    Factors that are predicted to be `small` are computed in this process, but only at first, since
+    pivoting spoils the prediction.
+    """
     for threshold in PIVOT_THRESHOLDS:
-        factors = _factor(matrix, interior, threshold)
+        arguments = (matrix, interior, threshold)
+        here = small and threshold == PIVOT_THRESHOLDS[0]
+        factors = _factor(*arguments) if here else in_helper(_factor, *arguments)
         if (error := _backward_error(matrix, factors)) <= STABLE_BACKWARD_ERROR:
             return factors
     if not error <= 100 * STABLE_BACKWARD_ERROR:

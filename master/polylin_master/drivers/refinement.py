@@ -30,8 +30,8 @@ def refinement(
         job.accept(job.z, job.reference)
     else:
         residual = job.measure(job.z)
-    setbacks = 0
-    while len(failing := job.failing) and job.steps_left:
+    best, least, setbacks, repeating = job.z, job.measured, 0, False
+    while len(failing := job.failing) and job.steps_left and setbacks < SETBACKS:
         start, before, every = job.z, job.measured, len(failing) == len(job.measured)
         correction = yield from correct(residual if every else residual[:, failing], failing)
         if every:
@@ -41,14 +41,16 @@ def refinement(
             z[:, failing] += correction.values
         left = job.measure(z)
         wrong = correction.wrong_replies() if len(job.failing) else []
-        gained = (job.measured < 0.5 * before)[job.failing].any() or not len(job.failing)
-        if wrong or not np.isfinite(job.measured[failing]).all():
+        if (wrong or repeating) and (repeating := (yield Blame(wrong))):
             job.accept(start, before)
-        else:
-            residual = left
-        for reply in wrong:
-            yield Blame(reply)
-        setbacks += not (wrong or gained)
-        if setbacks == SETBACKS:
-            return Failure("stagnated", advice)
-    return job.exhausted()
+            continue
+        if not (finite := np.isfinite(job.measured)).all():
+            job.accept(np.where(finite, z, start), np.where(finite, job.measured, before))
+            left = np.where(finite, left, residual)
+        residual, better = left, job.measured <= least
+        setbacks += not (job.measured < 0.5 * least)[failing].any()
+        best = job.z if better.all() else np.where(better, job.z, best)
+        least = np.minimum(least, job.measured)
+    if best is not job.z:
+        job.accept(best, least)
+    return Failure("stagnated", advice) if setbacks == SETBACKS else job.exhausted()

@@ -20,7 +20,7 @@ class LocalSolves(Method):
 
     # Why refinement might stop gaining.
     advice: ClassVar[str] = (
-        "float64 cannot do better: the matrix is singular or nearly so, or rtol too tight"
+        "the matrix is singular or nearly so, or rtol is tighter than float64 allows"
     )
 
     def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:

@@ -19,7 +19,7 @@ from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.poll import Poll
 from polylin_master.rounds.quorum import tolerable_amplification
 from polylin_master.rounds.round import Blame, Call, Reply, Round, Rounds, Steps
-from polylin_master.threads import INLINE_BYTES, compute
+from polylin_master.threads import INLINE_BYTES, compute, in_turn
 
 MAX_TRACED_ROUNDS = 2000
 # After the timeout, the driver gets this long, or a few rounds, to hand back its last iterate.
@@ -50,6 +50,7 @@ class Exchange:
         self._tasks: dict[int, Task] = {}
         self._solve = next(_ids)
         self._used: set[Link] = set()
+        self._suspects: dict[Link, Reply] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -68,7 +69,7 @@ class Exchange:
         tells about how many bytes it will then read."""
         deployment = self._deployment
         if not deployment.is_set_up:
-            async with deployment.setting_up:
+            async with in_turn(deployment.setting_up, deadline(), "gathered the system's factors"):
                 if not deployment.is_set_up:
                     trace, self._trace = self._trace, None
                     rounds = deployment.method.set_up(self._scheme)
@@ -85,13 +86,14 @@ class Exchange:
             if isinstance(step, tuple):
                 return step[0]
             if isinstance(step, Blame):
-                self._blame(step)
-                result = None
+                result = self._blame(step)
             else:
                 result = await self._run(step, deadline())
 
     async def _run(self, round: Round, deadline: float) -> Array | list[Reply]:
-        poll = Poll(self._placement, round, partial(self._task, round), self._last_resort)
+        poll = Poll(
+            self._placement, round, partial(self._task, round), self._last_resort, self._suspects
+        )
         if self._trace is not None and len(self._trace) < MAX_TRACED_ROUNDS:
             self._trace.append(poll.seconds)
         grace = GRACE_SECONDS + 3 * self._deployment.measured_seconds * round.operation.columns
@@ -111,11 +113,21 @@ class Exchange:
             poll.close()
             self._used.update(link for link, _ in poll.asked.values())
 
-    def _blame(self, blame: Blame) -> None:
-        self._metrics.audits.inc()
-        _accuse(blame.reply.author, bool(np.isfinite(blame.reply.values).all()))
-        # The next round must not be given to the accused.
-        self._cluster.reconcile()
+    def _blame(self, blame: Blame) -> bool:
+        if blame.replies:
+            self._metrics.audits.inc()
+            self._suspects |= {reply.author: reply for reply in blame.replies}
+            doubted = {reply.slot for reply in self._suspects.values()}
+            others = frozenset(range(self._scheme.plan.workers)) - doubted
+            if self._scheme.redundancy(others, 1) >= 0:
+                return True
+        else:
+            for link, reply in self._suspects.items():
+                _accuse(link, bool(np.isfinite(reply.values).all()))
+            # The next round must not be given to the accused.
+            self._cluster.reconcile()
+        self._suspects.clear()
+        return False
 
     def _hedge(self, round: Round, poll: Poll) -> None:
         hedge, kind = self._deployment.hedge, _kind(round)

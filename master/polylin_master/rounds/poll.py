@@ -28,10 +28,11 @@ class Poll:
         round: Round,
         task_for: Callable[[int], Task],
         last_resort: float,
+        shunned: Collection[Link] = (),
     ) -> None:
         """`last_resort` is the amplification to accept when no further reply can come."""
         self._placement, self._round = placement, round
-        self._task_for, self._last_resort = task_for, last_resort
+        self._task_for, self._last_resort, self._shunned = task_for, last_resort, shunned
         self.quorum = Quorum(placement.scheme, round.steps)
         self.asked: dict[int, tuple[Link, Request]] = {}
         # Each slot's time to reply. A late reply is still entered after the round is over.
@@ -59,6 +60,8 @@ class Poll:
             self._wave.clear()
             self._wake.set()
 
+        if self._shunned:
+            return
         self._wave = set(wave)
         self._timer = asyncio.get_running_loop().call_later(wait, widen)
 
@@ -113,7 +116,7 @@ class Poll:
             if slot in self.asked or not worker or not self._placement.scheme.adds(slot, replies):
                 continue
             task = self._task_for(slot)
-            if worker.usable and task.shard in worker.shards:
+            if worker.usable and task.shard in worker.shards and worker not in self._shunned:
                 request = Request(task, next(_ids), self._round.x, self._answered)
                 request.late_after = self._late_after
                 self.asked[slot] = (worker, request)

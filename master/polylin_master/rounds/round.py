@@ -68,9 +68,14 @@ class Call:
 
 @dataclass(frozen=True)
 class Blame:
-    """The reply is wrong, and its author is to be set aside."""
+    """The replies to a `Call` that look wrong. The driver is sent whether to repeat that call.
 
-    reply: Reply
+    An awkward matrix or y can make honest work look wrong, so the repeat goes to other copies. If
+    their replies are right, the driver says so by blaming none, and only then are the suspects set
+    aside. If no copy is left to ask, the problem is at fault, and nobody is.
+    """
+
+    replies: Sequence[Reply]
 
 
 Round = Steps | Call

@@ -15,7 +15,7 @@ from polylin_common.schemes.base import Layout, Scheme, Shape
 from polylin_master import scaling
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.refinement import Correction
-from polylin_master.methods.base import Forecast, Unsuitable
+from polylin_master.methods.base import Forecast, Method, Unsuitable
 from polylin_master.methods.direct import ordering
 from polylin_master.methods.direct.fill import Fill
 from polylin_master.methods.direct.parts import Parts
@@ -120,6 +120,9 @@ class Direct(LocalSolves):
         try:
             if steps or scheme.interface:
                 yield from super().trial(scheme, 8)
+            if scheme.interface:
+                # Nothing pivots across the interface, so one direction may be stable alone.
+                yield from Method.trial(self.transposed, scheme, 8)
         except Unsuitable:
             if not scheme.interface:
                 raise
@@ -128,11 +131,13 @@ class Direct(LocalSolves):
         if not steps:
             return
         left, right = self._derived["left"], self._derived["right"]
+        probes, repeating = scaling.probes(left, self.problem.dtype), False
         while True:
-            found = yield from scheme.solve(scaling.probes(left, self.problem.dtype), False)
+            found = yield from scheme.solve(probes, False)
             condition = scaling.condition(self.problem.matrix, left, right, found.values)
-            if condition <= scaling.SINGULAR_CONDITION:
-                return
-            if not (wrong := found.wrong_replies()):
-                raise Unsuitable("the matrix is numerically singular")
-            yield Blame(wrong[0])
+            singular = condition > scaling.SINGULAR_CONDITION
+            wrong = found.wrong_replies() if singular else []
+            if not ((wrong or repeating) and (repeating := (yield Blame(wrong)))):
+                break
+        if singular:
+            raise Unsuitable("the matrix is numerically singular")

@@ -2,7 +2,7 @@
 
 A wrong x_i shows in the residual of the part's own rows. If x_i is right, then M_gi x_i must equal
 the first reply less the part's piece times x_g. Both tests allow far more than the rounding of
-stable factors, since refinement mends a small error and nothing mends a false accusation.
+stable factors, since refinement mends a small error.
 """
 
 from dataclasses import dataclass
@@ -66,16 +66,17 @@ def wrong_replies(evidence: Evidence, sensitivity: Sensitivity, probing: bool) -
     norm = abs(block).sum(axis=1).max(initial=0)
     floor = max(1, 1 / e.unit) / LARGE
     size = _peaks(e.y) + norm * np.maximum(_peaks(e.x), _peaks(e.interface)) + floor
-    if not (np.isfinite(size) & (_peaks(e.y - product[:interior]) <= TOLERANCE * size)).all():
+    gains = [1 + sensitivity.outward, 1 + sensitivity.inward]
+    outward, inward = gains[::-1] if e.transposed else gains
+    coupled = inward * norm * _peaks(e.interface)
+    allowed = TOLERANCE * size + 1e-14 * coupled
+    if not (np.isfinite(size) & (_peaks(e.y - product[:interior]) <= allowed)).all():
         return [e.second]
     if e.first is None or e.piece is None:
         return []
     piece = e.piece.values[:, : len(e.interface)]
     gap = product[interior:] - e.first.values + (piece.T if e.transposed else piece) @ e.interface
-    gains = [1 + sensitivity.outward, 1 + sensitivity.inward]
-    outward, inward = gains[::-1] if e.transposed else gains
-    allowed = INTERFACE_TOLERANCE * outward * (size + inward * norm * _peaks(e.interface))
-    agrees = _peaks(gap) <= allowed
+    agrees = _peaks(gap) <= INTERFACE_TOLERANCE * outward * (size + coupled)
     if agrees.all():
         return []
     return [e.piece if probing and agrees[0] and not e.first.values[:, 1].any() else e.first]

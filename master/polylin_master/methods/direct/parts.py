@@ -104,6 +104,7 @@ class Parts(Copies):
         y = np.zeros((len(self._rows.order), 2), self._matrix.dtype)
         y[self._rows.order, :1] = random.standard_normal((len(y), 1)) / self._rows.scale
         x = (random.standard_normal((self.interface, 1)) * [0, 1]).astype(y.dtype)
+        wrong: list[Reply] = []
         while True:
             self._pieces = yield Call(Operation("piece", (), max(1, *widths), False), widths)
             source = Source("b", y)
@@ -111,10 +112,11 @@ class Parts(Copies):
             second = yield self._finish(source, x, first)
             evidence = [self._evidence(source, first, x, second, p) for p in range(len(widths))]
             self._sensitivities = [Sensitivity.of(each) for each in evidence]
-            if not (wrong := self._wrong(source, first, x, second, probing=True)):
+            repeating, wrong = bool(wrong), self._wrong(source, first, x, second, probing=True)
+            if not ((wrong or repeating) and (yield Blame(wrong))):
                 break
-            for reply in wrong:
-                yield Blame(reply)
+        if wrong:
+            raise ShardRefused("no copy of one part passed its check; it may be nearly singular")
         schur = self._matrix[self._first :, self._first :].toarray(order="F")
         for touched, piece in zip(self._touched, self._pieces, strict=True):
             schur[np.ix_(touched, touched)] -= piece.values[:, : len(touched)]
