@@ -93,6 +93,21 @@ def test_a_singular_consistent_system_still_solves(cluster):
     system.drop()
 
 
+def test_an_isolated_node_does_not_rule_out_multigrid(cluster):
+    mesh = gallery.poisson(101)
+    laplacian = sparse.block_diag([mesh - sparse.diags_array(mesh.sum(axis=1)), [[0]]], "csr")
+    system, y = cluster.preprocess(laplacian), laplacian @ np.cos(np.arange(101**2 + 1))
+    assert system.info.problem.method == "multigrid"
+    assert true_residual(laplacian, system.solve(y).x, y) <= 1e-8
+    system.drop()
+
+
+def test_an_easy_matrix_with_a_zero_diagonal_and_huge_factors_is_iterated(cluster):
+    matrix = sparse.random_array((20_000,) * 2, density=2e-4, rng=0) + 5 * sparse.eye_array(20_000)
+    shuffled = sparse.csr_array(matrix)[np.random.default_rng(0).permutation(20_000)]
+    assert cluster.plan(shuffled).method == "gradient"
+
+
 def test_a_singular_interior_gets_fewer_parts_unless_the_user_fixed_them(cluster):
     # The cut falls on the middle unknown, which leaves the singular leading block as an interior.
     matrix = sparse.diags_array([[1.0] * 4, [1.0, 1, 1, 2, 1], [1.0] * 4], offsets=[-1, 0, 1])
@@ -174,3 +189,31 @@ def test_plans_that_do_not_fit_together_take_turns(stack):
         assert relative_error(system.solve(y, iterations=5).x, jacobi_steps(matrix, y, 5)) < 1e-12
         sent.append(master.metric("polylin_shard_bytes_total"))
     assert sent[1] > sent[0]
+
+
+def test_memory_to_the_last_byte(stack):
+    client = stack.connect(stack.master(stack.workers(1, "--memory", 2 * 8 * 200**2)))
+    with pytest.raises(polylin.PlanRefused, match=r"does not fit|room for"):
+        client.preprocess(Linear(gallery.dense(300), "direct"), timeout=20)
+    system = client.preprocess(gallery.dense(200))
+    assert system.solve(np.ones(200), iterations=3, timeout=20).method == "jacobi"
+
+
+def test_a_plan_that_made_way_keeps_its_claim_on_the_memory(stack):
+    matrix, y = gallery.poisson(30), np.ones(900)
+    (worker,) = stack.workers(1)
+    size = stack.connect(stack.master([worker])).preprocess(matrix, name="a").plan.shard_bytes
+    stack.services[-1].process.kill()
+    stack.services[-1].process.wait()
+    client = stack.connect(stack.master(stack.workers(1, "--memory", int(1.05 * size))))
+    client.system("a").solve(y, iterations=2)
+    with pytest.raises(polylin.PlanRefused):
+        client.preprocess(Linear(matrix, "jacobi"))
+    assert client.system("a").solve(y, timeout=20).method == "direct"
+
+
+def test_steps_are_predicted_with_no_workers_left(stack):
+    client, _, (worker,) = stack.cluster(1)
+    system = client.preprocess(gallery.poisson(10) + sparse.eye_array(100))
+    worker.process.kill()
+    assert system.predict_iterations(np.ones(100), error=1e-6).iterations > 0

@@ -45,9 +45,8 @@ from polylin_master.solves.error_bound import predict_iterations
 from polylin_master.solves.solve import RunningSolve, admit_vectors, check_vectors
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.commission import predict
-from polylin_master.systems.extras import method_for
+from polylin_master.systems.extras import stepping_method
 from polylin_master.systems.preprocess import Upload, preprocess
-from polylin_master.systems.system import Need
 from polylin_proto.v1 import solver_pb2 as pb
 
 log = logging.getLogger(__name__)
@@ -146,7 +145,7 @@ class SolverServicer:
         async with self._solves.enter(deadline):
             y, x0, split = admit_vectors(problem, await _collect(specs, data, context))
             error = first.error / 2**0.5 if split else first.error
-            method, _ = await method_for(self._catalog, system, Need(plain_steps=True), deadline)
+            method = await asyncio.to_thread(stepping_method, self._catalog, system)
             prediction = await asyncio.to_thread(predict_iterations, method, y, x0, error)
         return to_message(pb.PredictIterationsResponse, prediction)
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from polylin_common.errors import DamagedSystem, PolyLinError, ShardRefused
+from polylin_common.errors import DamagedSystem, LimitExceeded, PolyLinError, ShardRefused
 from polylin_common.schemes.base import Scheme
 from polylin_master.cluster.link import Link
 
@@ -44,8 +44,12 @@ class Placement:
         scheme: Scheme,
         changed: Callable[[], None],
         limit: int | None = None,
+        kernel: str = "",
     ) -> None:
-        """`limit` is the most that a worker may keep once it has factored its shard."""
+        """`limit` is the most that a worker may keep once it has factored its shard.
+
+        `kernel` is named if not every worker has it.
+        """
         self.label, self.encoding = label, encoding
         self.scheme = scheme
         self.serving: dict[int, Link] = {}
@@ -60,7 +64,7 @@ class Placement:
         self.last_error = ""
         # Set whenever the slots may have changed.
         self.watchers: set[asyncio.Event] = set()
-        self._changed, self._limit = changed, limit
+        self._changed, self._limit, self._kernel = changed, limit, kernel
         self.longest_transfer = 0.0
         self._cooling: dict[Link, float] = {}
 
@@ -92,7 +96,7 @@ class Placement:
         if self.redundancy >= 0:
             return ""
         plan = self.scheme.plan
-        need = f"{plan.parts}, one for each part" if plan.parts else str(plan.threshold)
+        need = f"one for each of the {plan.parts} parts" if plan.parts > 1 else str(plan.threshold)
         return (
             f"{len(self.serving)} of {plan.workers} workers have their shard, and a round "
             f"needs {need}" + (f"; {self.last_error}" if self.last_error else "")
@@ -127,6 +131,7 @@ class Placement:
             return
         taken = {link for link, _ in self.assignments()} | self._cooling.keys()
         spares = [x for x in links if x not in taken and x.memory - committed[x] >= size]
+        spares = [x for x in spares if not self._kernel or self._kernel in x.kernels]
         # Prefer workers that keep up, then hosts that hold least of this plan, then idle workers.
         hosts = Counter(link.host for link, _ in self.assignments())
         chosen: list[Link] = []
@@ -186,6 +191,9 @@ class Placement:
                 "%s: %s", self.label, self.last_error, exc_info=not isinstance(error, PolyLinError)
             )
             self._cooling[link] = time.monotonic() + COOL_DOWN_SECONDS
+            if isinstance(error, LimitExceeded) and self._kernel:
+                # The plan counted the factors alone, and the matrix itself is too much.
+                self.refusal = ShardRefused(str(error), link.memory)
             if isinstance(error, ShardRefused):
                 self.refusal = error
                 self._cooling[link] += REFUSED_SECONDS

@@ -1,13 +1,17 @@
 """The paper's gradient method: steps on the normal equations of a design matrix."""
 
 from abc import abstractmethod
+from typing import Self
 
 import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.operators import Operator
-from polylin_master.drivers.spectrum import SAFETY, ritz_values
+from polylin_master.drivers.spectrum import SAFETY, Spectrum, ritz_values
+from polylin_master.methods.base import Forecast
+from polylin_master.methods.glance import expected_steps, sparse_forecast
 from polylin_master.methods.steps import StepMethod
+from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.design import Design
 from polylin_master.problems.least_squares import LeastSquares
@@ -64,6 +68,25 @@ class Gradient(_Descent):
     @classmethod
     def _design_of(cls, problem: Problem, derived: Stored) -> Design:
         return Design(problem.matrix, problem.options, derived)
+
+    @classmethod
+    def forecast(
+        cls, problem: Problem, resources: Resources, known: Self | None
+    ) -> Forecast | None:
+        """It is the only iteration for a zero diagonal, and otherwise not worth its squaring."""
+        matrix, memory = problem.matrix, resources.limits.memory
+        if not problem.sparse or matrix.diagonal().all():
+            return None
+        scale = Design.derive(matrix, problem.options, memory)["scale"]
+        design = Operator(matrix, right=scale)
+        values = ritz_values(
+            lambda v: design.transposed_dot(design.dot(v).conj()).conj(), len(scale), matrix.dtype
+        )
+        steps = expected_steps(Spectrum(values, True), problem.rows, problem.rows)
+        nonzeros = min(np.square(np.diff(matrix.indptr), dtype=float).sum(), problem.rows**2)
+        return sparse_forecast(
+            problem, nonzeros, steps, lambda: known or cls.build(problem, memory)
+        )
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:

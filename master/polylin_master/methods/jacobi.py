@@ -4,7 +4,6 @@ For a Hermitian M whose diagonal has one sign, half of that scaling moves to the
 iterates are the same, and A is Hermitian too, which halves the shards and allows CG.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,15 +12,11 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
-from polylin_common.records import PlanOptions
-from polylin_common.schemes.base import Layout, Shape
-from polylin_common.schemes.replicated import ROW_WORK
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.methods.base import Forecast
-from polylin_master.methods.local_solves import plan_of_copies
+from polylin_master.methods.glance import VECTOR_PASSES, expected_steps, sparse_forecast
 from polylin_master.methods.steps import StepMethod
 from polylin_master.numerics import is_hermitian
-from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import require_square
@@ -31,8 +26,6 @@ from polylin_master.problems.linear import RECTANGULAR
 JACOBI_RADIUS = 1e3
 # A forecast for a sparse matrix spends only this many products on its spectrum.
 GLANCE_STEPS = 8
-# The vectors that a Krylov method reads or writes at the master for each round.
-VECTOR_PASSES = 20
 
 
 class Jacobi(StepMethod):
@@ -56,22 +49,12 @@ class Jacobi(StepMethod):
         spectrum = Spectrum.of(method.a, GLANCE_STEPS) if problem.sparse else method.spectrum
         if spectrum.radius > JACOBI_RADIUS:
             raise InvalidInput("an entry of the diagonal is as good as zero")
-        steps = min(spectrum.expected_rounds(1), size + 1)
-        # So few products cannot see a large condition number. Take that of a plane grid then.
-        if spectrum.values.real.min() * max(16, len(spectrum.values) ** 2 / 4) < spectrum.radius:
-            steps = max(steps, int(3 * size**0.5))
-        entries = problem.matrix.size * (item + 4 * problem.sparse)
-
-        def layouts(options: PlanOptions, workers: int, stragglers: int) -> Iterator[Layout]:
-            parts = max(1, workers // (stragglers + 1))
-            plan = plan_of_copies(options, parts, stragglers, entries / parts)
-            yield Layout(plan, parts, (entries + size * ROW_WORK) / parts, 2 * size * item // parts)
-
+        # If it is hard, take it for a plane grid.
+        steps = expected_steps(spectrum, size, int(3 * size**0.5))
         if problem.sparse:
-            workload = Workload(Shape(size, item), lambda depth: steps, 1, layouts)
-        else:
-            workload = replace(method.workload(0), rounds=lambda depth: steps, deepest=1)
-        seconds = 0.1 + entries * (4e-8 if problem.sparse else 4e-9)
+            return sparse_forecast(problem, problem.matrix.nnz, steps, lambda: method)
+        workload = replace(method.workload(0), rounds=lambda depth: steps, deepest=1)
+        seconds = 0.1 + 4e-9 * problem.matrix.nbytes
         return Forecast(seconds, workload, lambda: method, round_work=VECTOR_PASSES * size * item)
 
     def __init__(self, problem: Problem, derived: Stored) -> None:
@@ -92,9 +75,10 @@ class Jacobi(StepMethod):
         return z if self._right is None else self._right[:, None] * z
 
 
-def invertible_diagonal(matrix: Any, method: str) -> Array:
+def invertible_diagonal(matrix: Any, method: str, exempt: Array | bool = False) -> Array:
     require_square(matrix, RECTANGULAR)
-    for row in np.flatnonzero(np.abs(matrix.diagonal()) < np.finfo(float).tiny)[:1]:
+    zero = np.abs(matrix.diagonal()) < np.finfo(float).tiny
+    for row in np.flatnonzero(zero & np.logical_not(exempt))[:1]:
         raise InvalidInput(
             f"{method} divides by the diagonal, which is zero in row {row} (counting from 0); "
             "use the method 'direct', 'inverse' or 'gradient'"

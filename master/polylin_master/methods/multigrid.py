@@ -43,11 +43,16 @@ MARGIN = 0.9
 class Multigrid(LocalSolves):
     name = "multigrid"
     kernel = MultigridKernel.name
-    advice = "multigrid does not suit this matrix, or rtol is too tight; try the method 'direct'"
+    advice = (
+        "if the matrix is singular, y may be outside its range; if not, multigrid does not suit "
+        "it or rtol is too tight, so try the method 'direct'"
+    )
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
-        invertible_diagonal(problem.matrix, "multigrid")
+        # An isolated node of a graph leaves an empty row, which the cycles pass over.
+        empty = problem.sparse and abs(problem.matrix).sum(axis=1) == 0
+        invertible_diagonal(problem.matrix, "multigrid", empty)
         if not problem.sparse:
             require_memory("a sparse copy of the matrix", 4 * problem.matrix.nbytes, memory)
         if _nonzeros(problem) >= 1 << 31:

@@ -39,7 +39,9 @@ def deploy(
 ) -> Deployment:
     """This does the master's work only. No shard moves until the cluster is given the placement."""
     scheme = method.scheme(plan, arranged)
-    placement = Placement(label, encoding, scheme, cluster.changed, options.max_shard_bytes)
+    placement = Placement(
+        label, encoding, scheme, cluster.changed, options.max_shard_bytes, method.kernel
+    )
     layout = replace(workload.layout(plan), plan=plan)
     return Deployment(method, placement, layout, method.round_check(plan, options))
 

@@ -6,31 +6,57 @@ from collections.abc import AsyncIterator
 from dataclasses import replace
 
 from polylin_common.errors import PlanRefused, Unavailable
+from polylin_common.records import CostModel
 from polylin_master.methods import Method
 from polylin_master.methods.choice import Choice
+from polylin_master.planning.resources import Resources
 from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.poll import PlanChanged
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.commission import Commission
 from polylin_master.systems.system import Need, System
+from polylin_master.threads import in_turn
+
+# A plan that misses the timeout for want of workers says so itself, if it is given a moment.
+GRACE_SECONDS = 0.5
+
+
+def _lacks_steps(system: System) -> bool:
+    """Only `auto` promised plain steps. A method that the user named has them, or refuses."""
+    record, main = system.opened
+    return record.automatic and not main.method.has_steps
+
+
+def stepping_method(catalog: Catalog, system: System) -> Method:
+    """The method of the system's plain steps, with no plan and so no need of workers."""
+    record, main = system.opened
+    if not _lacks_steps(system):
+        return main.method
+    anywhere = Resources.described(CostModel(1), catalog.limits, hedging=False)
+    choice = Choice(system.problem, "auto", record.options, anywhere, main.method, for_steps=True)
+    return next(choice.picks()).build()
 
 
 async def method_for(
     catalog: Catalog, system: System, need: Need, deadline: float
 ) -> tuple[Method, Deployment]:
-    record, main = system.opened
-    # Only `auto` promised plain steps. A method that the user named has them, or refuses.
-    need = Need(
-        need.transposed, need.plain_steps and record.automatic and not main.method.has_steps
-    )
+    _, main = system.opened
+    if main.placement.retired:
+        raise PlanChanged
+    need = Need(need.transposed, need.plain_steps and _lacks_steps(system))
     if not need.plain_steps and (own := main.method.transposed if need.transposed else main.method):
         return own, main
+    patience = deadline - asyncio.get_running_loop().time()
     if need not in system.extras:
-        patience = deadline - asyncio.get_running_loop().time()
         system.extras[need] = asyncio.create_task(_make(catalog, system, need, patience))
     task = system.extras[need]
     # Other solves may wait for it too, so a caller that leaves does not cancel it.
-    await asyncio.wait([task])
+    await asyncio.wait([task], timeout=patience + GRACE_SECONDS)
+    if not task.done():
+        raise Unavailable(
+            f"the timeout passed while system {system.name!r} was being given a plan for this "
+            "solve; that work goes on, so try again"
+        )
     if task.cancelled():
         raise PlanChanged
     if task.exception() and system.extras.get(need) is task:
@@ -46,6 +72,8 @@ async def _make(catalog: Catalog, system: System, need: Need, patience: float) -
     name, known = "auto" if need.plain_steps else main.method.name, main.method
     label = system.name + " (transposed)" * need.transposed + " (steps)" * need.plain_steps
     options = replace(record.options, solves=None)
+    if not need.plain_steps:
+        options = main.method.constrain(options, named_by_user=False)
 
     async def attempt(making_way: System | None) -> Deployment:
         resources = await catalog.resources(deadline, making_way)
@@ -67,7 +95,7 @@ async def in_service(
 ) -> AsyncIterator[None]:
     """Keep the plan on the workers for the length of the block."""
     if deployment.placement.evicted or system.making_room.locked():
-        async with system.making_room:
+        async with in_turn(system.making_room, deadline, "waited for the workers' memory"):
             await _make_room(catalog, system, deployment, deadline)
     deployment.users += 1
     try:
