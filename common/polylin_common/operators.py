@@ -128,8 +128,9 @@ class Operator:
                 block = block * self.left[rows, None]
                 if self.right is not None:
                     block *= self.right
-                diagonal = np.arange(len(block))
-                block[diagonal, diagonal + rows.start] += self.shift
+                if self.shift:
+                    diagonal = np.arange(len(block))
+                    block[diagonal, diagonal + rows.start] += self.shift
             yield block
 
 

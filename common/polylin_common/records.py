@@ -182,6 +182,10 @@ class Report:
     seconds: float = 0.0
     driver: str = ""
     method: str = ""
+    error_estimate: float | None = None
+    warning: str = ""
+    notes: tuple[str, ...] = ()
+    rank: int | None = None
 
     @property
     def succeeded(self) -> bool:

@@ -10,7 +10,7 @@ from polylin_common.schemes import SCHEMES
 SECONDS = [factor * 10.0**power for power in range(-4, 3) for factor in (1, 2.5, 5)]
 OUTCOMES = (
     *("converged", "completed", "iteration_limit", "diverged", "stagnated", "timeout"),
-    *("unavailable", "rejected", "overloaded", "cancelled", "error"),
+    *("unstable", "unavailable", "rejected", "overloaded", "cancelled", "error"),
 )
 FAULTS = ("shape", "not_finite", "wrong_value", "checksum")
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
@@ -43,8 +44,34 @@ def locate(matrix: Any, marked: Array) -> tuple[int, int]:
 
 
 def is_hermitian(a: Operator) -> bool:
-    """Whether A equals its conjugate transpose to rounding, judged by one random product."""
-    v = np.random.default_rng(0).standard_normal((a.shape[0], 1))
+    """Whether A equals its conjugate transpose to rounding, judged by one random product.
+
+    Each row is held to its own size, or one huge entry would hide the rest.
+    """
+    v = np.random.default_rng(0).standard_normal((a.shape[0], 4))
     forward = a.dot(v)
-    rounding = 1e-14 * (column_norms(forward) + abs(a.shift) * column_norms(v))
-    return bool(column_norms(forward - a.transposed_dot(v).conj())[0] <= rounding[0])
+    gaps, sizes = forward - a.transposed_dot(v).conj(), np.abs(forward) + abs(a.shift)
+    rows = np.abs(gaps).max(axis=1) <= 1e-12 * sizes.max(axis=1)
+    return bool(rows.all() and (column_norms(gaps) <= 1e-14 * column_norms(sizes)).all())
+
+
+def row_peaks(matrix: Any, shift: float = 0.0) -> Array:
+    """The largest size of an entry in each row of `matrix` + `shift` I."""
+    if not isinstance(matrix, np.ndarray):
+        shifted = matrix + shift * sparse.eye_array(matrix.shape[0]) if shift else matrix
+        return abs(shifted).max(axis=1).toarray().ravel()
+    peaks = []
+    for rows in panels(len(matrix), matrix[:1].nbytes):
+        sizes = np.abs(matrix[rows])
+        if shift:
+            np.fill_diagonal(sizes[:, rows], np.abs(matrix.diagonal()[rows] + shift))
+        peaks.append(sizes.max(axis=1))
+    return np.concatenate(peaks)
+
+
+def absolute_product(matrix: Any, x: Array) -> Array:
+    """|matrix| |x|."""
+    if not isinstance(matrix, np.ndarray):
+        return abs(matrix) @ np.abs(x)
+    pieces = panels(len(matrix), matrix[:1].nbytes)
+    return np.vstack([np.abs(matrix[rows]) @ np.abs(x) for rows in pieces])

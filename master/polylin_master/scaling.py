@@ -1,17 +1,21 @@
-"""Equilibration, and the condition number that remains after it."""
+"""Equilibration and balancing, and the condition number that remains."""
 
 from typing import Any
 
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator, panels
-from polylin_master.numerics import column_norms
+from polylin_master.numerics import absolute_product, column_norms
+from polylin_master.refusals import Singular
 
 # A matrix whose equilibrated condition number is above this is numerically singular.
-SINGULAR_CONDITION = 0.1 / np.finfo(float).eps
+SINGULAR_CONDITION = 0.1 / float(np.finfo(float).eps)
 MAX_PASSES = 30
+# A matrix is taken for singular once it has looked so under this many scalings.
+LOOKS = 3
+# An iteration is balanced once a row is this many times as long as its column, or the reverse.
+UNBALANCED = 1e4
 
 
 def equilibrate(matrix: Any) -> tuple[Array, Array]:
@@ -25,7 +29,7 @@ def equilibrate(matrix: Any) -> tuple[Array, Array]:
         for name, peak in zip(("row", "column"), peaks, strict=True):
             if not peak.all():
                 empty = f"{name} {peak.argmin()} (counting from 0) is empty"
-                raise InvalidInput(f"the matrix is singular, since {empty}")
+                raise Singular(f"the matrix is singular, since {empty}")
         if all(peak.min() > 0.7 and peak.max() < 1.4 for peak in peaks):
             break
         rows, columns = rows / np.sqrt(peaks[0]), columns / np.sqrt(peaks[1])
@@ -47,9 +51,43 @@ def _peaks(matrix: Any, rows: Array, columns: Array) -> tuple[Array, Array]:
     return row_peaks, column_peaks
 
 
+def balance(a: Operator) -> Array | None:
+    """Units d, in powers of two, in which the rows and columns of d^-1 A d are alike in length.
+
+    None if they are so already. Random products stand in for the lengths, and none counts as less
+    than 1, that of the identity.
+    """
+    v, units = np.random.default_rng(7).standard_normal((a.shape[0], 4)), np.ones((a.shape[0], 1))
+    for done in range(MAX_PASSES):
+        products = a.dot(units * v) / units, a.transposed_dot(v / units) * units
+        rows, columns = (1 + np.abs(each).mean(axis=1, keepdims=True) for each in products)
+        ratios = np.nan_to_num(np.log2(rows / columns), posinf=0, neginf=0)
+        if np.abs(ratios).max() < (4 if done else np.log2(UNBALANCED)):
+            break
+        # All units move at once, so each goes half of the way.
+        units *= np.exp2(np.round(ratios / 4))
+    return units[:, 0] if done else None
+
+
 def probes(rows: Array, dtype: np.dtype[Any]) -> Array:
     """Right-hand sides that are Gaussian once equilibrated, for `condition`."""
     return (np.random.default_rng(4).standard_normal((len(rows), 2)) / rows[:, None]).astype(dtype)
+
+
+def is_sound(condition: float, look: int) -> bool:
+    """Each look is another chance for the estimate to be too low, so later ones are stricter."""
+    return condition <= SINGULAR_CONDITION / (100 if look else 1)
+
+
+def units_from(matrix: Any, solutions: Array) -> tuple[Array, Array]:
+    """Row and column factors that suit these solutions, for a second look at the condition.
+
+    Equilibration is not unique, and can leave a sound matrix looking singular. No scaling makes a
+    singular one look sound.
+    """
+    columns = np.abs(solutions).max(axis=1)
+    columns = np.where(columns > 0, columns, columns.max())
+    return 1 / absolute_product(matrix, columns[:, None])[:, 0], columns
 
 
 def condition(matrix: Any, rows: Array, columns: Array, solutions: Array) -> float:

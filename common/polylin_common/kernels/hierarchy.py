@@ -125,7 +125,7 @@ def coarsen(matrix: Any, hermitian: bool) -> Hierarchy:
         kinds.insert(0, pyamg.ruge_stuben_solver)
     b = np.random.default_rng(0).standard_normal(matrix.shape[0]).astype(matrix.dtype)
     # PyAMG has absolute thresholds, so it is shown a matrix whose entries are near 1.
-    unit = float(np.abs(matrix.diagonal()).mean())
+    unit = float(np.median(np.abs(matrix.diagonal()))) or 1.0
     best, least = None, math.inf
     for kind in kinds:
         try:
@@ -154,4 +154,10 @@ def _convert(found: list[Any], unit: float, hermitian: bool) -> Hierarchy:
     levels = [Level.of(a, level.R, level.P) for a, level in zip(matrices, found[:-1], strict=False)]
     if matrices[-1].shape[0] > 4 * COARSEST:
         return Hierarchy([*levels, Level.of(matrices[-1], None, None)], None, hermitian)
-    return Hierarchy(levels, np.linalg.pinv(matrices[-1].toarray(), 1e-13), hermitian)
+    # A penalty on the diagonal would make all the rest look like a null space.
+    sizes = np.abs(matrices[-1].diagonal())
+    scale = 1 / np.sqrt(np.maximum(sizes, unit))
+    scales = np.outer(scale, scale)
+    return Hierarchy(
+        levels, scales * np.linalg.pinv(scales * matrices[-1].toarray(), 1e-13), hermitian
+    )

@@ -1,11 +1,15 @@
 """The drivers: which rounds to run, and when to stop."""
 
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from polylin_common.errors import InvalidInput
 from polylin_common.records import Report, SolveOptions
 from polylin_master.drivers.job import Failure, Job
-from polylin_master.rounds.round import Rounds
+from polylin_master.rounds.round import Rounds, Unverified
+from polylin_master.verdict.base import FEW_DIGITS
 
 __all__ = ["Job", "check_options", "judge"]
 
@@ -15,6 +19,7 @@ DRIVERS = ("krylov", "stationary")
 _VERDICTS = {
     "iteration_limit": "reached the iteration limit",
     "timeout": "ran out of time",
+    "unstable": "gave up",
 }
 
 
@@ -31,20 +36,43 @@ def check_options(options: SolveOptions) -> None:
 
 
 def judge(job: Job, driver: Rounds[Failure | None]) -> Rounds[Report]:
-    """Run a driver to its end, and read the outcome from the true residual."""
-    failure = yield from driver
-    if job.options.iterations is not None:
-        outcome, residuals, reached = "completed", (), ""
-    else:
+    """Run a driver to its end, and read the outcome from the verdict."""
+    try:
+        failure = yield from driver
+    except Unverified as cause:
+        failure = Failure("unstable", str(cause))
+    report = Report("completed", "", (), job.iterations, job.rounds, driver=job.driver)
+    reached = ""
+    if job.options.iterations is None:
         if not len(job.failing):
             failure = None
         assert failure or not len(job.failing), "a driver stopped early and gave no reason"
-        relative = job.relative(job.measured)
-        outcome, residuals = "converged", tuple(relative.tolist())
-        reached = f" with a relative residual of {relative.max():.4g}"
-    advice = ""
+        report = _with_finding(replace(report, outcome="converged"), job)
+        reached = f" with a relative residual of {max(report.residuals):.4g}"
+        if job.finding.plain.max() <= job.tolerance.min() and failure:
+            scaled = job.relative(job.finding.scaled).max()
+            reached += f", but {scaled:.4g} with each row divided by its largest entry"
     if failure:
-        outcome = failure.outcome
-        verdict = _VERDICTS.get(outcome, outcome)
+        verdict = _VERDICTS.get(failure.outcome, failure.outcome)
         advice = f"{verdict} after {job.iterations} steps{reached}; {failure.advice}"
-    return Report(outcome, advice, residuals, job.iterations, job.rounds, driver=job.driver)
+        return replace(report, outcome=failure.outcome, advice=advice)
+    return report
+
+
+def _with_finding(report: Report, job: Job) -> Report:
+    finding, method = job.finding, job.method
+    notes, warning, estimate = method.notes, method.warning, None
+    if (finding.passed & (finding.plain > job.tolerance)).any():
+        notes += ("the residual is over rtol only because float64 cannot show a smaller one",)
+    if not np.isnan(finding.estimate).all():
+        estimate = float(np.nan_to_num(finding.estimate, nan=np.inf, posinf=np.inf).max())
+        if estimate > FEW_DIGITS and not warning:
+            warning = f"few digits of x can be trusted: its relative error is about {estimate:.1g}"
+    return replace(
+        report,
+        residuals=tuple(job.relative(finding.plain).tolist()),
+        error_estimate=estimate,
+        warning=warning,
+        notes=notes,
+        rank=method.rank,
+    )

@@ -1,7 +1,7 @@
 """The state of one solve, which a driver moves forward.
 
 A driver is a generator. It yields the rounds that it wants and is sent their results, so it has
-no sockets, threads or clocks. It cannot declare success: that is read from the true residual.
+no sockets, threads or clocks. It cannot declare success: that is for the verdict.
 """
 
 from dataclasses import dataclass
@@ -12,10 +12,14 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.records import SolveOptions
 from polylin_common.schemes.base import Source, Weights
-from polylin_master.problems import Problem
 from polylin_master.rounds.round import Blame, Round, Rounds, Steps
+from polylin_master.verdict.base import Finding, Verdict
 
 T = TypeVar("T")
+
+# Until its scaled residual passes, a column's plain one counts for at most this many times that.
+# Otherwise the heaviest rows would hide all progress in the rest.
+PLAIN_CAP = 1e3
 
 
 @dataclass(frozen=True)
@@ -27,13 +31,21 @@ class Failure:
 class Unknown(Protocol):
     """What a job asks of its method: how the unknown z relates to the problem's x."""
 
-    problem: Problem
+    # For the report; `Method` explains them.
+    notes: tuple[str, ...]
+    warning: str
+    rank: int | None
+
+    @property
+    def advice(self) -> str: ...
 
     def start(self, y: Array, x0: Array | None) -> Array: ...
 
     def answer(self, z: Array) -> Array: ...
 
-    def residual(self, z: Array, y: Array) -> tuple[Array, Array]: ...
+    def verdict(self, y: Array, options: SolveOptions) -> Verdict: ...
+
+    def to_remove(self, residual: Array, z: Array, y: Array) -> Array: ...
 
 
 class Job:
@@ -51,11 +63,12 @@ class Job:
         self.history: list[float] = []
         # Set from outside when the timeout has passed.
         self.out_of_time = False
-        # The true residual norms of `z`, once measured.
-        self.norms: Array | None = None
+        # What the verdict found of `z`, once that was measured.
+        self._finding: Finding | None = None
+        self.caps = np.full(y.shape[1], PLAIN_CAP)
         if options.iterations is None:
-            self.reference = method.problem.reference(y)
-            self.tolerance = np.maximum(options.rtol * self.reference, options.atol)
+            self.verdict = method.verdict(y, options)
+            self.reference, self.tolerance = self.verdict.reference, self.verdict.tolerance
             # Only an exact zero would pass for y = 0, and no iteration from x0 reaches that.
             if not (self.reference > 0).all():
                 self.z = np.where(self.reference > 0, self.z, 0)
@@ -69,6 +82,8 @@ class Job:
         """Go on from the same x with another method."""
         if method is not self.method:
             self.z, self.method = method.start(self.y, self.method.answer(self.z)), method
+            if self.options.iterations is None:
+                self.verdict = method.verdict(self.y, self.options)
 
     def run(self, round: Round) -> Rounds[Any]:
         result = yield round
@@ -91,14 +106,14 @@ class Job:
 
     def measure(self, z: Array) -> Array:
         """Make z the current iterate, compute its true residual, and return what to remove."""
-        correction, norms = self.method.residual(z, self.y)
-        self.accept(z, norms)
-        return correction
+        residual, finding = self.verdict.examine(z)
+        self.accept(z, finding)
+        return self.method.to_remove(residual, z, self.y)
 
-    def accept(self, z: Array, norms: Array) -> None:
-        """Make z the current iterate, whose true residual norms are known."""
-        self.z, self.norms = z, norms
-        self.record(norms)
+    def accept(self, z: Array, finding: Finding) -> None:
+        """Make z the current iterate, which the verdict has examined."""
+        self.z, self._finding = z, finding
+        self.record(finding.plain)
 
     def record(self, norms: Array) -> None:
         """Enter residual norms, true or estimated, for the last round."""
@@ -109,20 +124,43 @@ class Job:
         return norms / np.where(self.reference > 0, self.reference, 1)
 
     @property
+    def finding(self) -> Finding:
+        assert self._finding is not None
+        return self._finding
+
+    def misfit(self, finding: Finding) -> Array:
+        """Both residuals as one number for each column, for a driver to bring to the tolerance."""
+        return np.maximum(finding.scaled, np.minimum(finding.plain, self.caps * finding.scaled))
+
+    @property
     def measured(self) -> Array:
-        assert self.norms is not None
-        return self.norms
+        return self.misfit(self.finding)
+
+    def aim(self) -> None:
+        """Let the plain residual count in full, where only that is left to pass."""
+        self.caps[self.finding.scaled <= self.tolerance] = np.finfo(float).max
+
+    def row_weights(self, column: int) -> Array | None:
+        """Under these, the length of a residual is about its misfit."""
+        if (weights := self.verdict.row_weights(column)) is None:
+            return None
+        return np.maximum(weights, np.minimum(1, self.caps[column] * weights))
 
     @property
     def failing(self) -> Array:
-        """The columns whose true residual has not passed. NaN does not pass, nor does infinity."""
-        return np.flatnonzero(~((self.measured <= self.tolerance) & np.isfinite(self.measured)))
+        return np.flatnonzero(~self.finding.passed)
 
     @property
     def steps_left(self) -> int:
         options = self.options
         limit = options.max_iterations if options.iterations is None else options.iterations
         return 0 if self.out_of_time else limit - self.iterations
+
+    def stagnated(self) -> Failure:
+        if self.relative(self.measured).max() < 1e-10:
+            advice = "that is all the accuracy that float64 gives here; loosen rtol"
+            return Failure("stagnated", advice)
+        return Failure("stagnated", self.method.advice)
 
     def exhausted(self) -> Failure:
         if self.out_of_time:

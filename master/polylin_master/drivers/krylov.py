@@ -71,19 +71,12 @@ def krylov(job: Job, depth: int, guide: Guide) -> Rounds[Failure | None]:
         while progressing and len(job.failing) and job.steps_left >= rung.steps_needed:
             job.driver = rung.recurrence.__name__
             correction, progressing = yield from _cycle(job, guide, rung, correction)
-    if job.steps_left <= 0:
-        return job.exhausted()
-    if job.relative(job.measured).max() < 1e-10:
-        return Failure("stagnated", "that is all the accuracy that float64 gives here; loosen rtol")
-    return Failure(
-        "stagnated",
-        "the matrix may be singular, or too ill-conditioned for this method; "
-        "try the method 'inverse', or least squares",
-    )
+    return job.exhausted() if job.steps_left <= 0 else job.stagnated()
 
 
 def _cycle(job: Job, guide: Guide, rung: Rung, correction: Array) -> Rounds[tuple[Array, bool]]:
     """Run the method once on failing columns. Tell whether that is worth repeating."""
+    job.aim()
     columns, before, start = job.failing[: rung.width], job.measured, job.z
     residuals = correction[:, columns]
     sizes = column_norms(residuals)
@@ -91,10 +84,12 @@ def _cycle(job: Job, guide: Guide, rung: Rung, correction: Array) -> Rounds[tupl
         return correction, False
     margin = guide.margin if not job.rounds else min(guide.margin, 0.2)
     reductions = np.maximum(margin * job.tolerance[columns] / before[columns], 1e-15)
-    metric = None if guide.metric is None else guide.metric / guide.metric.max()
     recurrences = [
-        rung.recurrence(residuals[:, i] / sizes[i], Goal(reductions[i], metric, len(columns)))
-        for i in range(len(columns))
+        rung.recurrence(
+            residuals[:, i] / sizes[i],
+            Goal(reductions[i], _metric(guide.metric, job.row_weights(column)), len(columns)),
+        )
+        for i, column in enumerate(columns)
     ]
     u, sound = yield from _in_lockstep(job, recurrences, columns, rung)
     u *= sizes
@@ -106,11 +101,19 @@ def _cycle(job: Job, guide: Guide, rung: Rung, correction: Array) -> Rounds[tupl
     after = job.measured
     # Do not hand a worse iterate to the next cycle. The last one stays, since CG's residual can
     # rise while its error falls.
-    worse = ~(after <= before) if job.steps_left > 0 else ~np.isfinite(after)
+    passed = job.finding.passed
+    worse = ~(passed | (after <= before)) if job.steps_left > 0 else ~np.isfinite(after)
     if worse.any():
         correction = job.measure(np.where(worse, start, z))
-    gained = (after < STALLED * before) | (after <= job.tolerance)
+    gained = (after < STALLED * before) | (after <= job.tolerance) | passed
     return correction, sound and bool(gained[columns].any())
+
+
+def _metric(*weights: Array | None) -> Array | None:
+    if not (given := [each / each.max() for each in weights if each is not None]):
+        return None
+    product = np.prod(given, axis=0)
+    return product / product.max()
 
 
 def _in_lockstep(
@@ -118,7 +121,7 @@ def _in_lockstep(
 ) -> Rounds[tuple[Array, bool]]:
     """Give each column's recurrence its products, all from shared rounds, until each ends."""
     u = np.empty((len(job.z), len(columns)), job.z.dtype)
-    start, estimates, sound = job.measured, job.measured.copy(), True
+    start, estimates, sound = job.finding.plain, job.finding.plain.copy(), True
     wanted = {i: next(recurrence)[0] for i, recurrence in enumerate(recurrences)}
     while wanted:
         products: Iterable[Array | None] = [None] * len(wanted)

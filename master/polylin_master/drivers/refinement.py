@@ -21,36 +21,52 @@ class Correction:
 
 
 def refinement(
-    job: Job, correct: Callable[[Array, Array], Rounds[Correction]], advice: str
+    job: Job, correct: Callable[[Array, Array], Rounds[Correction]]
 ) -> Rounds[Failure | None]:
-    """`correct` is given the residuals of the failing columns, and which columns those are."""
+    """`correct` is given the residuals of some columns, and which columns those are."""
     job.driver = "refinement"
-    if job.from_zero:
-        residual = job.y
-        job.accept(job.z, job.reference)
+    if job.from_zero and job.steps_left:
+        residual, finding = job.verdict.at_zero()
+        job.accept(job.z, finding)
     else:
         residual = job.measure(job.z)
-    best, least, setbacks, repeating = job.z, job.measured, 0, False
-    while len(failing := job.failing) and job.steps_left and setbacks < SETBACKS:
-        start, before, every = job.z, job.measured, len(failing) == len(job.measured)
-        correction = yield from correct(residual if every else residual[:, failing], failing)
+    best, kept, repeating = job.z, job.finding, False
+    setbacks = np.zeros(job.z.shape[1], int)
+
+    def unfinished() -> Array:
+        # A column that has passed is refined only until that first gains nothing.
+        allowed = np.where(kept.passed, kept.improvable, SETBACKS)
+        return np.flatnonzero(setbacks < allowed)
+
+    while len(columns := unfinished()) and job.steps_left:
+        job.aim()
+        start, before, every = job.z, job.finding, len(columns) == len(setbacks)
+        correction = yield from correct(residual if every else residual[:, columns], columns)
         if every:
             z = correction.values if job.from_zero else start + correction.values
         else:
             z = start.copy()
-            z[:, failing] += correction.values
+            z[:, columns] += correction.values
         left = job.measure(z)
         wrong = correction.wrong_replies() if len(job.failing) else []
         if (wrong or repeating) and (repeating := (yield Blame(wrong))):
             job.accept(start, before)
             continue
         if not (finite := np.isfinite(job.measured)).all():
-            job.accept(np.where(finite, z, start), np.where(finite, job.measured, before))
+            job.accept(np.where(finite, z, start), job.finding.where(finite, before))
             left = np.where(finite, left, residual)
-        residual, better = left, job.measured <= least
-        setbacks += not (job.measured < 0.5 * least)[failing].any()
-        best = job.z if better.all() else np.where(better, job.z, best)
-        least = np.minimum(least, job.measured)
+        residual, now, least = left, job.finding, job.misfit(kept)
+        gained = (now.estimate < 0.5 * kept.estimate) | ~kept.passed & (job.measured < 0.5 * least)
+        setbacks[columns] += ~gained[columns]
+        better = np.where(
+            kept.passed,
+            now.passed & ~(now.improvable & (now.estimate > kept.estimate)),
+            now.passed | (job.measured <= least) | gained,
+        )
+        best, kept = (
+            job.z if better.all() else np.where(better, job.z, best),
+            now.where(better, kept),
+        )
     if best is not job.z:
-        job.accept(best, least)
-    return Failure("stagnated", advice) if setbacks == SETBACKS else job.exhausted()
+        job.accept(best, kept)
+    return job.exhausted() if len(unfinished()) else job.stagnated()

@@ -24,6 +24,8 @@ def stationary(job: Job, depth: int, source: Source) -> Rounds[Failure | None]:
     z, start = job.z, job.measured
     # The true residual at each doubling of the rounds, and per unit of change when last measured.
     milestones, next_milestone, per_change = [start], 1, np.zeros_like(start)
+    # The plain residual over the misfit, for the history.
+    share = np.ones_like(start)
     while len(job.failing) and (steps := min(depth, job.steps_left)):
         previous, z = (
             z,
@@ -31,14 +33,19 @@ def stationary(job: Job, depth: int, source: Source) -> Rounds[Failure | None]:
         )
         change = column_norms(z - previous)
         estimate = per_change * change
-        job.record(estimate)
+        job.record(estimate * share)
         frozen = change <= 4e-16 * column_norms(z)
+        if frozen.any():
+            # The largest unknowns of the method need not be those of x.
+            x, earlier = job.method.answer(z), job.method.answer(previous)
+            frozen &= column_norms(x - earlier) <= 1e-15 * column_norms(x)
         settled = (frozen | (estimate <= job.tolerance)).all()
         bounded = (estimate <= DIVERGED * np.maximum(start, job.reference)).all()
         if not settled and bounded and job.rounds < next_milestone:
             continue
         job.measure(z)
         norms, failing = job.measured, job.failing
+        share = job.finding.plain / np.where(norms > 0, norms, 1)
         per_change = norms / np.where(change > 0, change, np.inf)
         if not (norms <= DIVERGED * np.maximum(start, job.reference)).all():
             return Failure("diverged", ADVICE)

@@ -4,6 +4,8 @@ from polylin_common.errors import InvalidInput
 from polylin_common.records import ProblemOptions
 from polylin_master.methods.base import Method
 from polylin_master.methods.direct import Direct
+from polylin_master.methods.fits.augmented import Augmented
+from polylin_master.methods.fits.pseudo_inverse import PseudoInverse
 from polylin_master.methods.fixed_point import FixedPoint, PowerSteps
 from polylin_master.methods.gauss_seidel import GaussSeidel
 from polylin_master.methods.gradient import Gradient, NormalEquations
@@ -23,7 +25,7 @@ def _by_name(*methods: type[Method]) -> dict[str, type[Method]]:
 METHODS = {
     "linear": _by_name(Direct, Inverse, Multigrid, Jacobi, GaussSeidel, Gradient),
     "iteration": _by_name(FixedPoint),
-    "least-squares": _by_name(NormalEquations),
+    "least-squares": _by_name(PseudoInverse, Augmented, NormalEquations),
     "pagerank": _by_name(PowerSteps),
 }
 

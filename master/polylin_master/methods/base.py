@@ -1,6 +1,6 @@
 """What a method must provide.
 
-A method works on an unknown z of its own, perhaps a scaled x. It proposes, and the problem judges.
+A method works on an unknown z of its own, perhaps a scaled x. It proposes, and a verdict judges.
 """
 
 from abc import ABC, abstractmethod
@@ -11,22 +11,23 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.errors import InvalidInput
 from polylin_common.records import Plan, PlanOptions, SolveOptions
 from polylin_common.schemes.base import Scheme
 from polylin_master.drivers import judge
 from polylin_master.drivers.job import Failure, Job
+from polylin_master.numerics import column_norms
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
+from polylin_master.refusals import Unsuitable
 from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.round import Rounds
+from polylin_master.verdict.base import FEW_DIGITS, Verdict
+from polylin_master.verdict.gauge import ErrorGauge
+from polylin_master.verdict.residual import ResidualVerdict
 
 TRIAL_RTOL = 1e-9
-
-
-class Unsuitable(InvalidInput):
-    """The method failed its trial, so `auto` should try another."""
+SINGULAR = "the matrix is numerically singular, so x may be far from the solution, or one of many"
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,12 @@ class Method(ABC):
     # Named where workers set their shards up themselves, which may fail, and older ones cannot.
     kernel: ClassVar[str] = ""
     has_steps: ClassVar[bool] = False
+    # What every solve to a tolerance reports: why its x may be far off, anything else that the
+    # caller should know, and the rank of a least-squares problem that was factored.
+    warning = ""
+    notes: tuple[str, ...] = ()
+    rank: int | None = None
+    gauge: ErrorGauge | None = None
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
@@ -104,20 +111,36 @@ class Method(ABC):
         """Rounds that must come before the first solve, and again after the master restarts."""
         yield from ()
 
+    def prepare(self, scheme: Scheme) -> Rounds[None]:
+        """Rounds that must come before each solve, if the method is not ready for it."""
+        yield from ()
+
     def trial(self, scheme: Scheme, steps: int | None) -> Rounds[None]:
         """Solve for a random x within so many steps. None means that the user chose the method."""
-        if steps:
-            y = self._trial_system()
-            job = Job(self, y, None, SolveOptions(TRIAL_RTOL, max_iterations=steps))
-            if not (report := (yield from judge(job, self.drive(job, scheme)))).succeeded:
-                raise Unsuitable(
-                    f"it left a residual of {report.residuals[0]:.1g} in a trial of "
-                    f"{report.iterations} steps"
-                )
+        if not steps:
+            return
+        x, y = self._trial_system()
+        job = Job(self, y, None, SolveOptions(TRIAL_RTOL, max_iterations=steps))
+        if not (report := (yield from judge(job, self.drive(job, scheme)))).succeeded:
+            raise Unsuitable(
+                f"it left a residual of {report.residuals[0]:.1g} in a trial of "
+                f"{report.iterations} steps"
+            )
+        error = (column_norms(self.answer(job.z) - x) / column_norms(x))[0]
+        if report.error_estimate is None and error > FEW_DIGITS:
+            self.warning = (
+                f"in a trial, a residual that passed left a relative error of {error:.1g} in x; "
+                "the matrix is singular or ill-conditioned"
+            )
 
-    def _trial_system(self) -> Array:
+    def _trial_system(self) -> tuple[Array, Array]:
         x = np.random.default_rng(3).standard_normal((self.problem.columns, 1))
-        return self.problem.matrix @ x
+        return x, self.problem.matrix @ x
+
+    @property
+    def advice(self) -> str:
+        """Why a solve might stall, and what would help."""
+        return self.problem.advice(self.warning == SINGULAR)
 
     def start(self, y: Array, x0: Array | None) -> Array:
         return np.zeros((self.problem.columns, y.shape[1]), y.dtype) if x0 is None else x0
@@ -125,9 +148,12 @@ class Method(ABC):
     def answer(self, z: Array) -> Array:
         return z
 
-    def residual(self, z: Array, y: Array) -> tuple[Array, Array]:
-        """What the driver must remove, and the norms of the true residual of `answer(z)`."""
-        return self.problem.residual(self.answer(z), y)
+    def verdict(self, y: Array, options: SolveOptions) -> Verdict:
+        return ResidualVerdict(self.problem, y, options, self.answer, self.gauge)
+
+    def to_remove(self, residual: Array, z: Array, y: Array) -> Array:
+        """The true residual of `answer(z)`, in the form that the driver works on."""
+        return residual
 
     @abstractmethod
     def drive(self, job: Job, scheme: Scheme) -> Rounds[Failure | None]:

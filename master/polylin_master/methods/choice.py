@@ -10,14 +10,15 @@ from polylin_common.kernels import KERNELS
 from polylin_common.records import DEFAULT_SOLVES, Estimate, PlanOptions
 from polylin_common.units import format_seconds
 from polylin_master.methods import METHODS, Method
-from polylin_master.methods.base import Forecast
-from polylin_master.methods.gradient import Gradient
+from polylin_master.methods.base import SINGULAR, Forecast
+from polylin_master.methods.gradient import Gradient, NormalEquations
 from polylin_master.methods.inverse import Inverse
 from polylin_master.methods.jacobi import JACOBI_RADIUS, Jacobi
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem
 from polylin_master.problems.base import require_square
 from polylin_master.problems.linear import RECTANGULAR
+from polylin_master.refusals import Singular
 
 # Factors are the most accurate, so they are taken whenever they cost no more than this.
 CHEAP_SECONDS = 1.0
@@ -56,6 +57,8 @@ class Choice:
     for_steps: bool = False
     # What became of each method that was considered.
     estimates: dict[str, Estimate] = field(default_factory=dict)
+    # The warning for a method that cannot tell by itself, if a factorization showed the need.
+    singular: str = ""
 
     @property
     def automatic(self) -> bool:
@@ -67,7 +70,8 @@ class Choice:
             kind = METHODS[self.problem.options.kind][self.method]
             yield Pick(kind.name, partial(self._build, kind), "", last=True)
             return
-        require_square(self.problem.matrix, RECTANGULAR)
+        if self.problem.options.kind == "linear":
+            require_square(self.problem.matrix, RECTANGULAR)
         if self.known and self.keep is not None:
             yield Pick(self.known.name, partial(self._build, type(self.known)), self.keep)
         if self.for_steps or asks_for_steps(self.options):
@@ -77,6 +81,8 @@ class Choice:
             yield Pick("", self._stepping, "no other method suits", last=True)
 
     def reject(self, name: str, why: Exception) -> None:
+        if isinstance(why, Singular):
+            self.singular = SINGULAR
         known = self.estimates.get(name, Estimate(name))
         self.estimates[name] = replace(known, ruled_out=str(why).partition(";")[0])
 
@@ -150,6 +156,8 @@ class Choice:
 
     def _stepping(self) -> Method:
         """Jacobi wherever that can work, and otherwise the inverse or the gradient."""
+        if self.problem.options.kind == "least-squares":
+            return self._build(NormalEquations)
         jacobi = None
         # Jacobi is refused for a zero diagonal, and the inverse for a singular matrix.
         with contextlib.suppress(InvalidInput):

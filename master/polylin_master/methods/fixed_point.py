@@ -5,27 +5,43 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.operators import Operator
 from polylin_master.methods.steps import StepMethod
-from polylin_master.problems import Stored
+from polylin_master.problems import Problem, Stored
 from polylin_master.problems.iteration import Iteration
 from polylin_master.problems.pagerank import PageRank, normalized
+from polylin_master.scaling import balance
 
 
 class FixedPoint(StepMethod):
-    """x <- A x + Q y, as it was uploaded."""
+    """x <- A x + Q y, as it was uploaded, or in other units if A needs balancing."""
 
     problem: Iteration
 
+    @classmethod
+    def derive(cls, problem: Problem, memory: int) -> Stored:
+        units = balance(Operator(problem.matrix))
+        return {} if units is None else {"right": units}
+
     def __init__(self, problem: Iteration, derived: Stored) -> None:
         super().__init__(problem, derived)
-        self.a, q = Operator(problem.matrix), problem.q
+        self.a, q, units = Operator(problem.matrix), problem.q, derived.get("right")
+        self._units = 1.0 if units is None else units[:, None]
+        if units is not None:
+            self.a = Operator.scaled(problem.matrix, 0.0, 1 / units, units)
+            self.metric, self.error_gain = units, float(units.max())
         if isinstance(q, np.ndarray) and np.count_nonzero(q) > np.count_nonzero(q.diagonal()):
-            self.q = Operator(q)
+            self.q = Operator(q, left=None if units is None else 1 / units)
 
     def source(self, y: Array) -> Array:
-        return self.problem.source(y)
+        return self.problem.source(y) / self._units
 
-    def residual(self, z: Array, y: Array) -> tuple[Array, Array]:
-        return self.problem.residual(z, y)
+    def start(self, y: Array, x0: Array | None) -> Array:
+        return super().start(y, x0) / self._units
+
+    def answer(self, z: Array) -> Array:
+        return self._units * z
+
+    def to_remove(self, residual: Array, z: Array, y: Array) -> Array:
+        return residual / self._units
 
 
 class PowerSteps(StepMethod):
@@ -58,5 +74,5 @@ class PowerSteps(StepMethod):
     def answer(self, z: Array) -> Array:
         return normalized(z)
 
-    def residual(self, z: Array, y: Array) -> tuple[Array, Array]:
-        return self.source(y) - z + self.a.dot(z), self.problem.residual(self.answer(z), y)[1]
+    def to_remove(self, residual: Array, z: Array, y: Array) -> Array:
+        return self.source(y) - z + self.a.dot(z)

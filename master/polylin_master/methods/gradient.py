@@ -16,6 +16,9 @@ from polylin_master.problems import Problem, Stored
 from polylin_master.problems.design import Design
 from polylin_master.problems.least_squares import LeastSquares
 
+# At the default rtol, a spectrum that spans more than this leaves x with under three digits.
+ILL_CONDITIONED = 1e-5
+
 
 class _Descent(StepMethod):
     @classmethod
@@ -42,6 +45,7 @@ class _Descent(StepMethod):
 class NormalEquations(_Descent):
     """For least squares, whose true residual is the gradient itself."""
 
+    name = "gradient"
     # The normal equations square the condition number, so the last digits are worth their rounds.
     margin = 1e-3
 
@@ -54,9 +58,21 @@ class NormalEquations(_Descent):
     def derive(cls, problem: Problem, memory: int) -> Stored:
         return _normal_and_step(cls._design_of(problem, {}), memory)
 
-    def residual(self, z: Array, y: Array) -> tuple[Array, Array]:
-        gradient, norms = self.problem.residual(self.answer(z), y)
-        return self._step * gradient, norms
+    def __init__(self, problem: Problem, derived: Stored) -> None:
+        super().__init__(problem, derived)
+        self.notes = (
+            *self._design.notes,
+            "the fit was iterated, so only its gradient is known to be small; x may be off by that "
+            "times the squared condition number, and need not be the shortest",
+        )
+        # Columns that are left out are no threat, but each adds an eigenvalue of zero.
+        values = np.sort(np.abs(self.spectrum.values))
+        least = values[min(len(values) - 1, int((self._design.scale == 0).any()))]
+        if least < ILL_CONDITIONED * values[-1]:
+            self.warning = "the columns are nearly dependent, so an iterated x may be far off"
+
+    def to_remove(self, residual: Array, z: Array, y: Array) -> Array:
+        return self._step * residual
 
 
 class Gradient(_Descent):

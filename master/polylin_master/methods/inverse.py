@@ -14,16 +14,18 @@ from polylin_common.schemes.base import Matrices, Scheme, Shape
 from polylin_master import scaling
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.refinement import Correction
-from polylin_master.methods.base import TRIAL_RTOL, Forecast, Unsuitable
-from polylin_master.methods.local_solves import LocalSolves
+from polylin_master.methods.base import TRIAL_RTOL, Forecast
+from polylin_master.methods.local_solves import Factored
 from polylin_master.numerics import column_norms
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import dense, dense_bytes, require_memory, require_square
 from polylin_master.problems.linear import RECTANGULAR
+from polylin_master.refusals import Singular
 from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.round import Rounds
+from polylin_master.verdict.gauge import ErrorGauge, targets
 
 # Inverting holds the matrix, its factors, the identity and the result.
 COPIES = 4
@@ -33,7 +35,7 @@ SPARSE_BYTES = 512 << 20
 FLOPS = 3e10
 
 
-class Inverse(LocalSolves):
+class Inverse(Factored):
     name = "inverse"
 
     @classmethod
@@ -41,13 +43,15 @@ class Inverse(LocalSolves):
         matrix = problem.matrix
         require_square(matrix, RECTANGULAR)
         require_memory("the inverse", COPIES * dense_bytes(matrix), memory)
+        # The code mixes the rows of the inverse, so they must be of one size.
+        left, right = scaling.equilibrate(matrix)
         try:
-            inverse = np.linalg.inv(dense(matrix))
+            inverse = np.linalg.inv(left[:, None] * dense(matrix) * right)
         except np.linalg.LinAlgError:
             inverse = np.array(np.nan)
         if not np.isfinite(inverse).all():
-            raise InvalidInput("the matrix is singular" + RECTANGULAR)
-        return {"inverse": inverse}
+            raise Singular("the matrix is singular" + RECTANGULAR)
+        return {"inverse": inverse, "left": left, "right": right}
 
     @staticmethod
     def fits(problem: Problem, resources: Resources) -> bool:
@@ -68,11 +72,9 @@ class Inverse(LocalSolves):
 
         def build() -> Inverse:
             method = known or cls.build(problem, resources.limits.memory)
-            left, right = scaling.equilibrate(problem.matrix)
-            solutions = method.a.dot(scaling.probes(left, problem.dtype))
-            condition = scaling.condition(problem.matrix, left, right, solutions)
-            if condition > scaling.SINGULAR_CONDITION or not method.refines():
-                raise Unsuitable("the matrix is numerically singular")
+            method.require_regular()
+            if not method.refines():
+                raise Singular("the matrix is numerically singular")
             return method
 
         size, item = problem.rows, problem.dtype.itemsize
@@ -83,14 +85,35 @@ class Inverse(LocalSolves):
     def __init__(self, problem: Problem, derived: Stored) -> None:
         super().__init__(problem, derived)
         self.a = Operator(derived["inverse"])
+        # Format 1 has the inverse of the matrix as it was given.
+        ones = np.ones(problem.rows)
+        self._left, self._right = (derived.get(name, ones)[:, None] for name in ("left", "right"))
+        matrix, scaled = problem.matrix, "left" in derived
+        left, right = (derived["left"], derived["right"]) if scaled else scaling.equilibrate(matrix)
+        for look in range(scaling.LOOKS):
+            probes = scaling.probes(left, problem.dtype)
+            solutions = self._apply(probes)
+            missed = column_norms(left[:, None] * (probes - matrix @ solutions)).max()
+            condition = scaling.condition(matrix, left, right, solutions)
+            singular = not (
+                scaling.is_sound(condition, look) and missed < (0.01 if look else len(left) ** 0.5)
+            )
+            if not singular:
+                break
+            left, right = scaling.units_from(matrix, solutions)
+        w = self._left * self.a.transposed_dot(self._right * targets(problem.rows))
+        self.adopt(ErrorGauge(matrix, w, singular))
+
+    def _apply(self, y: Array) -> Array:
+        return self._right * self.a.dot(self._left * y)
 
     def refines(self) -> bool:
         """Whether refinement solves a trial system. It does not if M is nearly singular."""
         problem = self.problem
-        y = self._trial_system()
+        _, y = self._trial_system()
         x, residual = np.zeros_like(y), y
         for _ in range(8):
-            x += self.a.dot(residual)
+            x += self._apply(residual)
             residual, norms = problem.residual(x, y)
             if norms[0] <= TRIAL_RTOL * column_norms(y)[0]:
                 return True
@@ -118,4 +141,6 @@ class Inverse(LocalSolves):
     def correct(
         self, job: Job, scheme: Scheme, residual: Array, columns: Array
     ) -> Rounds[Correction]:
-        return Correction((yield from job.advance(residual, None, (1.0,))))
+        return Correction(
+            self._right * (yield from job.advance(self._left * residual, None, (1.0,)))
+        )

@@ -1,7 +1,8 @@
 """Jacobi: A = I - Q M, where Q is the inverse of the diagonal.
 
 For a Hermitian M whose diagonal has one sign, half of that scaling moves to the unknown. The
-iterates are the same, and A is Hermitian too, which halves the shards and allows CG.
+iterates are the same, and A is Hermitian too, which halves the shards and allows CG. Any other A is
+balanced if its unknowns are in very different units.
 """
 
 from dataclasses import replace
@@ -21,6 +22,7 @@ from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import require_square
 from polylin_master.problems.linear import RECTANGULAR
+from polylin_master.scaling import balance
 
 # A spectrum this wide, in whatever units, means a diagonal entry that is as good as zero.
 JACOBI_RADIUS = 1e3
@@ -39,7 +41,10 @@ class Jacobi(StepMethod):
             root = 1 / np.sqrt(np.abs(diagonal))
             if is_hermitian(Operator(problem.matrix, 0.0, root, root)):
                 return {"left": signs * root, "right": root}
-        return {"left": 1 / diagonal}
+        units = balance(Operator(problem.matrix, 1.0, -1 / diagonal))
+        if units is None:
+            return {"left": 1 / diagonal}
+        return {"left": 1 / diagonal / units, "right": units}
 
     @classmethod
     def forecast(

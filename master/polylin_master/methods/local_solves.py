@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
 
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
@@ -11,17 +10,14 @@ from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes.base import Scheme
 from polylin_master.drivers.job import Failure, Job
 from polylin_master.drivers.refinement import Correction, refinement
-from polylin_master.methods.base import Method
+from polylin_master.methods.base import SINGULAR, Method
+from polylin_master.refusals import Singular
 from polylin_master.rounds.round import Rounds
+from polylin_master.verdict.gauge import ErrorGauge
 
 
 class LocalSolves(Method):
     """Each solve is iterative refinement, and usually its first correction is enough."""
-
-    # Why refinement might stop gaining.
-    advice: ClassVar[str] = (
-        "the matrix is singular or nearly so, or rtol is tighter than float64 allows"
-    )
 
     def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:
         if options.scheme == "polylin":
@@ -44,7 +40,24 @@ class LocalSolves(Method):
             raise InvalidInput(
                 f"the {self.name} method has no plain steps to count; give a tolerance"
             )
-        return refinement(job, partial(self.correct, job, scheme), self.advice)
+        return refinement(job, partial(self.correct, job, scheme))
+
+
+class Factored(LocalSolves):
+    """Its corrections are as good as the matrix allows, and it can estimate the error of x."""
+
+    def adopt(self, gauge: ErrorGauge) -> None:
+        self.gauge, self.warning = gauge, SINGULAR * gauge.singular
+
+    def require_regular(self) -> None:
+        if self.gauge and self.gauge.singular:
+            raise Singular("the matrix is numerically singular")
+
+    @property
+    def advice(self) -> str:
+        if self.warning == SINGULAR:
+            return super().advice
+        return "x overflows, or float64 cannot hold it to this tolerance; rescale y, or loosen rtol"
 
 
 def plan_of_copies(options: PlanOptions, parts: int, stragglers: int, shard_bytes: float) -> Plan:

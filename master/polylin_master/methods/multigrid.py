@@ -23,7 +23,7 @@ from polylin_master.drivers.refinement import Correction
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.jacobi import invertible_diagonal
 from polylin_master.methods.local_solves import LocalSolves, plan_of_copies
-from polylin_master.numerics import column_norms, is_hermitian
+from polylin_master.numerics import column_norms, is_hermitian, row_peaks
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
@@ -43,10 +43,6 @@ MARGIN = 0.9
 class Multigrid(LocalSolves):
     name = "multigrid"
     kernel = MultigridKernel.name
-    advice = (
-        "if the matrix is singular, y may be outside its range; if not, multigrid does not suit "
-        "it or rtol is too tight, so try the method 'direct'"
-    )
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
@@ -57,7 +53,19 @@ class Multigrid(LocalSolves):
             require_memory("a sparse copy of the matrix", 4 * problem.matrix.nbytes, memory)
         if _nonzeros(problem) >= 1 << 31:
             raise LimitExceeded("multigrid takes at most 2,147,483,647 nonzeros")
-        return {"hermitian": np.array([is_hermitian(Operator(problem.matrix))], int)}
+        if is_hermitian(Operator(problem.matrix)):
+            return {"hermitian": np.ones(1, int)}
+        # Coarsening and GMRES would both overlook light rows.
+        left = np.ldexp(1.0, -np.frexp(row_peaks(problem.matrix))[1])
+        return {"hermitian": np.zeros(1, int), "left": left}
+
+    def __init__(self, problem: Problem, derived: Stored) -> None:
+        super().__init__(problem, derived)
+        self._left = derived["left"][:, None] if "left" in derived else None
+
+    def _scaled(self, values: Any) -> Any:
+        """With the rows as the workers have them."""
+        return values if self._left is None else self._left * values
 
     @classmethod
     def forecast(
@@ -90,7 +98,7 @@ class Multigrid(LocalSolves):
         return Workload(Shape(size, item), lambda depth: 1, 1, layouts, at_best=0.65)
 
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
-        return _Whole(plan, self.problem.matrix, int(self._derived["hermitian"][0]))
+        return _Whole(plan, self._scaled(self.problem.matrix), int(self._derived["hermitian"][0]))
 
     def correct(
         self, job: Job, scheme: Scheme, residual: Array, columns: Array
@@ -98,16 +106,16 @@ class Multigrid(LocalSolves):
         sizes, most = job.measured[columns], min(MAX_CYCLES, job.steps_left)
         reductions = np.clip(np.nan_to_num(MARGIN * job.tolerance[columns] / sizes), 1e-14, MARGIN)
         operation = Operation("cycles", (most, *reductions.tolist()), len(columns), True)
-        call = Call(operation, [len(residual) + 2], None, Source("b", residual))
+        call = Call(operation, [len(residual) + 2], None, Source("b", self._scaled(residual)))
         (reply,) = yield from job.run(call)
         job.iterations += int(np.clip(np.nan_to_num(reply.values[-2].real.max()), 1, most))
         return Correction(reply.values[:-2], partial(self._wrong, residual, reply))
 
     def _wrong(self, y: Array, reply: Reply) -> list[Reply]:
         """An x may be poor through no fault of the worker's, but then it says so itself."""
-        x, claimed = reply.values[:-2], reply.values[-1].real * column_norms(y)
-        found = self.problem.residual(x, y)[1]
-        rounding = 1e-13 * column_norms(abs(self.problem.matrix) @ np.abs(x) + np.abs(y)) + 1e-280
+        x, claimed = reply.values[:-2], reply.values[-1].real * column_norms(self._scaled(y))
+        found = column_norms(self._scaled(self.problem.residual(x, y)[0]))
+        rounding = 1e-13 * column_norms(self._scaled(self.problem.magnitudes(x, y))) + 1e-280
         honest = np.isfinite(reply.values).all() and not (found > 1.01 * claimed + rounding).any()
         return [] if honest else [reply]
 

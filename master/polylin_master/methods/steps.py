@@ -40,10 +40,9 @@ class StepMethod(Method):
     def source(self, y: Array) -> Array:
         """b."""
 
-    def residual(self, z: Array, y: Array) -> tuple[Array, Array]:
+    def to_remove(self, residual: Array, z: Array, y: Array) -> Array:
         """b - (I - A) z. Where A = I - Q M, that is Q times the true residual."""
-        r, norms = super().residual(z, y)
-        return self.source(r), norms
+        return self.source(residual)
 
     @cached_property
     def spectrum(self) -> Spectrum:

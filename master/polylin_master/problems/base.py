@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -17,8 +18,25 @@ from polylin_master.numerics import column_norms
 Stored = Mapping[str, Any]
 
 
+@dataclass(frozen=True)
+class RowScale:
+    """Divides each row by its largest entry, and multiplies all by `middle`."""
+
+    weights: Array
+    middle: float
+    uneven: bool
+
+    @classmethod
+    def of(cls, peaks: Array) -> "RowScale":
+        largest = float(peaks.max()) or 1.0
+        peaks = np.where(peaks > 0, peaks, largest)
+        # Halfway, so that no weight overflows.
+        middle = largest**0.5 * float(peaks.min()) ** 0.5
+        return cls((middle / peaks)[:, None], middle, bool(peaks.min() < largest))
+
+
 class Problem(ABC):
-    """The judge of a solve. It knows nothing of how an x is found."""
+    """What an answer means. It knows nothing of how an x is found."""
 
     @classmethod
     def derive(cls, options: ProblemOptions, stored: Stored, memory: int) -> Stored:
@@ -40,16 +58,36 @@ class Problem(ABC):
             f"only a linear system can be transposed, and this is {self.options.kind}"
         )
 
+    def advice(self, singular: bool) -> str:
+        """What to try when an iteration stalls. `singular` tells that the matrix is known to be."""
+        return "loosen rtol"
+
     def check(self, y: Array) -> None:  # noqa: B027
         """Refuse a finite y of the right shape that still makes no sense."""
 
+    def source(self, y: Array) -> Array:
+        """The right-hand side of the equations."""
+        return y
+
     def reference(self, y: Array) -> Array:
         """What `rtol` multiplies."""
-        return column_norms(y)
+        return column_norms(self.source(y))
 
     @abstractmethod
     def residual(self, x: Array, y: Array) -> tuple[Array, Array]:
         """The true residual, from the user's own matrix, and the size of each of its columns."""
+
+    @cached_property
+    def rows_scale(self) -> RowScale | None:
+        """For equations in the user's units, which then need the two methods below too."""
+        return None
+
+    def magnitudes(self, x: Array, y: Array) -> Array:
+        """The sum of the sizes of the terms in each entry of the residual."""
+        raise NotImplementedError
+
+    def doubled_residual(self, x: Array, y: Array) -> Array:
+        raise NotImplementedError
 
 
 def require_square(matrix: Any, advice: str = "") -> None:

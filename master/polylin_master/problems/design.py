@@ -6,6 +6,8 @@ cause of ill-conditioning. D is never stored, and z names its unknown.
 """
 
 import math
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,10 +22,15 @@ from polylin_master.problems.base import Stored, dense, require_memory
 
 class Design:
     @staticmethod
-    def derive(matrix: Any, options: ProblemOptions, memory: int) -> Stored:
-        constant = [] if options.intercept or options.ridge else _constant_column(matrix)
+    def derive(
+        matrix: Any, options: ProblemOptions, memory: int, own_constant: bool = True
+    ) -> Stored:
+        wanted = own_constant and not (options.intercept or options.ridge)
+        constant = _constant_column(matrix) if wanted else []
         measure = _sparse_columns if sparse.issparse(matrix) else _dense_columns
         mean, peak, squares = measure(matrix, options.intercept or bool(constant), memory)
+        # What centring leaves of a column may be only the rounding of its entries.
+        squares[squares <= matrix.shape[0] * (2 * np.finfo(float).eps) ** 2] = 0
         derived = {"scale": _scales(squares, peak, options.ridge), "mean": mean}
         return derived | ({"constant": np.array(constant, np.int64)} if constant else {})
 
@@ -44,6 +51,69 @@ class Design:
         # The most that `answer` magnifies the 2-norm of an error.
         self.error_gain = float(self._scale.max() + shift / abs(self._level))
 
+    @property
+    def scale(self) -> Array:
+        return self._scale[:, 0]
+
+    @property
+    def penalty(self) -> Array:
+        """The ridge, for each column of the matrix, in the units of z."""
+        return self._ridge * self.scale * self.scale
+
+    @property
+    def raw_lengths(self) -> Array:
+        """Of the scaled columns, had they not been centred."""
+        return np.hypot(1, self._root * np.abs(self._mean) * self.scale)
+
+    @property
+    def left_out(self) -> list[int]:
+        return [j for j in np.flatnonzero(self.scale == 0).tolist() if j != self._constant]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        kind, columns = "constant, but for rounding" if self.constants else "zero", self.left_out
+        notes = [f"column {j} (counting from 0) is {kind}, and is left out" for j in columns[:5]]
+        return (*notes, *[f"so are {len(columns) - 5} more columns"] * (len(columns) > 5))
+
+    @cached_property
+    def _sparse_centred(self) -> Any:
+        return _centred(sparse.csr_array(self._matrix), self._mean)
+
+    def dense_columns(self) -> Array:
+        """D, less its constant column."""
+        columns = dense(self._matrix) - self._mean
+        columns *= self.scale
+        return columns
+
+    def sparse_matrix(self) -> Any:
+        columns = self._sparse_centred @ sparse.diags_array(self.scale)
+        constant = np.full((self._rows, 1), 1 / self._root)
+        return sparse.hstack([constant, columns], format="csr") if self.constants else columns
+
+    def misfit(self, z: Array, y: Array) -> tuple[Array, Array]:
+        """y - D z and the gradient, from one reading of the matrix, with no large mean in play."""
+        # A huge matrix times a huge misfit would overflow before the scaling brought it back.
+        unit = np.ldexp(1.0, np.frexp(column_norms(y))[1])
+        slopes = self._scale * (z[self.constants :] / unit)
+        r = (y - self.constants * z[0] / self._root) / unit
+        gradient = -self._ridge * slopes
+        for rows, panel, mean in self._panels():
+            r[rows] -= panel @ slopes - mean @ slopes
+            gradient += adjoint_product(panel, r[rows]) - np.outer(mean.conj(), r[rows].sum(axis=0))
+        gradient = np.vstack([r.sum(axis=0) / self._root, self._scale * gradient])
+        return r * unit, gradient[1 - self.constants :] * unit
+
+    def _panels(self) -> Iterator[tuple[slice, Any, Array]]:
+        """Runs of rows, each with the mean that is still to be taken from it."""
+        none = np.zeros_like(self._mean)
+        if sparse.issparse(self._matrix):
+            yield slice(None), self._sparse_centred, none
+            return
+        near = (self.raw_lengths <= 2).all() and not self.left_out
+        for rows in panels(self._rows, self._matrix[0].nbytes):
+            panel = self._matrix[rows]
+            yield (rows, panel, self._mean) if near else (rows, panel - self._mean, none)
+
     def split(self, x: Array) -> tuple[Array | float, Array]:
         """The intercept, and the coefficients of the matrix's own columns."""
         return (x[0], x[1:]) if self._intercept else (0.0, x)
@@ -60,6 +130,14 @@ class Design:
         if self._constant is not None:
             slopes[self._constant] = offset / self._level
         return np.vstack([offset, slopes]) if self._intercept else slopes
+
+    def transposed_answer(self, v: Array) -> Array:
+        """The transpose of the linear map `answer`."""
+        offset, slopes = self.split(v)
+        if self._constant is not None:
+            offset = slopes[self._constant] / self._level
+        z = self._scale * (slopes - np.outer(self._mean, offset))
+        return np.vstack([offset / self._root, z]) if self.constants else z
 
     def project(self, r: Array) -> Array:
         """D^H r."""
@@ -83,14 +161,11 @@ class Design:
     def normal_matrix(self, memory: int) -> Any:
         """D^H D, with the ridge term."""
         matrix, scale, first = self._matrix, self._scale[:, 0], self.constants
-        columns, penalty = len(scale), self._ridge * scale * scale
+        columns, penalty = len(scale), self.penalty
         if sparse.issparse(matrix):
-            matrix = _centred(matrix, self._mean)
-            products = float(np.square(np.diff(matrix.indptr), dtype=float).sum())
+            products = float(np.square(np.diff(self._sparse_centred.indptr), dtype=float).sum())
             require_memory("the normal matrix", 3 * 16 * min(products, float(columns) ** 2), memory)
-            design = matrix @ sparse.diags_array(scale)
-            if first:
-                design = sparse.hstack([np.full((self._rows, 1), 1 / self._root), design])
+            design = self.sparse_matrix()
             ridge = sparse.diags_array(np.r_[np.zeros(first), penalty])
             return sparse.csr_array(design.conj().T @ design + ridge)
         require_memory("the normal matrix", 2 * (columns + first) ** 2 * matrix.itemsize, memory)
@@ -125,7 +200,7 @@ def _sparse_columns(matrix: Any, centre: bool, memory: int) -> tuple[Array, Arra
         require_memory("centring", 3 * 16 * rows * len(full), memory)
         mean[full] = _means(matrix[:, full].toarray())
     matrix = _centred(matrix, mean)
-    peak = _divisors(abs(matrix).max(axis=0).toarray().ravel())
+    peak = _divisors(abs(matrix).max(axis=0).toarray().ravel() + np.abs(mean))
     return mean, peak, abs(matrix @ sparse.diags_array(1 / peak)).power(2).sum(axis=0)
 
 

@@ -1,11 +1,16 @@
 """The fixed point of the paper's raw iteration, x <- A x + Q y."""
 
+from functools import cached_property
+
+import numpy as np
+
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.operators import product
 from polylin_common.records import ProblemOptions
-from polylin_master.numerics import column_norms
-from polylin_master.problems.base import Problem, Stored, require_square
+from polylin_master.doubled import doubled_residual
+from polylin_master.numerics import absolute_product, column_norms, row_peaks
+from polylin_master.problems.base import Problem, RowScale, Stored, require_square
 
 
 class Iteration(Problem):
@@ -27,12 +32,23 @@ class Iteration(Problem):
         if self.q is not None:
             self.rows = self.q.shape[1]
 
+    def advice(self, singular: bool) -> str:
+        return "I - A may be singular; if it is only ill-conditioned, solve Linear(I - A) for Q y"
+
     def source(self, y: Array) -> Array:
         return y if self.q is None else product(self.q, y)
-
-    def reference(self, y: Array) -> Array:
-        return column_norms(self.source(y))
 
     def residual(self, x: Array, y: Array) -> tuple[Array, Array]:
         r = self.source(y) - (x - product(self.matrix, x))
         return r, column_norms(r)
+
+    @cached_property
+    def rows_scale(self) -> RowScale:
+        return RowScale.of(row_peaks(self.matrix, -1.0))
+
+    def magnitudes(self, x: Array, y: Array) -> Array:
+        return absolute_product(self.matrix, x) + np.abs(x) + np.abs(self.source(y))
+
+    def doubled_residual(self, x: Array, y: Array) -> Array:
+        # x - A x is nearly Q y, so adding that afterwards loses nothing.
+        return self.source(y) - doubled_residual(self.matrix, x, x)

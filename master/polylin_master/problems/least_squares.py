@@ -29,6 +29,11 @@ class LeastSquares(Problem):
         self.design = Design(self.matrix, options, stored)
         self.columns += options.intercept
 
+    def advice(self, singular: bool) -> str:
+        method = "direct" if self.sparse else "inverse"
+        factor = f", or factor them with the method '{method}'" * (not singular)
+        return f"the columns are too nearly dependent to iterate on; add a ridge{factor}"
+
     def reference(self, y: Array) -> Array:
         if not self.design.constants:
             return column_norms(y)

@@ -5,14 +5,24 @@ from functools import cached_property
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_master.numerics import column_norms
-from polylin_master.problems.base import Problem
+from polylin_master.doubled import doubled_residual
+from polylin_master.numerics import absolute_product, column_norms, row_peaks
+from polylin_master.problems.base import Problem, RowScale
 
 RECTANGULAR = "; for the best fit, use LeastSquares or `polylin lstsq`"
 
 
 class Linear(Problem):
     """The true residual is y - M x, relative to y."""
+
+    def advice(self, singular: bool) -> str:
+        if singular or self.rows != self.columns:
+            cause = "the matrix is numerically singular, and " * singular
+            return f"{cause}y seems to be outside the range of the matrix{RECTANGULAR}"
+        return (
+            "the matrix may be too ill-conditioned for this method, so try the method "
+            f"'{'direct' if self.sparse else 'inverse'}'; or it may be singular{RECTANGULAR}"
+        )
 
     @cached_property
     def transposed(self) -> "Linear":
@@ -21,6 +31,16 @@ class Linear(Problem):
 
     def residual(self, x: Array, y: Array) -> tuple[Array, Array]:
         if not (x[0].any() or x.any()):
-            return y, column_norms(y)
+            return y.copy(), column_norms(y)
         r = self.matrix @ x
         return np.subtract(y, r, out=r), column_norms(r)
+
+    @cached_property
+    def rows_scale(self) -> RowScale:
+        return RowScale.of(row_peaks(self.matrix))
+
+    def magnitudes(self, x: Array, y: Array) -> Array:
+        return absolute_product(self.matrix, x) + np.abs(y)
+
+    def doubled_residual(self, x: Array, y: Array) -> Array:
+        return doubled_residual(self.matrix, x, y)

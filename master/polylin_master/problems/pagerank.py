@@ -37,6 +37,9 @@ class PageRank(Problem):
         self.walk = sparse.csr_array(transition.T)
         self._dangling = out == 0
 
+    def advice(self, singular: bool) -> str:
+        return "loosen rtol, or lower the damping"
+
     def check(self, y: Array) -> None:
         if y.dtype.kind == "c" or (y < 0).any():
             raise InvalidInput("a personalization must be real, with no negative entry")

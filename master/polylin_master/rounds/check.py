@@ -22,6 +22,8 @@ TOLERANCE = 1e-10
 # Near underflow, rounding errors stop shrinking with the numbers.
 SMALLEST_SCALE = 1e-280
 MAX_PROJECTIONS = 8
+# A reply is wrong only if it is this many times further off than the master's own rounding.
+NOISE_MARGIN = 1e3
 
 
 @dataclass(frozen=True)
@@ -102,10 +104,19 @@ class RoundCheck:
             size = np.maximum(scale, column_norms(expected))
             # Stricter than the projection, so that what fails there is found here. Where the
             # honest reply is about to overflow too, nobody is to blame.
-            agrees = (column_norms(reply - expected) <= TOLERANCE / 10 * size) | ~(size < 1e300)
+            gaps = column_norms(reply - expected)
+            agrees = (gaps <= TOLERANCE / 10 * size) | ~(size < 1e300)
+            if not agrees.all():
+                # A may magnify rounding. Inputs that differ in their last bits show by how much.
+                again = scheme.expected(slot, _jitter(x), _jitter(b), steps.weights, from_y)
+                agrees |= gaps <= NOISE_MARGIN * column_norms(again - expected)
             if not agrees.all():
                 faults[slot] = "wrong_value" if np.isfinite(reply).all() else "not_finite"
         return faults
+
+
+def _jitter(values: Array) -> Array:
+    return values * (1 + 1e-15 * np.random.default_rng().standard_normal(values.shape))
 
 
 def _scale(projection: Projection, inputs: dict[str, Array]) -> Array:

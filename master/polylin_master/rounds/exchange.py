@@ -18,12 +18,18 @@ from polylin_master.planning.cost import hedging_pays, round_cost
 from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.poll import Poll
 from polylin_master.rounds.quorum import tolerable_amplification
-from polylin_master.rounds.round import Blame, Call, Reply, Round, Rounds, Steps
+from polylin_master.rounds.round import Blame, Call, Reply, Round, Rounds, Steps, Unverified
 from polylin_master.threads import INLINE_BYTES, compute, in_turn
 
 MAX_TRACED_ROUNDS = 2000
 # After the timeout, the driver gets this long, or a few rounds, to hand back its last iterate.
 GRACE_SECONDS = 0.5
+_SHALLOWER = "plan the system again with a smaller depth, or with the scheme 'replicated'"
+ROUNDING_GREW = f"a round failed its check, as its steps magnify rounding errors; {_SHALLOWER}"
+MOST_DISAGREE = (
+    "a round failed its check, and most replies differ from the master's own, so either those "
+    f"workers are faulty or the steps magnify rounding errors; for the second, {_SHALLOWER}"
+)
 
 T = TypeVar("T")
 
@@ -88,7 +94,10 @@ class Exchange:
             if isinstance(step, Blame):
                 result = self._blame(step)
             else:
-                result = await self._run(step, deadline())
+                try:
+                    result = await self._run(step, deadline())
+                except Unverified as cause:
+                    result = cause
 
     async def _run(self, round: Round, deadline: float) -> Array | list[Reply]:
         poll = Poll(
@@ -113,17 +122,17 @@ class Exchange:
             poll.close()
             self._used.update(link for link, _ in poll.asked.values())
 
-    def _blame(self, blame: Blame) -> bool:
+    def _blame(self, blame: Blame, steps: int = 1) -> bool:
         if blame.replies:
             self._metrics.audits.inc()
             self._suspects |= {reply.author: reply for reply in blame.replies}
             doubted = {reply.slot for reply in self._suspects.values()}
             others = frozenset(range(self._scheme.plan.workers)) - doubted
-            if self._scheme.redundancy(others, 1) >= 0:
+            if self._scheme.redundancy(others, steps) >= 0:
                 return True
         else:
-            for link, reply in self._suspects.items():
-                _accuse(link, bool(np.isfinite(reply.values).all()))
+            for reply in self._suspects.values():
+                _accuse(reply)
             # The next round must not be given to the accused.
             self._cluster.reconcile()
         self._suspects.clear()
@@ -185,12 +194,25 @@ class Exchange:
         x, passed = await compute(sum(reply.nbytes for reply in replies.values()), decode)
         self._metrics.decode_seconds.observe(time.monotonic() - start)
         if passed:
+            if self._suspects:
+                self._blame(Blame([]))
             return x
-        self._metrics.audits.inc()
         faults = await asyncio.to_thread(check.audit, projection, scheme, round, replies)
-        for slot, kind in faults.items():
-            _accuse(poll.discard(slot), kind != "not_finite")
-        return None if faults else x
+        wrong = [Reply(replies[slot], slot, poll.discard(slot)) for slot in faults]
+        if 2 * list(faults.values()).count("wrong_value") > len(replies):
+            # When most disagree with the master, only better replies from others convict them.
+            if self._blame(Blame(wrong), round.steps):
+                return None
+            raise Unverified(MOST_DISAGREE)
+        self._metrics.audits.inc()
+        for reply in wrong:
+            _accuse(reply)
+        if wrong:
+            return None
+        if not np.isfinite(x).all():
+            # The workers overflowed as the master would, and every driver looks for that.
+            return x
+        raise Unverified(ROUNDING_GREW)
 
     def _account(self, round: Round, poll: Poll, decoder: Decoder, seconds: float) -> None:
         metrics, deployment, now = self._metrics, self._deployment, time.monotonic()
@@ -220,7 +242,7 @@ class Exchange:
 def _resume(driver: Rounds[Any], result: object) -> Round | Blame | tuple[Any]:
     """What the driver yields next, or in a tuple what it returns."""
     try:
-        return driver.send(result)
+        return driver.throw(result) if isinstance(result, Unverified) else driver.send(result)
     except StopIteration as stop:
         return (stop.value,)
 
@@ -230,11 +252,11 @@ def _kind(round: Round) -> tuple[object, ...]:
     return round.operation.name, round.steps, round.operation.columns
 
 
-def _accuse(link: Link, finite: bool) -> None:
-    if finite:
-        link.accuse("wrong_value", "it replied with wrong numbers")
+def _accuse(reply: Reply) -> None:
+    if np.isfinite(reply.values).all():
+        reply.author.accuse("wrong_value", "it replied with wrong numbers")
     else:
-        link.accuse("not_finite", "it replied with NaN or infinity")
+        reply.author.accuse("not_finite", "it replied with NaN or infinity")
 
 
 def _arrays(scheme: Scheme, task: Task, x: Array | None, with_source: bool) -> dict[str, Array]:

@@ -78,6 +78,10 @@ class Blame:
     replies: Sequence[Reply]
 
 
+class Unverified(Exception):
+    """Thrown into a driver, in place of a round that failed its check through no worker's fault."""
+
+
 Round = Steps | Call
 T = TypeVar("T")
 Rounds = Generator[Round | Blame, Any, T]

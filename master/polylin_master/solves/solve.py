@@ -42,7 +42,9 @@ def check_vectors(problem: Problem, specs: Sequence[ArraySpec], limits: Limits) 
     if any(len(spec.shape) != 2 or "int" in spec.dtype for spec in specs):
         raise InvalidInput("y and x0 must be float64 or complex128, with one column per solution")
     rows, columns = shapes["y"]
-    if rows != problem.rows or not columns:
+    if not columns:
+        raise InvalidInput(f"y is {rows} x 0: it has no columns, so there is nothing to solve")
+    if rows != problem.rows:
         raise InvalidInput(f"y is {rows} x {columns}, and this system needs {problem.rows} rows")
     if shapes.get("x0", expected := (problem.columns, columns)) != expected:
         raise InvalidInput(f"x0 has the shape {shapes['x0']}, and must have {expected}")
@@ -122,7 +124,7 @@ class RunningSolve:
             x = x.view(complex)
             if report.residuals:
                 norms, reference = (
-                    np.hypot(v[::2], v[1::2]) for v in (job.measured, job.reference)
+                    np.hypot(v[::2], v[1::2]) for v in (job.finding.plain, job.reference)
                 )
                 relative = norms / np.where(reference > 0, reference, 1)
                 report = replace(report, residuals=tuple(relative.tolist()))
@@ -140,6 +142,9 @@ class RunningSolve:
         judging = y.nbytes + matrix.size * matrix.dtype.itemsize * y.shape[1]
 
         def driver() -> Rounds[tuple[Job, Report]]:
+            yield from method.prepare(deployment.placement.scheme)
+            if self._job is None:
+                self._trace.clear()
             job = self._job = self._job or Job(method, y, x0, options)
             job.switch(method)
             report = yield from judge(job, method.drive(job, deployment.placement.scheme))

@@ -241,6 +241,7 @@ class Catalog:
             encoding=main.placement.encoding,
             automatic=choice.automatic,
             reason=reason,
+            warning=main.method.warning,
         )
         try:
             await self._change(lambda: commit(record, main))

@@ -17,8 +17,10 @@ from polylin_master.cluster.placement import Placement
 from polylin_master.methods import Method
 from polylin_master.methods.base import TRIAL_RTOL
 from polylin_master.methods.choice import REFUSALS, Choice, Pick
+from polylin_master.methods.local_solves import Factored
 from polylin_master.planning.planner import Workload
 from polylin_master.problems import Stored
+from polylin_master.refusals import Singular
 from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.exchange import Exchange
 from polylin_master.systems.record import load, save
@@ -87,7 +89,10 @@ class Commission:
             pick = await interruptible(partial(_next, picks))
             try:
                 method = await interruptible(partial(self._build, pick))
-                return await self._plan(method, pick), self.choice.explain(pick, method)
+                deployment = await self._plan(method, pick)
+                if self.choice.singular and not isinstance(method, Factored):
+                    method.warning = self.choice.singular
+                return deployment, self.choice.explain(pick, method)
             except REFUSALS as refusal:
                 if pick.last:
                     raise
@@ -173,4 +178,5 @@ def _final(refusal: ShardRefused, method: Method, options: PlanOptions) -> Excep
         return InvalidInput(
             f"in {options.parts} parts, {refusal}; leave the parts open, or give fewer"
         )
-    return InvalidInput(f"{refusal}; with the method left open, another is tried")
+    kind = Singular if "matrix is singular" in str(refusal) else InvalidInput
+    return kind(f"{refusal}; with the method left open, another is tried")

@@ -8,6 +8,7 @@ from dataclasses import replace
 from polylin_common.errors import PlanRefused, Unavailable
 from polylin_common.records import CostModel
 from polylin_master.methods import Method
+from polylin_master.methods.base import SINGULAR
 from polylin_master.methods.choice import Choice
 from polylin_master.planning.resources import Resources
 from polylin_master.rounds.deployment import Deployment
@@ -86,6 +87,8 @@ async def _make(catalog: Catalog, system: System, need: Need, patience: float) -
         deployment = await attempt(None)
     except PlanRefused:
         deployment = await attempt(system)
+    if deployment.method.has_steps and main.method.warning == SINGULAR:
+        deployment.method.warning = SINGULAR
     return main if deployment.method is main.method else deployment
 
 

@@ -5,7 +5,7 @@ the method's name, and what a plan added is in a group named by the plan's encod
 """
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from polylin_common.errors import InvalidInput
@@ -39,6 +39,8 @@ class Record:
     # Whether the method was left to us, and why it was chosen then.
     automatic: bool = False
     reason: str = ""
+    # What Preprocess learnt that makes every x doubtful.
+    warning: str = ""
 
     @property
     def method(self) -> str:
@@ -55,7 +57,13 @@ class Record:
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Record":
         nested = {"problem": ProblemOptions, "options": PlanOptions, "plan": Plan}
-        return cls(**{k: from_json(nested[k], v) if k in nested else v for k, v in values.items()})
+        record = cls(
+            **{k: from_json(nested[k], v) if k in nested else v for k, v in values.items()}
+        )
+        if (record.problem.kind, record.problem.method) == ("least-squares", "auto"):
+            # In format 1, the one method for least squares has no name.
+            return replace(record, problem=replace(record.problem, method="gradient"))
+        return record
 
 
 def admit_problem(entry: Entry, options: ProblemOptions, limits: Limits) -> Problem:
@@ -79,7 +87,10 @@ def reopen(entry: Entry, record: Record) -> Method:
     stored, options = load(entry), record.problem
     problem = PROBLEMS[options.kind](options, stored)
     # In format 1 there are no groups, and the method's arrays lie beside the upload.
-    return METHODS[options.kind][options.method](problem, {**stored, **load(entry, options.method)})
+    derived = {**stored, **load(entry, options.method)}
+    method = METHODS[options.kind][options.method](problem, derived)
+    method.warning = method.warning or record.warning
+    return method
 
 
 def save(entry: Entry, stored: Stored, group: str = "") -> None:

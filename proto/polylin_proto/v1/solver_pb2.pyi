@@ -70,7 +70,7 @@ class ProblemOptions(_message.Message):
     """"linear" (the default), "iteration", "least-squares" or "pagerank"."""
     method: _builtins.str
     """For "linear": "auto" (the default), "direct", "inverse", "multigrid", "jacobi",
-    "gauss-seidel" or "gradient".
+    "gauss-seidel" or "gradient". For "least-squares": "auto", "inverse", "direct" or "gradient".
     """
     ridge: _builtins.float
     """For "least-squares"."""
@@ -722,9 +722,13 @@ class Report(_message.Message):
     SECONDS_FIELD_NUMBER: _builtins.int
     DRIVER_FIELD_NUMBER: _builtins.int
     METHOD_FIELD_NUMBER: _builtins.int
+    ERROR_ESTIMATE_FIELD_NUMBER: _builtins.int
+    WARNING_FIELD_NUMBER: _builtins.int
+    NOTES_FIELD_NUMBER: _builtins.int
+    RANK_FIELD_NUMBER: _builtins.int
     outcome: _builtins.str
     """"converged", or "completed" for an exact number of steps. Failures are "iteration_limit",
-    "diverged", "stagnated" and "timeout".
+    "diverged", "stagnated", "unstable" and "timeout".
     """
     advice: _builtins.str
     """For a failure: what happened and what to try."""
@@ -735,9 +739,21 @@ class Report(_message.Message):
     """The driver that ran last: "exact", "stationary", "cg", "gmres" or "refinement"."""
     method: _builtins.str
     """The system's method, unless the solve asked for plain steps and that has none."""
+    error_estimate: _builtins.float
+    """The relative error of x in the worst column, from a method that factors. It is infinite if the
+    matrix is numerically singular.
+    """
+    warning: _builtins.str
+    """Why few digits of x can be trusted, if that is so."""
+    rank: _builtins.int
+    """For least squares by the method "inverse", with the intercept counted."""
     @_builtins.property
     def residuals(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """The true relative residual of each column."""
+
+    @_builtins.property
+    def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Anything else that bears on x, such as a column that was left out of a fit."""
 
     def __init__(
         self,
@@ -750,12 +766,23 @@ class Report(_message.Message):
         seconds: _builtins.float = ...,
         driver: _builtins.str = ...,
         method: _builtins.str = ...,
+        error_estimate: _builtins.float | None = ...,
+        warning: _builtins.str = ...,
+        notes: _abc.Iterable[_builtins.str] | None = ...,
+        rank: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "error_estimate", b"error_estimate", "rank", b"rank"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["advice", b"advice", "driver", b"driver", "iterations", b"iterations", "method", b"method", "outcome", b"outcome", "residuals", b"residuals", "rounds", b"rounds", "seconds", b"seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "advice", b"advice", "driver", b"driver", "error_estimate", b"error_estimate", "iterations", b"iterations", "method", b"method", "notes", b"notes", "outcome", b"outcome", "rank", b"rank", "residuals", b"residuals", "rounds", b"rounds", "seconds", b"seconds", "warning", b"warning"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__error_estimate: _TypeAlias = _typing.Literal["error_estimate"]  # noqa: Y015
+    _WhichOneofArgType__error_estimate: _TypeAlias = _typing.Literal["_error_estimate", b"_error_estimate"]  # noqa: Y015
+    _WhichOneofReturnType__rank: _TypeAlias = _typing.Literal["rank"]  # noqa: Y015
+    _WhichOneofArgType__rank: _TypeAlias = _typing.Literal["_rank", b"_rank"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__error_estimate) -> _WhichOneofReturnType__error_estimate | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__rank) -> _WhichOneofReturnType__rank | None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
 

@@ -12,20 +12,22 @@ from polylin_common.errors import ShardRefused
 from polylin_common.kernels.factors import FactorKernel
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes.base import Layout, Scheme, Shape
-from polylin_master import scaling
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.refinement import Correction
-from polylin_master.methods.base import Forecast, Method, Unsuitable
+from polylin_master.methods.base import Forecast
 from polylin_master.methods.direct import ordering
 from polylin_master.methods.direct.fill import Fill
 from polylin_master.methods.direct.parts import Parts
-from polylin_master.methods.local_solves import LocalSolves, plan_of_copies
+from polylin_master.methods.direct.probe import probe
+from polylin_master.methods.local_solves import Factored, plan_of_copies
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import require_memory, require_square
 from polylin_master.problems.linear import RECTANGULAR
-from polylin_master.rounds.round import Blame, Rounds
+from polylin_master.refusals import Unsuitable
+from polylin_master.rounds.round import Rounds
+from polylin_master.verdict.gauge import targets
 
 # Seconds of set-up: METIS and the copies, for each entry of the matrix and each row, and then
 # SuperLU, for each entry of the factors and each operation.
@@ -39,9 +41,11 @@ IMBALANCE = 1.1
 AT_BEST = 0.65
 
 
-class Direct(LocalSolves):
+class Direct(Factored):
     name = "direct"
     kernel = FactorKernel.name
+    # The gauge estimates the length of this, transposed, times the error; by default of all of it.
+    watched: Array | None = None
     _transposed = False
 
     @classmethod
@@ -101,12 +105,25 @@ class Direct(LocalSolves):
 
     def set_up(self, scheme: Scheme) -> Rounds[None]:
         assert isinstance(scheme, Parts)
-        return scheme.set_up()
+        yield from scheme.set_up()
+        yield from self._probe(scheme)
+
+    def prepare(self, scheme: Scheme) -> Rounds[None]:
+        assert isinstance(scheme, Parts)
+        if self.gauge is None:
+            yield from self._probe(scheme)
+
+    def _probe(self, scheme: Parts) -> Rounds[None]:
+        left, right = self._derived["left"], self._derived["right"]
+        scales = (right, left) if self._transposed else (left, right)
+        matrix = sparse.csr_array(self.problem.matrix)
+        watched = targets(self.problem.columns) if self.watched is None else self.watched
+        self.adopt((yield from probe(scheme, matrix, scales, self._transposed, watched)))
 
     @cached_property
     def transposed(self) -> Self:
         twin = copy.copy(self)
-        twin.problem, twin._transposed = self.problem.transposed, True
+        twin.problem, twin._transposed, twin.gauge = self.problem.transposed, True, None
         return twin
 
     def correct(
@@ -117,27 +134,13 @@ class Direct(LocalSolves):
 
     def trial(self, scheme: Scheme, steps: int | None) -> Rounds[None]:
         assert isinstance(scheme, Parts)
+        if steps:
+            self.require_regular()
         try:
             if steps or scheme.interface:
                 yield from super().trial(scheme, 8)
-            if scheme.interface:
-                # Nothing pivots across the interface, so one direction may be stable alone.
-                yield from Method.trial(self.transposed, scheme, 8)
         except Unsuitable:
             if not scheme.interface:
                 raise
             # The matrix itself may be sound, and fewer parts have other interiors.
             raise ShardRefused("the interior of a part is nearly singular") from None
-        if not steps:
-            return
-        left, right = self._derived["left"], self._derived["right"]
-        probes, repeating = scaling.probes(left, self.problem.dtype), False
-        while True:
-            found = yield from scheme.solve(probes, False)
-            condition = scaling.condition(self.problem.matrix, left, right, found.values)
-            singular = condition > scaling.SINGULAR_CONDITION
-            wrong = found.wrong_replies() if singular else []
-            if not ((wrong or repeating) and (repeating := (yield Blame(wrong)))):
-                break
-        if singular:
-            raise Unsuitable("the matrix is numerically singular")

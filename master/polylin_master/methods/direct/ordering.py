@@ -10,12 +10,12 @@ from scipy.sparse import csgraph
 
 from polylin_common import machine
 from polylin_common.arrays import Array
-from polylin_common.errors import InvalidInput
 from polylin_common.helpers import in_helper
 from polylin_master import dissection
 from polylin_master.methods.direct import fill
 from polylin_master.methods.direct.graph import INTERFACE, graph_of, partition
 from polylin_master.problems import Stored
+from polylin_master.refusals import Singular
 from polylin_master.scaling import equilibrate
 
 # Matching cannot be interrupted, so on more entries than this it is done in a helper process.
@@ -43,7 +43,7 @@ def _match(matrix: Any) -> Array:
     try:
         return csgraph.min_weight_full_bipartite_matching(costs)[1].astype(np.int64)
     except ValueError:
-        raise InvalidInput("the matrix is singular, whatever the values of its entries") from None
+        raise Singular("the matrix is singular, whatever the values of its entries") from None
 
 
 def _matched(matrix: Any, derived: Stored) -> Any:

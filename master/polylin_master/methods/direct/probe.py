@@ -1,0 +1,60 @@
+"""One solve with the transpose, which gives the error gauge and the condition number."""
+
+from typing import Any
+
+import numpy as np
+
+from polylin_common.arrays import Array
+from polylin_common.errors import ShardRefused
+from polylin_master import scaling
+from polylin_master.methods.direct.parts import Parts
+from polylin_master.numerics import column_norms
+from polylin_master.rounds.round import Blame, Rounds
+from polylin_master.verdict.base import EPS
+from polylin_master.verdict.gauge import ErrorGauge
+
+# Of the equilibrated system. Past this, a worker is wrong or an interior is nearly singular.
+POOR_BACKWARD_ERROR = 1e-11
+REFINEMENTS = 3
+
+
+def probe(
+    scheme: Parts, matrix: Any, scales: tuple[Array, Array], transposed: bool, targets: Array
+) -> Rounds[ErrorGauge]:
+    """`matrix` has the row and column `scales`, and is the scheme's own or its transpose."""
+    (left, right), width = scales, targets.shape[1]
+    for look in range(scaling.LOOKS):
+        w, error, condition = yield from _solve(scheme, matrix, left, right, transposed, targets)
+        if not look and error > POOR_BACKWARD_ERROR and scheme.interface:
+            raise ShardRefused("the interior of a part is nearly singular")
+        # An error in the factors is magnified by the condition number.
+        sound = scaling.is_sound(condition * max(1, error / EPS), look)
+        if sound or not np.isfinite(condition):
+            break
+        right, left = scaling.units_from(matrix.T, w[:, width:])
+    return ErrorGauge(matrix, w[:, :width], not sound)
+
+
+def _solve(
+    scheme: Parts, matrix: Any, left: Array, right: Array, transposed: bool, targets: Array
+) -> Rounds[tuple[Array, float, float]]:
+    """The solutions for the targets and the probes, their backward error, and the condition."""
+    b = np.hstack([targets, scaling.probes(right, matrix.dtype)])
+    norm = (right * (abs(matrix).T @ left)).mean()
+    w, r, repeating = np.zeros_like(b), b, False
+    for _ in range(1 + REFINEMENTS):
+        while True:
+            correction = yield from scheme.solve(r, not transposed)
+            found = w + correction.values
+            rest = b - matrix.T @ found
+            sizes = norm * column_norms(found / left[:, None])
+            error = float((column_norms(right[:, None] * rest) / sizes).max())
+            wrong = [] if error <= POOR_BACKWARD_ERROR else correction.wrong_replies()
+            if not ((wrong or repeating) and (repeating := (yield Blame(wrong)))):
+                break
+        w, r = found, rest
+        condition = scaling.condition(matrix.T, right, left, w[:, targets.shape[1] :])
+        # W needs only a digit or two.
+        if not (error > EPS and error * max(condition, 1e8) > 1e-3):
+            break
+    return w, error, condition

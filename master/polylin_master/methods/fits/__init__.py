@@ -1,0 +1,12 @@
+"""The methods for least squares that factor. `gradient.py` has the one that iterates."""
+
+from polylin_common.errors import LimitExceeded
+from polylin_common.units import format_seconds
+
+# Only factors are accurate, so `auto` takes them over iterating unless they cost more than this.
+PATIENCE_SECONDS = 120.0
+
+
+def require_patience(seconds: float) -> None:
+    if seconds > PATIENCE_SECONDS:
+        raise LimitExceeded(f"factoring would take {format_seconds(seconds)}")

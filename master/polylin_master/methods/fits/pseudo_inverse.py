@@ -1,0 +1,156 @@
+"""Least squares by the pseudo-inverse B Q^H, applied to the misfit until that gains nothing.
+
+Workers hold Q^H, which is as large as the table and whose rows the code can mix without loss. The
+master holds B, which is square unless there are fewer equations than unknowns.
+"""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from polylin_common.arrays import Array
+from polylin_common.errors import InvalidInput, LimitExceeded
+from polylin_common.operators import Operator
+from polylin_common.records import Plan, PlanOptions, SolveOptions
+from polylin_common.schemes import SCHEMES
+from polylin_common.schemes.base import Matrices, Scheme, Shape, Source
+from polylin_master.drivers.job import Job
+from polylin_master.drivers.refinement import Correction
+from polylin_master.methods.base import Forecast
+from polylin_master.methods.fits import qr, require_patience
+from polylin_master.methods.inverse import FLOPS, SPARSE_BYTES
+from polylin_master.methods.local_solves import Factored
+from polylin_master.planning.planner import Workload
+from polylin_master.planning.resources import Resources
+from polylin_master.problems import Problem, Stored
+from polylin_master.problems.base import dense, require_memory
+from polylin_master.problems.design import Design
+from polylin_master.rounds.check import RoundCheck
+from polylin_master.rounds.round import Rounds
+from polylin_master.verdict.base import Verdict
+from polylin_master.verdict.fit import FitGauge, FitVerdict
+
+# Factoring holds the design, its Q, and two rearrangements of those.
+COPIES = 4
+
+
+class PseudoInverse(Factored):
+    name = "inverse"
+
+    @classmethod
+    def derive(cls, problem: Problem, memory: int) -> Stored:
+        require_memory("the pseudo-inverse", COPIES * _nbytes(problem), memory)
+        columns = Design.derive(problem.matrix, problem.options, memory)
+        factors = qr.factor(Design(problem.matrix, problem.options, columns))
+        rank, empty = factors.lift.shape[1], (columns["scale"] == 0) & (columns["mean"] == 0)
+        if "constant" in columns and rank + empty.sum() < problem.columns:
+            # That column's coefficient counts towards the length of x, so it cannot be set apart.
+            columns = Design.derive(problem.matrix, problem.options, memory, own_constant=False)
+            factors = qr.factor(Design(problem.matrix, problem.options, columns))
+            rank = factors.lift.shape[1]
+        hidden = rank < min(problem.matrix.shape) and _rank_with_even_rows(problem) > rank
+        return {**columns, **vars(factors), "doubt": np.array([hidden], int)}
+
+    @classmethod
+    def forecast(cls, problem: Problem, resources: Resources, known: Self | None) -> Forecast:
+        nbytes, item = _nbytes(problem), problem.dtype.itemsize
+        if COPIES * nbytes > resources.limits.memory or (problem.sparse and nbytes > SPARSE_BYTES):
+            raise LimitExceeded("it would take too much of the memory")
+        seconds = nbytes / item * (3e-8 + 8 * min(problem.matrix.shape) * (item / 8) ** 2 / FLOPS)
+        require_patience(seconds)
+        return Forecast(
+            seconds,
+            _workload(problem, min(problem.matrix.shape)),
+            lambda: known or cls.build(problem, resources.limits.memory),
+            factors=True,
+            round_work=problem.matrix.size * item,
+            needs_trial=False,
+        )
+
+    def __init__(self, problem: Problem, derived: Stored) -> None:
+        super().__init__(problem, derived)
+        self._design = Design(problem.matrix, problem.options, derived)
+        self._gauge = FitGauge(self._design, np.array(derived["lift"]), bool(derived["doubt"][0]))
+        # To a scheme, this is one step of x <- 0 x + Q^H y.
+        basis = derived["basis"]
+        zero = np.zeros((len(basis),) * 2, basis.dtype)
+        self._matrices = Matrices(Operator(zero), Operator(basis))
+        self.rank, self.notes = derived["lift"].shape[1], self._design.notes
+        if self.rank + len(self._design.left_out) < problem.columns:
+            self.notes += (
+                f"the rank is {self.rank} for {problem.columns} coefficients, so x is the shortest "
+                "of many solutions",
+            )
+        if self._gauge.doubtful:
+            self.warning = (
+                "some rows are so much heavier than others that float64 cannot see the light ones, "
+                "and x may be far off; give the rows less extreme weights"
+            )
+
+    def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:
+        if (options.depth or 1) > 1:
+            raise InvalidInput("the inverse method has depth 1")
+        return replace(options, depth=1, iterations=None)
+
+    def workload(self, memory: int) -> Workload:
+        return _workload(self.problem, self._matrices.a.shape[0])
+
+    def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
+        return SCHEMES[plan.scheme](plan, self._matrices)
+
+    def round_check(self, plan: Plan, options: PlanOptions) -> RoundCheck:
+        check = RoundCheck(self._matrices)
+        check.project((1.0,))
+        return check
+
+    def start(self, y: Array, x0: Array | None) -> Array:
+        # No correction would take x0's share of the null space out again.
+        if x0 is None or self.rank != self.problem.columns:
+            return np.zeros((len(self._gauge.lift), y.shape[1]), y.dtype)
+        return self._design.unknown(x0)
+
+    def answer(self, z: Array) -> Array:
+        return self._design.answer(z)
+
+    def verdict(self, y: Array, options: SolveOptions) -> Verdict:
+        return FitVerdict(self._gauge, self.problem.reference(y), y, options)
+
+    def correct(
+        self, job: Job, scheme: Scheme, residual: Array, columns: Array
+    ) -> Rounds[Correction]:
+        design, lift = self._design, self._gauge.lift
+        mean = residual.mean(axis=0) * design.constants
+        found = yield from job.advance(None, Source("y", residual - mean), (1.0,))
+        fitted = np.vstack([mean * len(residual) ** 0.5, found])[1 - design.constants :][
+            : self.rank
+        ]
+        if design.penalty.any():
+            pull = design.penalty[:, None] * job.z[design.constants :, columns]
+            fitted -= lift[design.constants :].conj().T @ pull
+        return Correction(lift @ fitted)
+
+
+def _nbytes(problem: Problem) -> int:
+    rows = problem.rows + problem.columns * bool(problem.options.ridge)
+    return rows * problem.columns * problem.dtype.itemsize
+
+
+def _workload(problem: Problem, size: int) -> Workload:
+    shape = Shape(size, problem.dtype.itemsize, q_columns=problem.rows)
+    return Workload(shape, lambda depth: 1, deepest=1)
+
+
+def _rank_with_even_rows(problem: Problem) -> int:
+    """A cautious rank, which heavy rows cannot lower; 0 if there are none."""
+    matrix = np.array(dense(problem.matrix))
+    if problem.options.intercept:
+        matrix = np.hstack([np.ones((len(matrix), 1)), matrix])
+    spread = 1.0
+    for axis in (0, 1, 0):
+        peaks = np.abs(matrix).max(axis=axis, keepdims=True)
+        matrix /= np.where(peaks > 0, peaks, 1)
+        spread = peaks[peaks > 0].min(initial=1) if axis else spread
+    if spread > 1e-4 and not problem.options.intercept:
+        return 0
+    return int(np.linalg.matrix_rank(matrix, rtol=1e-9))

@@ -1,0 +1,84 @@
+"""The pseudo-inverse of a design matrix D, from a QR factorization that reveals its rank.
+
+The result is D^+ = B Q^H, where the columns of Q = D B are orthonormal. So B B^H turns a gradient
+into the correction that removes it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from polylin_common.arrays import Array
+from polylin_master.problems.design import Design
+from polylin_master.verdict.base import EPS
+
+
+@dataclass(frozen=True)
+class Factors:
+    # B, with a column for each independent direction.
+    lift: Array
+    # Q^H, less the row of D's constant column, and with one row of zeros if nothing else is left.
+    basis: Array
+
+
+def factor(design: Design) -> Factors:
+    columns, first = design.dense_columns(), design.constants
+    rows, width = columns.shape
+    # The constant is eliminated by hand. Sparse columns have not been centred yet.
+    offsets = columns.mean(axis=0) * first
+    columns -= offsets
+    # The rank is judged against each column's length before centring, as its rounding was.
+    weights = 1 / design.raw_lengths
+    columns *= weights
+    if design.penalty.any():
+        columns = np.vstack([columns, np.diag(np.sqrt(design.penalty) * weights)])
+    order = _heaviest_first(columns)
+    columns = np.asfortranarray(columns[order])
+    # Pivoting is slow, so a tall matrix is first reduced to a square one.
+    outer, square = _qr(columns) if len(columns) > width else (None, columns)
+    q, r, pivots = _qr(square, pivoting=True)
+
+    noise = 2 * EPS * (width**0.5 + rows**0.25)
+    rank = min(int((np.abs(r.diagonal()) > noise).sum()), len(order) - first)
+    lift = np.zeros((width, rank), r.dtype)
+    if rank:
+        lift[pivots] = _shortest(r[:rank], (design.scale * weights)[pivots], noise)
+    lift *= weights[:, None]
+    if first:
+        lift = np.vstack([-(rows**0.5) * offsets @ lift, lift])
+    basis = q[:, :rank].conj().T if rank else np.zeros_like(q[:, :1].T)
+    if outer is not None:
+        basis = basis @ outer.conj().T
+    basis = basis.take(np.argsort(order)[:rows], axis=1)
+    return Factors(np.hstack([np.eye(len(lift), first), lift]), basis)
+
+
+def _shortest(r: Array, units: Array, noise: float) -> Array:
+    """The right inverse of a trapezoid whose solutions are shortest once multiplied by `units`."""
+    rank = len(r)
+    basic = linalg.solve_triangular(r[:, :rank], np.eye(rank), check_finite=False)
+    # How each further column is made of the basic ones. Across very different units, a share that
+    # is only rounding would be worth exploiting, so none may remain.
+    shares = basic @ r[:, rank:]
+    shares[np.abs(shares) <= 4 * noise * np.linalg.norm(basic, axis=1)[:, None]] = 0
+    result = np.vstack([basic, np.zeros((shares.shape[1], rank))])
+    tied, extra = np.flatnonzero(shares.any(axis=1)), np.flatnonzero(shares.any(axis=0))
+    if len(tied):
+        members = np.r_[tied, rank + extra]
+        sizes = units[members, None] / units[members].max()
+        constraints = np.vstack([np.eye(len(tied)), shares[tied][:, extra].conj().T]) / sizes
+        order = _heaviest_first(constraints)
+        q, triangle, pivots = _qr(constraints[order], pivoting=True)
+        solved = linalg.solve_triangular(triangle, basic[tied[pivots]], "C", check_finite=False)
+        result[members[order]] = q @ solved / sizes[order]
+    return result
+
+
+def _qr(matrix: Array, pivoting: bool = False) -> tuple[Array, ...]:
+    return linalg.qr(matrix, True, mode="economic", pivoting=pivoting, check_finite=False)
+
+
+def _heaviest_first(matrix: Array) -> Array:
+    """In this order of rows, Householder's errors are small beside each row, and not just all."""
+    return np.argsort(-np.abs(matrix).max(axis=1), kind="stable")

@@ -1,0 +1,46 @@
+"""Estimating the error of any x in O(N), for the methods that factor.
+
+The error is M^-1 r. For a few Gaussian columns S, the method solves M^T W = S once. Then W^T r is
+S^T times the error, whose length tells that of the error. With 8 columns, it is over ten times too
+small once in ten million solves.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from polylin_common.arrays import Array
+from polylin_common.operators import panels
+from polylin_master.numerics import column_norms
+from polylin_master.verdict.base import EPS
+
+COLUMNS = 8
+
+
+def targets(size: int) -> Array:
+    """S, scaled so that the length of S^T e is about that of e."""
+    return np.random.default_rng(6).standard_normal((size, COLUMNS)) / COLUMNS**0.5
+
+
+class ErrorGauge:
+    def __init__(self, matrix: Any, w: Array, singular: bool) -> None:
+        """Of a numerically singular matrix, W tells nothing."""
+        self._rows = np.ascontiguousarray(w.T)
+        reach = column_norms(self._rows)
+        # A residual's rounding errors are independent, so their effects on x add in squares.
+        if isinstance(matrix, np.ndarray):
+            pieces = panels(len(matrix), matrix[0].nbytes)
+            squares = sum((np.abs(reach[p, None] * matrix[p]) ** 2).sum(axis=0) for p in pieces)
+        else:
+            entries = np.abs(matrix.data * np.repeat(reach, np.diff(matrix.indptr)))
+            squares = np.bincount(matrix.indices, entries**2, matrix.shape[1])
+        self._exposure = np.sqrt(squares)[:, None]
+        self.singular = singular or not np.isfinite(self._exposure).all()
+
+    def seen(self, r: Array) -> Array:
+        """The length of the error that this residual shows."""
+        return column_norms(self._rows @ r)
+
+    def hidden(self, x: Array) -> Array:
+        """The length of the error that the rounding of a float64 residual may hide."""
+        return EPS / 2 * column_norms(self._exposure * x)
