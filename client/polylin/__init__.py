@@ -43,11 +43,12 @@ if TYPE_CHECKING:
     from polylin.cluster import Cluster, connect
     from polylin.local_cluster import LocalCluster, local
     from polylin.problems import Iteration, LeastSquares, Linear, PageRank
-    from polylin.result import NotConverged, Result
+    from polylin.result import AccuracyWarning, NotConverged, Result
     from polylin.system import System
 
 __all__ = [
-    "AccessDenied", "Candidate", "Cluster", "Comparison", "CostModel", "DamagedSystem", "DiskFull",
+    "AccessDenied", "AccuracyWarning",
+    "Candidate", "Cluster", "Comparison", "CostModel", "DamagedSystem", "DiskFull",
     "Estimate", "FileError", "InvalidInput", "Iteration", "LeastSquares", "LimitExceeded", "Linear",
     "LocalCluster", "NotConverged", "NotEnoughWorkers", "Overloaded", "PageRank", "Plan",
     "PlanRefused", "PolyLinError", "Prediction", "Progress", "Result", "StorageError", "System",
@@ -60,7 +61,7 @@ _LAZY = {
     "cluster": ("Cluster", "connect"),
     "local_cluster": ("LocalCluster", "local"),
     "problems": ("Iteration", "LeastSquares", "Linear", "PageRank"),
-    "result": ("NotConverged", "Result"),
+    "result": ("AccuracyWarning", "NotConverged", "Result"),
     "system": ("System",),
 }
 

@@ -1,5 +1,6 @@
 """Turning what users pass into arrays that can be sent."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -58,9 +59,15 @@ class MatrixUpload:
 
 def _matrix(name: str, value: Any) -> Any:
     label = "Q" if name == "q" else "the matrix"
-    matrix = value if sparse.issparse(value) else numbers(label, value)
+    matrix: Any = value if sparse.issparse(value) else numbers(label, value)
     if name == "q" and matrix.ndim == 1:
         matrix = sparse.diags_array(columns(label, matrix)[:, 0])
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise InvalidInput(f"{label} must have rows and columns, not the shape {matrix.shape}")
-    return sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
+    if not sparse.issparse(matrix):
+        return matrix
+    if not matrix.dtype.isnative:
+        # SciPy can hold such values, but do nothing with them.
+        matrix = copy.copy(matrix)
+        matrix.data = matrix.data.astype(matrix.dtype.newbyteorder("="))
+    return sparse.csr_array(matrix)

@@ -38,14 +38,16 @@ class LeastSquares:
     """Minimise |M x - y|^2 + ridge |x|^2.
 
     With `intercept`, the first entry of the answer is a constant term that the ridge leaves alone.
+    `method` is "inverse" (a QR factorization), "direct" (sparse factors) or "gradient" (iterative).
     """
 
     M: Any
     ridge: float = 0.0
     intercept: bool = False
+    method: str = "auto"
 
     def _parts(self) -> tuple[ProblemOptions, dict[str, Any]]:
-        options = ProblemOptions("least-squares", ridge=self.ridge, intercept=self.intercept)
+        options = ProblemOptions("least-squares", self.method, self.ridge, self.intercept)
         return options, {"matrix": self.M}
 
 

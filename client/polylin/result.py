@@ -12,7 +12,7 @@ class Result:
     # A vector for a vector y, and one column per right-hand side otherwise.
     x: Array = field(repr=False)
     # "converged", or "completed" for an exact number of steps. In `NotConverged.result` it is
-    # "iteration_limit", "diverged", "stagnated" or "timeout".
+    # "iteration_limit", "diverged", "stagnated", "unstable" or "timeout".
     outcome: str
     # The true relative residual of the worst column; None after an exact number of steps.
     residual: float | None
@@ -22,17 +22,28 @@ class Result:
     seconds: float
     driver: str
     residuals: Array = field(repr=False)
-    # The worst column's residual at the start and after each round. The first and last are true
-    # residuals, and most others are the driver's estimates.
+    # The worst column's residual at the start and after each round. The last is a true
+    # residual, and most others are the driver's estimates.
     history: Array = field(repr=False)
     # With `trace=True`: rounds by slots, NaN where no reply came or none was asked for.
     reply_seconds: Array = field(repr=False)
     # The system's method, unless the solve asked for plain steps and that has none.
     method: str = ""
+    # The relative error of x in the worst column; None unless the method factors.
+    error_estimate: float | None = None
+    # The text of the `AccuracyWarning`, if there was one, and anything else that bears on x.
+    warning: str = ""
+    notes: tuple[str, ...] = ()
+    # For least squares by the method "inverse", with the intercept counted.
+    rank: int | None = None
 
     @property
     def converged(self) -> bool:
         return self.outcome == "converged"
+
+
+class AccuracyWarning(UserWarning):
+    """The residual passed, yet x may have under three correct digits, or be one of many."""
 
 
 class NotConverged(PolyLinError):

@@ -1,6 +1,7 @@
 """A registered system, ready for right-hand sides."""
 
 import contextlib
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from polylin.connection import GRACE_SECONDS, Connection
 from polylin.inputs import columns
-from polylin.result import NotConverged, Result
+from polylin.result import AccuracyWarning, NotConverged, Result
 from polylin_common.arrays import CHUNK_BYTES, Array, Assembler, announce, read_specs
 from polylin_common.errors import InvalidInput, PolyLinError
 from polylin_common.frames import frames
@@ -64,8 +65,11 @@ class System:
     ) -> Result:
         """Solve for y, of shape (N,) or (N, k). For PageRank, no y means the uniform one.
 
-        Success is a true residual of at most `max(rtol * |y|, atol)` in every column; anything
-        else raises `NotConverged`. With `iterations`, exactly that many plain steps are run and
+        Success is a true residual of at most `max(rtol * |y|, atol)` in every column, with the
+        rows as given and equilibrated; anything else raises `NotConverged`. An x that passes but
+        may be far off comes with an `AccuracyWarning`.
+
+        With `iterations`, exactly that many plain steps are run and
         no residual is computed. `driver` is "krylov" or "stationary", the paper's plain iteration.
         `timeout` covers the whole call, waiting for workers or for the master included.
         `trans` is "N", or "T" or "H" for the transpose or the conjugate transpose of M.
@@ -114,9 +118,15 @@ class System:
             history=answer["history"],
             reply_seconds=answer["reply_seconds"],
             method=report.method,
+            error_estimate=report.error_estimate,
+            warning=report.warning,
+            notes=report.notes,
+            rank=report.rank,
         )
         if not report.succeeded:
             raise NotConverged(report.advice, result)
+        if report.warning:
+            warnings.warn(report.warning, AccuracyWarning, stacklevel=2)
         return result
 
     def predict_iterations(self, y: Any = None, *, error: float, x0: Any = None) -> Prediction:

@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import re
 import secrets
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,12 +42,21 @@ class Run:
             check_plot(self.reporting.plot)
 
     def solve(
-        self, problem: Any, y: Any, write: Callable[[Path, Any], None], remark: str = ""
+        self,
+        problem: Any,
+        y: Any,
+        write: Callable[[Path, Any], None],
+        remark: str = "",
+        columns: Sequence[str] = (),
     ) -> tuple["Result", dict[str, Any]]:
-        """Solve, write the files and print the summary. Return the result and its JSON form."""
+        """Solve, write the files and print the summary. Return the result and its JSON form.
+
+        `columns` names those of the matrix.
+        """
         reporting, failure = self.reporting, None
         facts: dict[str, Any] = {}
-        with status_line() as show:
+        quietly = warnings.catch_warnings(action="ignore", category=polylin.AccuracyWarning)
+        with quietly, status_line() as show:
             show("reaching the cluster")
             with self.where.open() as cluster, self._system(cluster, problem, show) as system:
                 if reporting.error_bound is not None:
@@ -64,7 +75,11 @@ class Run:
                     result, failure = error.result, error
         if remark:
             note(remark)
-        facts = _facts(system.info, result) | facts
+        facts = _facts(system.info, result, columns) | facts
+        for text in facts["notes"]:
+            note(f"note: {text}")
+        if result.warning and not failure:
+            note(f"warning: {result.warning}")
         if output := reporting.output:
             if failure:
                 # Under its own name, it could be taken for the answer or overwrite a good one.
@@ -118,9 +133,14 @@ def _describe(progress: Progress) -> str:
     return f"round {progress.rounds}, step {progress.iterations}{residual}"
 
 
-def _facts(info: SystemInfo, result: "Result") -> dict[str, Any]:
-    names = ("converged", "outcome", "residual", "iterations", "rounds", "seconds", "driver")
+def _facts(info: SystemInfo, result: "Result", columns: Sequence[str]) -> dict[str, Any]:
+    def by_name(match: re.Match[str]) -> str:
+        return f"column {columns[int(match[1])]!r}" if int(match[1]) < len(columns) else match[0]
+
+    names = ["converged", "outcome", "residual", "iterations", "rounds", "seconds", "driver"]
+    names += ["error_estimate", "warning", "rank"]
     return {name: getattr(result, name) for name in names} | {
+        "notes": [re.sub(r"column (\d+) \(counting from 0\)", by_name, n) for n in result.notes],
         "rows": info.rows,
         "columns": info.columns,
         "method": result.method or info.problem.method,
@@ -146,5 +166,10 @@ def _summarise(info: SystemInfo, result: "Result", facts: dict[str, Any]) -> Non
     )
     residual = "not computed" if result.residual is None else f"{result.residual:.3g}"
     say(f"residual  {residual}")
+    if (estimate := result.error_estimate) is not None:
+        known = f"a relative error of about {estimate:.1g}"
+        say(f"accuracy  {known if estimate < 1 else 'unknown'}")
+    if result.rank is not None:
+        say(f"rank      {result.rank} of {info.columns}")
     if "output" in facts:
         say(f"wrote     {facts['output']}")

@@ -1,5 +1,6 @@
 """`polylin solve`, `lstsq` and `pagerank`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -40,19 +41,21 @@ def solve(
     if where.system and method != "auto":
         raise InvalidInput("a stored system has its method; register it again to change that")
     values = None if matrix is None else read_matrix(matrix, reading)
+    remark, ones = "", False
     if values is not None and rhs is None:
-        dtype = complex if values.dtype.kind == "c" else float
-        y = np.asarray(values.sum(axis=1, dtype=dtype)).ravel()
+        y, ones = _made_up_rhs(values)
+        remark = "no --rhs, so y = M 1, and the exact answer is all ones"
+        if not ones:
+            remark = "no --rhs, and M 1 is zero, so y = M (1, 2, 3, ...); x is one of many answers"
     else:
         y = _read_rhs(rhs, values if trans == "N" else None, reading)
-    remark = "" if rhs else "no --rhs, so y = M 1, and the exact answer is all ones"
     result, facts = run.solve(polylin.Linear(values, method), y, polylin.files.write_array, remark)
-    if rhs is None:
+    if ones:
         facts["error"] = float(np.abs(result.x - 1).max())
     if reporting.as_json:
         print_json(facts if reporting.output else facts | {"x": result.x.tolist()})
         return
-    if rhs is None:
+    if ones:
         say(f"error     {facts['error']:.3g} at most, against all ones")
     if not reporting.output:
         first = result.x.reshape(len(result.x), -1)[:SHOWN, 0]
@@ -69,15 +72,17 @@ def lstsq(
     reporting: Reporting,
     reading: Reading,
     rhs: Rhs = None,
+    method: Annotated[str, typer.Option(help="auto, inverse, direct or gradient.")] = "auto",
 ) -> None:
     """Fit a linear model by least squares, to --target or to --rhs."""
     run = Run(where, planning, stopping, reporting)
     if (rhs is None) == (fit.target is None):
         raise InvalidInput("give either --target COLUMN or --rhs FILE")
-    problem, names, y = fit.read(table, reading)
+    problem, names, y = fit.read(table, reading, method)
     if rhs is not None:
         y = _read_rhs(rhs, problem.M, reading)
-    result, facts = run.solve(problem, y, lambda path, x: polylin.files.write_array(path, x, names))
+    write = partial(polylin.files.write_array, names=names)
+    result, facts = run.solve(problem, y, write, columns=names[fit.intercept :])
     if reporting.as_json:
         print_json(facts | {"names": names, "x": result.x.tolist()})
         return
@@ -123,6 +128,20 @@ def pagerank(
     elif best:
         print()
         print_table(["node", ">rank"], ((node, f"{rank:.8f}") for node, rank in best))
+
+
+def _made_up_rhs(matrix: Any) -> tuple[Any, bool]:
+    """M times ones, and True; unless that is only rounding, and so would test nothing."""
+    import numpy as np
+
+    dtype = complex if matrix.dtype.kind == "c" else float
+    y = np.asarray(matrix.sum(axis=1, dtype=dtype)).ravel()
+    # The first row is enough to tell, nearly always, without a copy of the whole matrix.
+    if all(
+        (np.abs(y[:rows]) <= 1e-15 * abs(matrix[:rows]).sum(axis=1)).all() for rows in (1, len(y))
+    ):
+        return matrix @ np.arange(1.0, matrix.shape[1] + 1), False
+    return y, True
 
 
 def _read_rhs(path: Any, matrix: Any, reading: Reading) -> Any:

@@ -32,12 +32,14 @@ class Fit:
     intercept: Annotated[bool, _fit("Add a constant term.", "--intercept")] = False
     ridge: Annotated[float, _fit("Add this times |x|^2 to the squared error.", min=0)] = 0.0
 
-    def read(self, path: str, reading: Reading) -> tuple["polylin.LeastSquares", list[str], Any]:
+    def read(
+        self, path: str, reading: Reading, method: str
+    ) -> tuple["polylin.LeastSquares", list[str], Any]:
         """The problem, the names of its coefficients, and the target column if there is one."""
         table = polylin.files.read_table(path, ignore=self.ignore or (), **reading.options())
         table, y = (table, None) if self.target is None else table.split(self.target)
         names = ["intercept"] * self.intercept + list(table.names)
-        return polylin.LeastSquares(table.values, self.ridge, self.intercept), names, y
+        return polylin.LeastSquares(table.values, self.ridge, self.intercept, method), names, y
 
 
 @dataclass(frozen=True)
