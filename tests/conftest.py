@@ -28,3 +28,8 @@ def stack(tmp_path):
     """Services that the test starts, breaks and restarts as it likes."""
     with Stack(tmp_path) as services:
         yield services
+
+
+@pytest.fixture
+def env(cluster):
+    return {"POLYLIN_MASTER": cluster.address, "POLYLIN_TOKEN": cluster.token}

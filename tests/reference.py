@@ -1,9 +1,10 @@
 """Plain NumPy stand-ins for the cluster, to test the mathematics without sockets."""
 
+from fractions import Fraction
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from polylin_common.arrays import Assembler, chunks
 from polylin_common.kernels import KERNELS
@@ -25,6 +26,48 @@ def plain_steps(a, x, b, weights):
 
 def relative_error(x, expected):
     return np.linalg.norm(x - expected) / np.linalg.norm(expected)
+
+
+def exact_solution(matrix, y, least_squares=False):
+    """By elimination in rational numbers, for a real matrix; None if that is singular."""
+    dense = matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix, float)
+    rows = np.vectorize(Fraction, [object])(np.c_[dense, y])
+    if least_squares:
+        rows = rows[:, :-1].T @ rows
+    for k in range(len(rows)):
+        if not len(pivots := np.flatnonzero(rows[k:, k])):
+            return None
+        rows[[k, k + pivots[0]]] = rows[[k + pivots[0], k]]
+        pivot = rows[k] / rows[k, k]
+        rows -= np.outer(rows[:, k], pivot)
+        rows[k] = pivot
+    return rows[:, -1].astype(float)
+
+
+def fit_by_qr(matrix, y):
+    """The intercept and the slopes, from centred columns of unit length."""
+    mean = matrix.mean(axis=0)
+    lengths = np.linalg.norm(matrix - mean, axis=0)
+    q, r = linalg.qr((matrix - mean) / lengths, mode="economic")
+    slopes = linalg.solve_triangular(r, q.T @ (y - y.mean())) / lengths
+    return np.r_[y.mean() - mean @ slopes, slopes]
+
+
+def worst_digit(x, exact):
+    return np.abs(x / exact - 1).max()
+
+
+def exact_residual(matrix, x, y):
+    """y - M x for a CSR matrix, in rational numbers and then rounded."""
+    if np.iscomplexobj(matrix):
+        pairs = sparse.block_array(
+            [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], format="csr"
+        )
+        r = exact_residual(pairs, np.r_[x.real, x.imag], np.r_[y.real, y.imag])
+        return r[: len(y)] + 1j * r[len(y) :]
+    exact = np.vectorize(Fraction, [object])
+    products = np.split(exact(matrix.data) * exact(x)[matrix.indices], matrix.indptr[1:-1])
+    return np.array([float(b - sum(row)) for b, row in zip(exact(y), products, strict=True)])
 
 
 def true_residual(matrix, x, y):

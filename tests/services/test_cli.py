@@ -13,11 +13,6 @@ from tests.stack import POLYLIN, clean_environment, closed_port, eventually, met
 
 
 @pytest.fixture
-def env(cluster):
-    return {"POLYLIN_MASTER": cluster.address, "POLYLIN_TOKEN": cluster.token}
-
-
-@pytest.fixture
 def cli(env, tmp_path):
     """Runs a command against the shared cluster, checks its exit code, and returns the run."""
     io.mmwrite(tmp_path / "m.mtx", gallery.poisson(5))

@@ -5,11 +5,19 @@ import re
 import networkx as nx
 import numpy as np
 import pytest
-from scipy.sparse.linalg import spsolve
+from scipy import sparse
+from scipy.sparse.linalg import splu, spsolve
 
 import polylin
 from polylin.files import read_edges, read_matrix, read_table, read_vectors
-from tests.reference import relative_error, true_residual
+from tests.reference import (
+    exact_residual,
+    exact_solution,
+    fit_by_qr,
+    relative_error,
+    true_residual,
+    worst_digit,
+)
 from tests.stack import frozen, metric
 
 SYSTEMS = """1138_bus.mtx add32.rua bcsstk08.mtx cage9.mtx fs_183_1.mtx.gz gr_30_30.mtx.gz
@@ -60,6 +68,22 @@ def test_a_small_residual_can_hide_a_large_error(cluster, data):
     assert np.abs(result.x - 1).max() > 1e-3
 
 
+@pytest.mark.parametrize("method", ["direct", "inverse"])
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_estimate_is_within_ten_times_of_the_error(cluster, data, name, method):
+    matrix = sparse.csr_array(read_matrix(data / "systems" / name))
+    if method == "inverse" and matrix.shape[0] > 2000:
+        pytest.skip("its inverse takes too long")
+    system, lu = cluster.preprocess(polylin.Linear(matrix, method)), splu(matrix.tocsc())
+    noise = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    for y in (noise.astype(matrix.dtype), matrix @ noise, matrix.sum(axis=1)):
+        result = system.solve(y)
+        error = np.linalg.norm(lu.solve(exact_residual(matrix, result.x, y)))
+        sizes = [error / np.linalg.norm(result.x), result.error_estimate]
+        assert max(sizes) <= max(10 * min(sizes), 1e-13)
+    system.drop()
+
+
 def test_least_squares_matches_lapack(cluster, data):
     wine, quality = read_table(data / "lstsq/winequality-red.csv").split("quality")
     well = read_matrix(data / "lstsq/well1850.mtx.gz")
@@ -76,6 +100,10 @@ def test_longley_matches_the_certified_coefficients(cluster, data):
     table, y = read_table(data / "lstsq/longley.csv", ignore=["Obs"]).split("TOTEMP")
     x = cluster.preprocess(polylin.LeastSquares(table.values, intercept=True)).solve(y).x
     np.testing.assert_allclose(x, np.array(certified, float), rtol=1e-7)
+    exact = exact_solution(np.c_[np.ones(len(y)), table.values], y, least_squares=True)
+    problem = polylin.LeastSquares(table.values, intercept=True, method="direct")
+    for found in (x, cluster.preprocess(problem).solve(y).x):
+        assert worst_digit(found, exact) <= 10 * worst_digit(fit_by_qr(table.values, y), exact)
 
 
 @pytest.mark.parametrize(

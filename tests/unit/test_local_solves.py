@@ -10,62 +10,11 @@ from scipy.sparse.linalg import splu
 from polylin import gallery
 from polylin_common.errors import InvalidInput, ShardRefused
 from polylin_common.kernels.triangle import Triangle
-from polylin_common.records import PlanOptions, SolveOptions
-from polylin_common.schemes.base import Source
 from polylin_master import dissection
-from polylin_master.drivers import Job, judge
 from polylin_master.methods.base import Unsuitable
 from polylin_master.methods.direct.graph import INTERFACE, graph_of, partition
-from polylin_master.methods.local_solves import plan_of_copies
-from polylin_master.rounds.round import Blame, Reply
-from tests.reference import build_method, load_kernel, relative_error, true_residual
-
-
-class Workers:
-    """One kernel for each part. `lie(operation, slot, reply)` may alter replies until blamed."""
-
-    def __init__(self, matrix, method="direct", parts=1, lie=None):
-        self.method, self.lie = build_method(matrix, method=method), lie
-        self.suspects, self.blamed = [], []
-        plan = plan_of_copies(PlanOptions(), parts, 0, 1)
-        self.scheme = self.method.scheme(plan, self.method.arrange(plan))
-        self.kernels = [load_kernel(self.scheme, slot) for slot in range(parts)]
-        self.run(self.method.set_up(self.scheme))
-
-    def run(self, driver):
-        result = None
-        try:
-            with np.errstate(all="ignore"):
-                while True:
-                    step, result = driver.send(result), None
-                    if isinstance(step, Blame):
-                        result = self._blame([reply.slot for reply in step.replies])
-                    else:
-                        result = [self._reply(step, slot) for slot in range(len(self.kernels))]
-        except StopIteration as stop:
-            return stop.value
-
-    def _blame(self, slots):
-        """Each part has one other copy, which is honest."""
-        repeat = bool(slots) and not self.suspects
-        self.blamed += [] if slots else self.suspects
-        self.suspects, self.lie = slots if repeat else [], None
-        return repeat
-
-    def _reply(self, call, slot):
-        kernel, scheme, source = self.kernels[slot], self.scheme, call.source
-        prepared = source and kernel.prepare(Source(source.name, scheme.source_for(slot, source)))
-        x = None if call.x is None else scheme.x_for(slot, call.x, 1)
-        values = kernel.run(call.operation, x, prepared, lambda: True)
-        assert values.shape == (call.reply_rows(scheme, slot), call.operation.columns)
-        if self.lie:
-            self.lie(call.operation.name, slot, values)
-        return Reply(values, slot, None)
-
-    def solve(self, y, transposed=False, **options):
-        method = self.method.transposed if transposed else self.method
-        job = Job(method, np.asarray(y, method.problem.dtype), None, SolveOptions(**options))
-        return self.run(judge(job, method.drive(job, self.scheme))), job.z
+from tests.reference import relative_error, true_residual
+from tests.workers import Workers
 
 
 def gaussian(random, shape, dtype=float):
@@ -212,8 +161,8 @@ def test_a_matrix_that_is_singular_by_its_pattern_or_its_numbers_is_refused():
         Workers(sparse.diags_array([1.0, 0, 1]))
     with pytest.raises(InvalidInput, match="singular, whatever the values"):
         Workers(sparse.csr_array([[0.0, 1, 0, 0], [0, 1, 0, 0], [1, 0, 0, 1], [1, 0, 1, 0]]))
-    # Its inverse has entries up to 1.5^99.
-    workers = Workers(sparse.eye_array(100) - 1.5 * sparse.eye_array(100, k=1))
+    mesh = gallery.poisson(10) / 3
+    workers = Workers(mesh - sparse.diags_array(mesh.sum(axis=1)))
     with pytest.raises(Unsuitable, match="numerically singular"):
         workers.run(workers.method.trial(workers.scheme, 8))
 
