@@ -14,40 +14,50 @@ from polylin_common.operators import panels
 # Clears the last 27 bits of a float64. Two such numbers multiply exactly.
 _LEADING = np.int64(-1 << 27)
 # Rows are taken in runs of about this size, whose temporaries stay in the cache.
-RUN_BYTES = 1 << 18
+RUN_BYTES = 1 << 17
+# About how many ordinary products it is worth, for each column.
+DOUBLED_COST = 30
 
 
 def doubled_residual(matrix: Any, x: Array, y: Array) -> Array:
     """Where anything overflows, the entry is not finite."""
-    r = np.empty_like(y)
+    r, conjugates = np.empty_like(y), np.ascontiguousarray(x.T.conj())
     for run in panels(len(y), 8 * matrix.size // len(y), RUN_BYTES):
-        piece = matrix[run]
-        if isinstance(piece, np.ndarray):
-            values, counts = piece.ravel(), np.full(len(piece), piece.shape[1])
-            columns = np.tile(np.arange(piece.shape[1]), len(piece))
-        else:
-            values, columns, counts = piece.data, piece.indices, np.diff(piece.indptr)
-        rows = np.repeat(np.arange(len(counts)), counts * (values.itemsize // 8))
-        for k in range(y.shape[1]):
-            b, factors = y[run, k], x[columns, k].conj()
-            r[run, k] = _subtract(b.real, values.view(float), factors.view(float), rows)
+        rows = _Rows(matrix[run])
+        for k, column in enumerate(conjugates):
+            factors = column[rows.columns]
+            r[run, k] = rows.subtract_from(y[run, k].real, factors)
             if r.dtype.kind == "c":
-                turned = (1j * factors).view(float)
-                r.imag[run, k] = _subtract(b.imag, values.view(float), turned, rows)
+                r.imag[run, k] = rows.subtract_from(y[run, k].imag, 1j * factors)
     return r
 
 
-def _subtract(b: Array, left: Array, right: Array, rows: Array) -> Array:
-    """b less the sum of each row's products."""
+class _Rows:
+    """A run of rows. A complex entry counts as two real ones."""
 
-    def sums(terms: Array) -> Array:
-        return np.bincount(rows, terms, len(b))
+    def __init__(self, piece: Any) -> None:
+        self._dense = isinstance(piece, np.ndarray)
+        self._values = np.ascontiguousarray(piece if self._dense else piece.data).view(float)
+        self._halves, self._count = _halves(self._values), piece.shape[0]
+        self.columns = slice(None) if self._dense else piece.indices
+        # Spreads one number for each row over that row's entries.
+        self._rows: Any = np.s_[:, None]
+        if not self._dense:
+            counts = np.diff(piece.indptr) * (piece.dtype.itemsize // 8)
+            self._rows = np.repeat(np.arange(self._count), counts)
 
-    (a1, a2), (x1, x2), products = _halves(left), _halves(right), left * right
-    errors = (a1 * x1 - products) + a1 * x2 + a2 * x1 + a2 * x2
-    ceiling = np.ldexp(2.0, np.frexp(sums(np.abs(products)) + np.abs(b))[1])
-    leading, b_leading = (ceiling[rows] + products) - ceiling[rows], (ceiling + b) - ceiling
-    return (b_leading - sums(leading)) + ((b - b_leading) - sums(products - leading + errors))
+    def _sums(self, terms: Array) -> Array:
+        return terms.sum(axis=1) if self._dense else np.bincount(self._rows, terms, self._count)
+
+    def subtract_from(self, b: Array, factors: Array) -> Array:
+        """b less the sum of each row's products."""
+        sums, factors = self._sums, factors.view(float)
+        (a1, a2), (x1, x2), products = self._halves, _halves(factors), self._values * factors
+        errors = (a1 * x1 - products) + a1 * x2 + a2 * x1 + a2 * x2
+        ceiling = np.ldexp(2.0, np.frexp(sums(np.abs(products)) + np.abs(b))[1])
+        spread = ceiling[self._rows]
+        leading, b_leading = (spread + products) - spread, (ceiling + b) - ceiling
+        return (b_leading - sums(leading)) + ((b - b_leading) - sums(products - leading + errors))
 
 
 def _halves(values: Array) -> tuple[Array, Array]:

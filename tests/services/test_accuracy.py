@@ -174,6 +174,11 @@ def test_nothing_to_solve(cluster):
         solve(cluster, np.eye(2), np.ones((2, 0)))
 
 
+def test_a_y_whose_length_overflows(cluster):
+    with pytest.raises(polylin.InvalidInput, match="length of y overflows"):
+        solve(cluster, np.eye(6), np.full(6, 1e308))
+
+
 def test_big_endian_sparse_values(cluster):
     matrix = sparse.dia_array((np.array([[2, 4]], ">f8"), [0]), (2, 2))
     assert solve(cluster, matrix, [2, 2]).x == pytest.approx([1, 0.5])

@@ -224,3 +224,22 @@ def test_with_no_redundancy_a_lie_is_a_wait_and_never_a_wrong_answer(stack):
         system.solve(Y, iterations=4, timeout=0.3)
     workers[0].behave("honest")
     solves_exactly(system)
+
+
+def test_a_liar_with_the_only_copy_is_replaced(stack):
+    client, _, workers = stack.cluster(2, misbehaving=True)
+    system = client.preprocess(polylin.Iteration(A), stragglers=0, workers=1)
+    (liar,) = [worker for worker in workers if about(client, worker).shards]
+    liar.behave("lie")
+    solves_exactly(system)
+    assert about(client, liar).state == "faulty"
+
+
+def test_when_most_replies_disagree_the_problem_is_suspected(stack):
+    client, master, workers = stack.cluster(2, misbehaving=True)
+    system = client.preprocess(polylin.Iteration(A), scheme="baseline")
+    for worker in workers:
+        worker.behave("lie")
+    with pytest.raises(polylin.NotConverged, match="most replies differ"):
+        system.solve(Y, iterations=4)
+    assert master.metric("polylin_worker_faults_total") == 0

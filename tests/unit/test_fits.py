@@ -63,6 +63,43 @@ def test_the_error_of_a_fit_is_within_its_estimate(seed, method, form):
         assert error <= 100 * max(1e-8, report.error_estimate)
 
 
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("seed", range(40))
+def test_heavy_rows_lose_no_rank_in_silence(seed, intercept):
+    random = np.random.default_rng(seed)
+    rows, columns = 10.0 ** random.uniform(-12, 12, (6, 1)), 10.0 ** random.uniform(-12, 12, 4)
+    matrix, y = rows * random.standard_normal((6, 4)) * columns, random.standard_normal(6)
+    report, x = Workers(matrix, "inverse", kind="least-squares", intercept=intercept).solve(y)
+    assert report.succeeded or report.warning
+    exact = exact_solution(np.c_[np.ones((6, int(intercept))), matrix], y, least_squares=True)
+    assert relative_error(x, exact) <= 100 * max(1e-8, report.error_estimate)
+
+
+def test_timestamps_in_their_last_bits_keep_their_slope():
+    _, x = fit(1.7e15 + np.arange(6.0)[:, None], np.arange(6.0), intercept=True)
+    assert x[1] == pytest.approx(1)
+    random = np.random.default_rng(0)
+    start, duration = 1.7e15 + random.integers(0, 10**9, 1000), random.integers(0, 10, 1000)
+    _, x = fit(np.c_[start, start + duration], duration, intercept=True)
+    assert x[1:] == pytest.approx([-1, 1])
+
+
+def test_a_sum_of_columns_far_from_zero_is_dependent():
+    parts = 1e4 + np.random.default_rng(0).standard_normal((50, 3))
+    report, x = fit(np.c_[parts, parts.sum(axis=1)], parts[:, 0], intercept=True)
+    assert report.rank == 4 and x[1:] == pytest.approx([0.75, -0.25, -0.25, 0.25])
+
+
+def test_a_wide_and_ill_conditioned_fit_succeeds():
+    random = np.random.default_rng(0)
+    left, right = (np.linalg.qr(random.standard_normal((size, 6)))[0] for size in (6, 30))
+    matrix, y = left * np.logspace(0, -13.5, 6) @ right.T, random.standard_normal(6)
+    report, x = fit(matrix, y)
+    assert (
+        relative_error(x, np.linalg.lstsq(matrix, y, rcond=0)[0]) < 100 * report.error_estimate < 1
+    )
+
+
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])
 @pytest.mark.parametrize("noise", [0, 1e-3, 2e3, 2e5, 2e7, "filip"])
 def test_polynomial_fits_lose_under_a_digit_to_qr(form, noise):

@@ -49,7 +49,7 @@ def judge(job: Job, driver: Rounds[Failure | None]) -> Rounds[Report]:
         assert failure or not len(job.failing), "a driver stopped early and gave no reason"
         report = _with_finding(replace(report, outcome="converged"), job)
         reached = f" with a relative residual of {max(report.residuals):.4g}"
-        if job.finding.plain.max() <= job.tolerance.min() and failure:
+        if (job.finding.plain <= job.tolerance).all() and job.row_weights(0) is not None:
             scaled = job.relative(job.finding.scaled).max()
             reached += f", but {scaled:.4g} with each row divided by its largest entry"
     if failure:
@@ -66,8 +66,11 @@ def _with_finding(report: Report, job: Job) -> Report:
         notes += ("the residual is over rtol only because float64 cannot show a smaller one",)
     if not np.isnan(finding.estimate).all():
         estimate = float(np.nan_to_num(finding.estimate, nan=np.inf, posinf=np.inf).max())
+        # It is relative to the x that was found, so from here on the true one may be any size.
+        estimate = estimate if estimate < 0.5 else math.inf
         if estimate > FEW_DIGITS and not warning:
-            warning = f"few digits of x can be trusted: its relative error is about {estimate:.1g}"
+            size = f"about {estimate:.1g}" if estimate < 1 else "unbounded"
+            warning = f"few digits of x can be trusted: its relative error is {size}"
     return replace(
         report,
         residuals=tuple(job.relative(finding.plain).tolist()),

@@ -57,7 +57,10 @@ class Factored(LocalSolves):
     def advice(self) -> str:
         if self.warning == SINGULAR:
             return super().advice
-        return "x overflows, or float64 cannot hold it to this tolerance; rescale y, or loosen rtol"
+        other = "; the method 'direct' bears extreme scaling better" * (self.name != "direct")
+        return (
+            f"x overflows, the matrix is nearly singular, or rtol is too tight for float64{other}"
+        )
 
 
 def plan_of_copies(options: PlanOptions, parts: int, stragglers: int, shard_bytes: float) -> Plan:

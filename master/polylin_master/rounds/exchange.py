@@ -199,7 +199,8 @@ class Exchange:
             return x
         faults = await asyncio.to_thread(check.audit, projection, scheme, round, replies)
         wrong = [Reply(replies[slot], slot, poll.discard(slot)) for slot in faults]
-        if 2 * list(faults.values()).count("wrong_value") > len(replies):
+        most = 2 * list(faults.values()).count("wrong_value") > len(replies)
+        if most and scheme.plan.workers > 1:
             # When most disagree with the master, only better replies from others convict them.
             if self._blame(Blame(wrong), round.steps):
                 return None

@@ -11,6 +11,7 @@ import numpy as np
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput, Unavailable
 from polylin_common.records import Progress, Report, SolveOptions
+from polylin_master.doubled import DOUBLED_COST
 from polylin_master.drivers import Job, judge
 from polylin_master.gate import Gate
 from polylin_master.limits import Limits
@@ -140,6 +141,8 @@ class RunningSolve:
         # Judging an iterate reads the whole matrix; plain steps touch only vectors.
         matrix = method.problem.matrix
         judging = y.nbytes + matrix.size * matrix.dtype.itemsize * y.shape[1]
+        if method.gauge and 100 * method.gauge.noise > options.rtol:
+            judging *= DOUBLED_COST
 
         def driver() -> Rounds[tuple[Job, Report]]:
             yield from method.prepare(deployment.placement.scheme)

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from polylin_common.arrays import Array
+from polylin_common.errors import InvalidInput
 from polylin_common.records import SolveOptions
 
 EPS = float(np.finfo(float).eps)
@@ -39,6 +40,8 @@ class Verdict(ABC):
 
     def __init__(self, reference: Array, options: SolveOptions) -> None:
         """`reference` is what `rtol` multiplies."""
+        if not np.isfinite(reference).all():
+            raise InvalidInput("the length of y overflows; scale it down")
         self.reference, self.options = reference, options
         self.tolerance = np.maximum(options.rtol * reference, options.atol)
 

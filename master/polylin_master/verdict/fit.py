@@ -22,6 +22,8 @@ class FitGauge:
     def __init__(self, design: Design, lift: Array, doubtful: bool) -> None:
         self.design, self.lift, self.doubtful = design, lift, doubtful
         self.condition = _length(lift)
+        # Whether any columns were taken for dependent.
+        self.cut = lift.shape[1] < design.constants + np.count_nonzero(design.scale)
         # The error of x, for each unit of rounding in D z and in D^H r.
         self.by_fit = _length(design.answer(lift))
         self.by_misfit = _length(design.answer(lift @ (lift.conj().T @ targets(len(lift)))))
@@ -47,7 +49,9 @@ class FitVerdict(Verdict):
         noise = EPS / len(r) ** 0.5 * (gauge.by_fit * terms + gauge.by_misfit * misfit)
         size = column_norms(design.answer(z))
         estimate = relative(column_norms(design.answer(correction)) + noise, size)
-        estimate[gauge.doubtful & (self._length > 0)] = np.inf
+        # A gradient that remains in the directions that were cut shows that they were real.
+        lost = gauge.cut & (plain > 1e-8 * self.reference + 1e3 * EPS * terms)
+        estimate[lost | (gauge.doubtful & (self._length > 0))] = np.inf
         # Then z is the exact fit to data within rounding of these, which is all that QR promises.
         stable = gain <= EPS * ((4 + len(z) ** 0.5) * terms + 4 * gauge.condition * misfit)
         slopes = slice(design.constants, None)

@@ -11,7 +11,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.operators import panels
-from polylin_master.numerics import column_norms
+from polylin_master.numerics import column_norms, row_peaks
 from polylin_master.verdict.base import EPS
 
 COLUMNS = 8
@@ -27,6 +27,9 @@ class ErrorGauge:
         """Of a numerically singular matrix, W tells nothing."""
         self._rows = np.ascontiguousarray(w.T)
         reach = column_norms(self._rows)
+        # In these units, the squares below do not overflow.
+        unit = float((reach * row_peaks(matrix)).max()) or 1.0
+        reach /= unit
         # A residual's rounding errors are independent, so their effects on x add in squares.
         if isinstance(matrix, np.ndarray):
             pieces = panels(len(matrix), matrix[0].nbytes)
@@ -34,8 +37,10 @@ class ErrorGauge:
         else:
             entries = np.abs(matrix.data * np.repeat(reach, np.diff(matrix.indptr)))
             squares = np.bincount(matrix.indices, entries**2, matrix.shape[1])
-        self._exposure = np.sqrt(squares)[:, None]
+        self._exposure = unit * np.sqrt(squares)[:, None]
         self.singular = singular or not np.isfinite(self._exposure).all()
+        # The relative error that rounding hides in a typical x.
+        self.noise = EPS * float(column_norms(self._exposure)[0]) / len(self._exposure) ** 0.5
 
     def seen(self, r: Array) -> Array:
         """The length of the error that this residual shows."""

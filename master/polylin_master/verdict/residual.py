@@ -55,9 +55,11 @@ class ResidualVerdict(Verdict):
         rounding = EPS * length * self._rows.middle * self._units
         again = finding.passed & (rounding > 100 * self.tolerance)
         if gauge:
-            again |= ~finding.passed | (2 * hidden > self._goal) | gauge.singular
-            again |= (hidden > 100 * EPS) & (
-                self._problem.matrix.size * len(plain) < CHEAP_PRODUCTS
+            cheap = self._problem.matrix.size * len(plain) < CHEAP_PRODUCTS
+            matters = ~finding.passed | (2 * hidden > self._goal) | (cheap & (hidden > 100 * EPS))
+            # Nothing is gained while the error that shows is far above what rounding may hide.
+            again |= matters & (finding.estimate <= 100 * hidden) | (
+                finding.passed & gauge.singular
             )
         if len(columns := np.flatnonzero(again & (length > 0) & np.isfinite(plain))):
             exact = self._problem.doubled_residual(x[:, columns], self._y[:, columns])

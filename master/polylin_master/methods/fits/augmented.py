@@ -28,6 +28,7 @@ from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import require_memory
 from polylin_master.problems.least_squares import LeastSquares
 from polylin_master.problems.linear import Linear
+from polylin_master.refusals import Singular
 from polylin_master.rounds.round import Rounds
 from polylin_master.verdict.base import Verdict
 from polylin_master.verdict.fit import AugmentedVerdict
@@ -35,6 +36,7 @@ from polylin_master.verdict.gauge import targets
 
 # The a above. Any smaller, and its pivots would leave the diagonal and fill the factors.
 SHIFT = 2.0**-7
+USE_QR = "try the method 'inverse'"
 
 
 class Augmented(Factored):
@@ -44,6 +46,8 @@ class Augmented(Factored):
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
+        if problem.rows < problem.columns and not problem.options.ridge:
+            raise Singular(f"there are fewer equations than unknowns; {USE_QR}")
         entries = 2 * problem.matrix.size + 3 * problem.rows
         require_memory("the augmented matrix", 4 * entries * (problem.dtype.itemsize + 4), memory)
         return Direct.derive(_square(problem), memory)
@@ -67,6 +71,10 @@ class Augmented(Factored):
         watched = design.transposed_answer(targets(problem.columns))
         self._direct.watched = np.vstack([np.zeros((problem.rows, watched.shape[1])), watched])
         self.notes = design.notes
+
+    @property
+    def advice(self) -> str:
+        return f"the columns are too nearly dependent for sparse factors; {USE_QR}"
 
     def workload(self, memory: int) -> Workload:
         return self._direct.workload(memory)

@@ -4,6 +4,7 @@ Workers hold Q^H, which is as large as the table and whose rows the code can mix
 master holds B, which is square unless there are fewer equations than unknowns.
 """
 
+import warnings
 from dataclasses import replace
 from typing import Self
 
@@ -49,7 +50,7 @@ class PseudoInverse(Factored):
             columns = Design.derive(problem.matrix, problem.options, memory, own_constant=False)
             factors = qr.factor(Design(problem.matrix, problem.options, columns))
             rank = factors.lift.shape[1]
-        hidden = rank < min(problem.matrix.shape) and _rank_with_even_rows(problem) > rank
+        hidden = rank < min(problem.rows, problem.columns) and _rank_with_even_rows(problem) > rank
         return {**columns, **vars(factors), "doubt": np.array([hidden], int)}
 
     @classmethod
@@ -77,7 +78,7 @@ class PseudoInverse(Factored):
         zero = np.zeros((len(basis),) * 2, basis.dtype)
         self._matrices = Matrices(Operator(zero), Operator(basis))
         self.rank, self.notes = derived["lift"].shape[1], self._design.notes
-        if self.rank + len(self._design.left_out) < problem.columns:
+        if self._gauge.cut:
             self.notes += (
                 f"the rank is {self.rank} for {problem.columns} coefficients, so x is the shortest "
                 "of many solutions",
@@ -87,6 +88,13 @@ class PseudoInverse(Factored):
                 "some rows are so much heavier than others that float64 cannot see the light ones, "
                 "and x may be far off; give the rows less extreme weights"
             )
+
+    @property
+    def advice(self) -> str:
+        return (
+            "the columns are too nearly dependent for float64, or the rows too different in "
+            "weight; leave a column out, or add a ridge"
+        )
 
     def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:
         if (options.depth or 1) > 1:
@@ -106,7 +114,7 @@ class PseudoInverse(Factored):
 
     def start(self, y: Array, x0: Array | None) -> Array:
         # No correction would take x0's share of the null space out again.
-        if x0 is None or self.rank != self.problem.columns:
+        if x0 is None or self._gauge.cut:
             return np.zeros((len(self._gauge.lift), y.shape[1]), y.dtype)
         return self._design.unknown(x0)
 
@@ -142,15 +150,21 @@ def _workload(problem: Problem, size: int) -> Workload:
 
 
 def _rank_with_even_rows(problem: Problem) -> int:
-    """A cautious rank, which heavy rows cannot lower; 0 if there are none."""
-    matrix = np.array(dense(problem.matrix))
-    if problem.options.intercept:
-        matrix = np.hstack([np.ones((len(matrix), 1)), matrix])
-    spread = 1.0
-    for axis in (0, 1, 0):
-        peaks = np.abs(matrix).max(axis=axis, keepdims=True)
-        matrix /= np.where(peaks > 0, peaks, 1)
-        spread = peaks[peaks > 0].min(initial=1) if axis else spread
-    if spread > 1e-4 and not problem.options.intercept:
-        return 0
-    return int(np.linalg.matrix_rank(matrix, rtol=1e-9))
+    """The rank that shows once heavy rows are scaled down; 0 if there are none.
+
+    Scaling changes no entry's relative rounding, so a rank that any scaling shows is real.
+    """
+    given, rank = dense(problem.matrix), 0
+    logs = np.log2(np.abs(given), where=given != 0, out=np.full(given.shape, np.nan))
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        typical = np.nan_to_num(np.nanmedian(logs, axis=0))
+        for units in (typical, 0):
+            sizes = np.nan_to_num(np.nanmax(logs - units, axis=1, keepdims=True))
+            if np.ptp(sizes) > 10:
+                matrix = np.c_[np.ones((len(given), int(problem.options.intercept))), given]
+                matrix *= np.exp2(-sizes)
+                matrix /= np.maximum(np.abs(matrix).max(axis=0), np.finfo(float).tiny)
+                rank = max(
+                    rank, int(np.linalg.matrix_rank(matrix, rtol=1e-14 * len(given) ** 0.25))
+                )
+    return rank

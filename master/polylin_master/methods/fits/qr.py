@@ -28,8 +28,10 @@ def factor(design: Design) -> Factors:
     # The constant is eliminated by hand. Sparse columns have not been centred yet.
     offsets = columns.mean(axis=0) * first
     columns -= offsets
-    # The rank is judged against each column's length before centring, as its rounding was.
-    weights = 1 / design.raw_lengths
+    # A column is dependent if no more is left of it than the rounding of this factorization, or
+    # that of its own entries, which centring has magnified. The weights make those one threshold.
+    noise = 2 * EPS * (width**0.5 + rows**0.25)
+    weights = noise / np.hypot(noise, EPS * design.raw_lengths)
     columns *= weights
     if design.penalty.any():
         columns = np.vstack([columns, np.diag(np.sqrt(design.penalty) * weights)])
@@ -39,11 +41,10 @@ def factor(design: Design) -> Factors:
     outer, square = _qr(columns) if len(columns) > width else (None, columns)
     q, r, pivots = _qr(square, pivoting=True)
 
-    noise = 2 * EPS * (width**0.5 + rows**0.25)
     rank = min(int((np.abs(r.diagonal()) > noise).sum()), len(order) - first)
     lift = np.zeros((width, rank), r.dtype)
     if rank:
-        lift[pivots] = _shortest(r[:rank], (design.scale * weights)[pivots], noise)
+        lift[pivots] = _shortest(r[:rank], (design.scale * weights)[pivots], weights[pivots], noise)
     lift *= weights[:, None]
     if first:
         lift = np.vstack([-(rows**0.5) * offsets @ lift, lift])
@@ -54,14 +55,16 @@ def factor(design: Design) -> Factors:
     return Factors(np.hstack([np.eye(len(lift), first), lift]), basis)
 
 
-def _shortest(r: Array, units: Array, noise: float) -> Array:
+def _shortest(r: Array, units: Array, weights: Array, noise: float) -> Array:
     """The right inverse of a trapezoid whose solutions are shortest once multiplied by `units`."""
     rank = len(r)
     basic = linalg.solve_triangular(r[:, :rank], np.eye(rank), check_finite=False)
     # How each further column is made of the basic ones. Across very different units, a share that
     # is only rounding would be worth exploiting, so none may remain.
     shares = basic @ r[:, rank:]
-    shares[np.abs(shares) <= 4 * noise * np.linalg.norm(basic, axis=1)[:, None]] = 0
+    # Clearing more than this would spoil the fit of an ill-conditioned matrix.
+    dust = 4 * noise * np.minimum(np.linalg.norm(basic, axis=1), 30)
+    shares[np.abs(shares) * weights[:rank, None] <= dust[:, None]] = 0
     result = np.vstack([basic, np.zeros((shares.shape[1], rank))])
     tied, extra = np.flatnonzero(shares.any(axis=1)), np.flatnonzero(shares.any(axis=0))
     if len(tied):
