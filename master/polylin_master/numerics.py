@@ -12,7 +12,8 @@ from polylin_common.operators import Operator, panels
 
 def column_norms(x: Array) -> Array:
     """The 2-norm of each column, even where its square would overflow or vanish."""
-    norms = np.sqrt(np.einsum("ij,ij->j", x.conj(), x).real)
+    squares = [np.vdot(x, x)] if x.shape[1] == 1 else np.einsum("ij,ij->j", x.conj(), x)
+    norms = np.sqrt(np.real(squares))
     if ((norms > 1e-140) & (norms < 1e140)).all() or not (norms.any() or x.any()):
         return norms
     sizes = np.abs(x)

@@ -100,7 +100,8 @@ def test_one_heavy_observation(cluster):
 
 def test_a_fit_of_high_degree(cluster):
     t = np.linspace(-9, -3, 82)
-    y = np.tanh(t + 6) + 1e-3 * np.cos(40 * t)
+    # Not symmetric about the middle, or the last coefficient would be only noise.
+    y = np.tanh(t + 5.5) + 1e-3 * np.cos(40 * t)
     x = solve(cluster, LeastSquares(t[:, None] ** np.arange(1, 11), intercept=True), y).x
     np.testing.assert_allclose(x, np.polynomial.Polynomial.fit(t, y, 10).convert().coef, rtol=1e-6)
 

@@ -141,7 +141,7 @@ class RunningSolve:
         # Judging an iterate reads the whole matrix; plain steps touch only vectors.
         matrix = method.problem.matrix
         judging = y.nbytes + matrix.size * matrix.dtype.itemsize * y.shape[1]
-        if method.gauge and 100 * method.gauge.noise > options.rtol:
+        if method.gauge and method.gauge.noise > options.rtol:
             judging *= DOUBLED_COST
 
         def driver() -> Rounds[tuple[Job, Report]]:

@@ -27,6 +27,8 @@ class ErrorGauge:
         """Of a numerically singular matrix, W tells nothing."""
         self._rows = np.ascontiguousarray(w.T)
         reach = column_norms(self._rows)
+        # No residual of length 1 shows more than this.
+        self.gain = float(column_norms(reach[:, None])[0])
         # In these units, the squares below do not overflow.
         unit = float((reach * row_peaks(matrix)).max()) or 1.0
         reach /= unit

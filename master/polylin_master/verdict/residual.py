@@ -15,6 +15,7 @@ from polylin_master.verdict.gauge import ErrorGauge
 ROUNDING = 4 * EPS
 # Rounding is forgiven only in heavy rows, which make the plain residual this many times the scaled.
 HEAVY = 10
+NEGLIGIBLE = 1e-15
 # Doubled precision takes about half a millisecond for so many, and makes the estimate sharper.
 CHEAP_PRODUCTS = 30_000
 
@@ -80,7 +81,10 @@ class ResidualVerdict(Verdict):
         scaled = self._scaled(r) if rows and rows.uneven else plain
         estimate = np.full(len(plain), np.nan)
         if gauge:
-            estimate = np.hypot(relative(gauge.seen(r), size), hidden)
+            # Reading W is the dearest part of the verdict, and needless where a bound will do.
+            seen = gauge.gain * plain
+            seen = seen if (seen <= NEGLIGIBLE * size).all() else gauge.seen(r)
+            estimate = np.hypot(relative(seen, size), hidden)
             estimate[gauge.singular & (self.reference > 0)] = np.inf
         by_atol = plain <= self.options.atol
         passed = by_atol | ((plain <= tolerance) & (scaled <= tolerance))
