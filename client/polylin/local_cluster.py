@@ -106,7 +106,15 @@ class LocalCluster(Cluster):
 def _stop(processes: list[subprocess.Popen[bytes]], log: IO[bytes], owner: int) -> None:
     if os.getpid() != owner:
         return
-    for process in reversed(processes):
+    # The master goes last. gRPC closes a channel in the background, and prints to the user's
+    # terminal if the server says goodbye first.
+    _end(processes[:-1])
+    _end(processes[-1:])
+    log.close()
+
+
+def _end(processes: list[subprocess.Popen[bytes]]) -> None:
+    for process in processes:
         process.terminate()
         process.send_signal(signal.SIGCONT)
     for process in processes:
@@ -116,4 +124,3 @@ def _stop(processes: list[subprocess.Popen[bytes]], log: IO[bytes], owner: int) 
         process.wait()
         if process.stdout:
             process.stdout.close()
-    log.close()
