@@ -69,8 +69,8 @@ class System:
         rows as given and equilibrated; anything else raises `NotConverged`. An x that passes but
         may be far off comes with an `AccuracyWarning`.
 
-        With `iterations`, exactly that many plain steps are run and
-        no residual is computed. `driver` is "krylov" or "stationary", the paper's plain iteration.
+        With `iterations`, exactly that many plain steps are run and no residual is computed.
+        `driver` is "krylov" or "stationary", the paper's plain iteration.
         `timeout` covers the whole call, waiting for workers or for the master included.
         `trans` is "N", or "T" or "H" for the transpose or the conjugate transpose of M.
         """

@@ -84,10 +84,11 @@ def _cycle(job: Job, guide: Guide, rung: Rung, correction: Array) -> Rounds[tupl
         return correction, False
     margin = guide.margin if not job.rounds else min(guide.margin, 0.2)
     reductions = np.maximum(margin * job.tolerance[columns] / before[columns], 1e-15)
+    shared = None if guide.metric is None else guide.metric / guide.metric.max()
     recurrences = [
         rung.recurrence(
             residuals[:, i] / sizes[i],
-            Goal(reductions[i], _metric(guide.metric, job.row_weights(column)), len(columns)),
+            Goal(reductions[i], _metric(shared, job.row_weights(column)), len(columns)),
         )
         for i, column in enumerate(columns)
     ]
@@ -109,10 +110,12 @@ def _cycle(job: Job, guide: Guide, rung: Rung, correction: Array) -> Rounds[tupl
     return correction, sound and bool(gained[columns].any())
 
 
-def _metric(*weights: Array | None) -> Array | None:
-    if not (given := [each / each.max() for each in weights if each is not None]):
-        return None
-    product = np.prod(given, axis=0)
+def _metric(shared: Array | None, own: Array | None) -> Array | None:
+    """The method's row weights times a column's own, with a peak of 1 as `shared` has."""
+    if own is None:
+        return shared
+    own = own / own.max()
+    product = own if shared is None else shared * own
     return product / product.max()
 
 

@@ -10,7 +10,7 @@ from polylin_common.kernels import KERNELS
 from polylin_common.records import DEFAULT_SOLVES, Estimate, PlanOptions
 from polylin_common.units import format_seconds
 from polylin_master.methods import METHODS, Method
-from polylin_master.methods.base import SINGULAR, Forecast
+from polylin_master.methods.base import Forecast
 from polylin_master.methods.gradient import Gradient, NormalEquations
 from polylin_master.methods.inverse import Inverse
 from polylin_master.methods.jacobi import JACOBI_RADIUS, Jacobi
@@ -57,8 +57,8 @@ class Choice:
     for_steps: bool = False
     # What became of each method that was considered.
     estimates: dict[str, Estimate] = field(default_factory=dict)
-    # The warning for a method that cannot tell by itself, if a factorization showed the need.
-    singular: str = ""
+    # Whether a factorization has shown that, which an iterative method could not tell by itself.
+    singular: bool = False
 
     @property
     def automatic(self) -> bool:
@@ -81,8 +81,7 @@ class Choice:
             yield Pick("", self._stepping, "no other method suits", last=True)
 
     def reject(self, name: str, why: Exception) -> None:
-        if isinstance(why, Singular):
-            self.singular = SINGULAR
+        self.singular |= isinstance(why, Singular)
         known = self.estimates.get(name, Estimate(name))
         self.estimates[name] = replace(known, ruled_out=str(why).partition(";")[0])
 

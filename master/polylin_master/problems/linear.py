@@ -31,7 +31,7 @@ class Linear(Problem):
 
     def residual(self, x: Array, y: Array) -> tuple[Array, Array]:
         if not (x[0].any() or x.any()):
-            return y.copy(), column_norms(y)
+            return y, column_norms(y)
         r = self.matrix @ x
         return np.subtract(y, r, out=r), column_norms(r)
 

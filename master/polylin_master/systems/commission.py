@@ -15,7 +15,7 @@ from polylin_common.records import Comparison, Plan, PlanOptions
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.cluster.placement import Placement
 from polylin_master.methods import Method
-from polylin_master.methods.base import TRIAL_RTOL
+from polylin_master.methods.base import SINGULAR, TRIAL_RTOL
 from polylin_master.methods.choice import REFUSALS, Choice, Pick
 from polylin_master.methods.local_solves import Factored
 from polylin_master.planning.planner import Workload
@@ -91,7 +91,7 @@ class Commission:
                 method = await interruptible(partial(self._build, pick))
                 deployment = await self._plan(method, pick)
                 if self.choice.singular and not isinstance(method, Factored):
-                    method.warning = self.choice.singular
+                    method.warning = SINGULAR
                 return deployment, self.choice.explain(pick, method)
             except REFUSALS as refusal:
                 if pick.last:

@@ -15,6 +15,7 @@ from polylin_master.verdict.gauge import ErrorGauge
 ROUNDING = 4 * EPS
 # Rounding is forgiven only in heavy rows, which make the plain residual this many times the scaled.
 HEAVY = 10
+# A bound on the relative error that is below this serves as the estimate.
 NEGLIGIBLE = 1e-15
 # Doubled precision takes about half a millisecond for so many, and makes the estimate sharper.
 CHEAP_PRODUCTS = 30_000
@@ -59,9 +60,8 @@ class ResidualVerdict(Verdict):
             cheap = self._problem.matrix.size * len(plain) < CHEAP_PRODUCTS
             matters = ~finding.passed | (2 * hidden > self._goal) | (cheap & (hidden > 100 * EPS))
             # Nothing is gained while the error that shows is far above what rounding may hide.
-            again |= matters & (finding.estimate <= 100 * hidden) | (
-                finding.passed & gauge.singular
-            )
+            limiting = finding.estimate <= 100 * hidden
+            again |= (matters & limiting) | (finding.passed & gauge.singular)
         if len(columns := np.flatnonzero(again & (length > 0) & np.isfinite(plain))):
             exact = self._problem.doubled_residual(x[:, columns], self._y[:, columns])
             finite = np.isfinite(exact).all(axis=0)
