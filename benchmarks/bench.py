@@ -16,6 +16,7 @@ from benchmarks.checks import Check, WrongAnswer
 from benchmarks.conditions import QUIET, Condition
 from benchmarks.contender import CannotFinish, Contender, Missing
 from benchmarks.processes import Children
+from benchmarks.quotas import Quotas
 from benchmarks.results import Row, Rows
 
 T = TypeVar("T")
@@ -45,6 +46,8 @@ class Bench(Children):
         self.options = options
         self.rows: list[Row] = []
         self.scratch = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="bench-")))
+        # Entered before any process is started, so that its groups are empty when it ends.
+        self.quotas = self.enter_context(Quotas())
         self._set_up: dict[Contender, Exception | None] = {}
         self._order = random.Random(0)
 

@@ -14,7 +14,7 @@ import numpy as np
 import polylin
 from benchmarks.bench import Bench
 from benchmarks.checks import RTOL, STEPS, Array
-from benchmarks.conditions import ROUND_TRIP, kill
+from benchmarks.conditions import kill
 from benchmarks.contender import CannotFinish, Contender
 from benchmarks.processes import Children, first_line, python
 from polylin_common.errors import PolyLinError
@@ -27,7 +27,9 @@ POLYLIN = "PolyLin"
 class Cluster(Children):
     """Started by hand and not by `polylin.local`, so that a proxy can stand before each worker."""
 
-    def __init__(self, bench: Bench, workers: int = WORKERS, distant: bool = False) -> None:
+    def __init__(
+        self, bench: Bench, workers: int = WORKERS, round_trip: float = 0, own_cores: bool = False
+    ) -> None:
         super().__init__()
         bench.push(self)
         self._log = self.enter_context((bench.scratch / "cluster.log").open("a+"))
@@ -36,9 +38,11 @@ class Cluster(Children):
         while missing := min(workers - len(self.pids), WORKERS):
             batch = [self._service("worker") for _ in range(missing)]
             self.pids |= {self._address(worker): worker.pid for worker in batch}
-        if distant:
+        if own_cores:
+            bench.quotas.hold(self.pids.values())
+        if round_trip:
             ports = [address.rpartition(":")[2] for address in self.pids]
-            proxy = self.start(python("benchmarks.proxy", ROUND_TRIP, *ports))
+            proxy = self.start(python("benchmarks.proxy", round_trip, *ports))
             fronts = [f"127.0.0.1:{port}" for port in first_line(proxy).split()]
             self.pids = dict(zip(fronts, self.pids.values(), strict=True))
         master = self._service("master", "--workers", ",".join(self.pids), "--metrics", "off")

@@ -12,7 +12,7 @@ import psutil
 from benchmarks.processes import own, send, stopped, with_children
 
 STALL, PEACE = 0.200, 0.050
-ROUND_TRIP = 0.020
+ROUND_TRIP, LONG_ROUND_TRIP = 0.020, 0.100
 
 _chance = random.Random(0)
 # A worker or a rank, with the processes that it has started.
@@ -56,10 +56,10 @@ class Condition:
 QUIET = Condition("quiet")
 STALLS = Condition("stalls", _chance.choice)
 SLOW = Condition("slow", lambda nodes: nodes[0])
-# These two last, so the job brings them about once: with `kill`, or a cluster behind the proxy.
+# These last, so the job brings them about once: with `kill`, or a cluster behind the proxy.
 DEAD = Condition("dead", limit=5)
-DISTANT = Condition("distant")
-NAMES = [condition.name for condition in (QUIET, STALLS, SLOW, DEAD, DISTANT)]
+DISTANT, FAR = Condition("distant"), Condition("far")
+NAMES = [condition.name for condition in (QUIET, STALLS, SLOW, DEAD, DISTANT, FAR)]
 
 
 def kill(pid: int) -> None:

@@ -27,7 +27,7 @@ def run(bench: Bench) -> None:
     _symmetric(bench, _general(bench))
 
 
-def _problem(bench: Bench, symmetric: bool) -> tuple[Array, Path, Array]:
+def problem_of(bench: Bench, symmetric: bool) -> tuple[Array, Path, Array]:
     a = gallery.contraction(bench.size(SIZE, 480), symmetric=symmetric)
     path = bench.scratch / f"a{symmetric:d}.npy"
     np.save(path, a)
@@ -36,7 +36,7 @@ def _problem(bench: Bench, symmetric: bool) -> tuple[Array, Path, Array]:
 
 def _general(bench: Bench) -> int:
     """Returns the rank count that served PETSc best."""
-    a, path, y = _problem(bench, symmetric=False)
+    a, path, y = problem_of(bench, symmetric=False)
     race = partial(bench.race, "general", check=equals(iterate(a, y)))
     with Cluster(bench) as cluster:
         auto = partial(Ours, "auto", cluster, polylin.Iteration(a), y)
@@ -72,7 +72,7 @@ def _general(bench: Bench) -> int:
 
 
 def _symmetric(bench: Bench, ranks: int) -> None:
-    a, path, y = _problem(bench, symmetric=True)
+    a, path, y = problem_of(bench, symmetric=True)
     race = partial(bench.race, "symmetric", check=equals(iterate(a, y)))
     cluster, problem = Cluster(bench), polylin.Iteration(a)
     auto = partial(Ours, "auto", cluster, problem, y)

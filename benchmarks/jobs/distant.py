@@ -6,7 +6,7 @@ import polylin
 from benchmarks.bench import Bench
 from benchmarks.checks import equals, iterate, right_hand_side, solves
 from benchmarks.cluster import FIXED, Cluster, Ours, fixed_plans
-from benchmarks.conditions import DISTANT
+from benchmarks.conditions import DISTANT, ROUND_TRIP
 from benchmarks.jobs.dense import SIZE, planner_target
 from benchmarks.results import Rows, Target
 from benchmarks.tables import PLAN, ROUNDS, TIME, listing
@@ -20,7 +20,7 @@ LARGE, SMALL, POISSON = "dense", "dense, N / 4", "Poisson"
 def run(bench: Bench) -> None:
     if not bench.wants(DISTANT):
         return
-    cluster, size = Cluster(bench, distant=True), bench.size(SIZE, 480)
+    cluster, size = Cluster(bench, round_trip=ROUND_TRIP), bench.size(SIZE, 480)
 
     a, y = gallery.contraction(size), right_hand_side(size)
     problem, cap = polylin.Iteration(a), int(SHARE * a.nbytes)

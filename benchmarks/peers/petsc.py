@@ -57,10 +57,10 @@ def _environment() -> dict[str, str]:
 class Ranks(Children):
     """One `mpirun`, started on first use, that can hold several problems."""
 
-    def __init__(self, bench: Bench, count: int) -> None:
+    def __init__(self, bench: Bench, count: int, own_cores: bool = False) -> None:
         super().__init__()
         bench.push(self)
-        self._bench, self.count = bench, count
+        self._bench, self.count, self._own_cores = bench, count, own_cores
         self.greetings: list[Message] = []
 
     def __str__(self) -> str:
@@ -89,6 +89,8 @@ class Ranks(Children):
             self.greetings = remote.accept(self.count)
         except (EOFError, OSError):
             raise CannotFinish("the ranks did not start") from None
+        if self._own_cores:
+            self._bench.quotas.hold(greeting["pid"] for greeting in self.greetings)
         return remote
 
 

@@ -1,35 +1,55 @@
 """What this process may use of its machine, inside a container too."""
 
 import ctypes
+import math
 import os
 import platform
 import signal
 import socket
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 
 def memory_limit(root: Path = Path("/")) -> int:
     """The smallest of physical memory and the limits on this cgroup and its ancestors."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    mount = root / "sys/fs/cgroup"
+    for group in _control_groups(root, "memory"):
+        texts = (_read(group / name) for name in ("memory.max", "memory.limit_in_bytes"))
+        limits += [int(text) for text in texts if text.isdecimal()]
+    return min(limits)
+
+
+def cpu_quota(root: Path = Path("/")) -> float:
+    """The cores' worth of time that this cgroup and its ancestors allow; infinite if any."""
+    quotas = [math.inf]
+    for group in _control_groups(root, "cpu"):
+        first_version = (_read(group / f"cpu.cfs_{name}_us") for name in ("quota", "period"))
+        quota, _, period = (_read(group / "cpu.max") or " ".join(first_version)).partition(" ")
+        if quota.isdecimal() and period.isdecimal():
+            quotas.append(int(quota) / int(period))
+    return min(quotas)
+
+
+def _control_groups(root: Path, controller: str) -> Iterator[Path]:
+    """The folders of this process's group and its ancestors, in either version of cgroups."""
     for line in _read(root / "proc/self/cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        group = Path(path.lstrip("/"))
-        for folder in (group, *group.parents):
-            text = _read(mount / ("memory" if controllers else "") / folder / name)
-            if text.isdecimal():
-                limits.append(int(text))
-    return min(limits)
+        if not controllers or controller in controllers.split(","):
+            mount = root / "sys/fs/cgroup" / (controller if controllers else "")
+            group = Path(path.lstrip("/"))
+            yield from (mount / folder for folder in (group, *group.parents))
 
 
 def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def usable_cores() -> int:
+    """How many threads it is worth keeping busy."""
+    return math.ceil(min(cores(), cpu_quota()))
 
 
 def host_id() -> str:

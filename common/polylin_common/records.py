@@ -66,7 +66,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class CostModel:
-    """A cluster as the planner sees it. The defaults describe a gigabit network."""
+    """A cluster as the planner sees it. By default workers have gigabit links, and the master 8."""
 
     workers: int
     memory: int | None = None
@@ -75,6 +75,8 @@ class CostModel:
     compute_rate: float = 8e9
     cores: int | None = None
     message_seconds: float = 0.0
+    cpu_share: float = 1.0
+    master_bandwidth: float = 1e9
 
 
 @dataclass(frozen=True)
@@ -87,10 +89,12 @@ class Candidate:
     communication_seconds: float
     compute_seconds: float
     fits: bool = True
+    master_bytes: int = 0
+    master_seconds: float = 0.0
 
     @property
     def seconds(self) -> float:
-        return self.communication_seconds + self.compute_seconds
+        return self.communication_seconds + self.compute_seconds + self.master_seconds
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,11 @@
 import asyncio
 import logging
 import secrets
-import time
 from collections.abc import Callable, Coroutine, Iterable
 from functools import partial
 from typing import Any
 
 import grpc
-import numpy as np
 import xxhash
 from prometheus_client import CollectorRegistry, Gauge
 
@@ -24,6 +22,7 @@ from polylin_common.rpc import reports_errors
 from polylin_common.schemes.kernel import Operation
 from polylin_common.units import format_bytes
 from polylin_proto.v1 import worker_pb2 as pb
+from polylin_worker import probes
 from polylin_worker.session import MissingShard, Session, Solve, Task
 from polylin_worker.shards import HeldShard, ShardMemory
 
@@ -31,8 +30,6 @@ log = logging.getLogger(__name__)
 
 # A task that reads less than this takes a millisecond or two, and a thread would add half as much.
 INLINE_BYTES = 16 << 20
-# Large enough to leave a core's caches, as real shards do.
-PROBE_SHAPE = (2048, 3072)
 
 
 class WorkerServicer:
@@ -67,10 +64,16 @@ class WorkerServicer:
         )
 
     async def Probe(self, request: pb.ProbeRequest, context: Any) -> pb.ProbeResponse:
-        if not request.measure_compute:
-            return pb.ProbeResponse()
-        async with self._probing:
-            return pb.ProbeResponse(compute_rate=await asyncio.to_thread(_compute_rate))
+        response = pb.ProbeResponse()
+        if request.measure_compute:
+            async with self._probing:
+                response.compute_rate = await asyncio.to_thread(probes.compute_rate)
+            if (quota := machine.cpu_quota()) < machine.cores():
+                response.cpu_quota = quota
+        if request.spin_seconds > 0:
+            async with self._probing:
+                response.share = await asyncio.to_thread(probes.spin, min(request.spin_seconds, 1))
+        return response
 
     @reports_errors
     async def LoadShard(self, requests: Any, context: Any) -> pb.LoadShardResponse:
@@ -219,14 +222,3 @@ def _task(message: pb.Task) -> Task:
     columns = message.columns or (specs[0].shape[-1] if specs else 0)
     operation = Operation(message.operation, tuple(message.weights), columns, message.use_source)
     return Task(message.shard, operation, specs)
-
-
-def _compute_rate() -> float:
-    """Bytes of matrix multiplied per second, at best."""
-    matrix, x = np.ones(PROBE_SHAPE), np.ones(PROBE_SHAPE[1])
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        matrix @ x
-        times.append(time.perf_counter() - start)
-    return matrix.nbytes / min(times)

@@ -25,6 +25,10 @@ class Described:
     beta2: Annotated[float | None, _described("Seconds per byte and worker: 8e-9.")] = None
     compute_rate: Annotated[float | None, _described("Bytes of matrix per second: 8e9.")] = None
     cores: Annotated[int | None, _described("Workers that can compute at once: all.", min=1)] = None
+    cpu_share: Annotated[float | None, _described("A worker's CPU quota, up to 1.")] = None
+    master_bandwidth: Annotated[
+        float | None, _described("Bytes per second between the master and all workers: 1e9.")
+    ] = None
 
     def model(self, workers: int | None) -> CostModel:
         if workers is None:
@@ -87,6 +91,8 @@ def _print(comparison: Comparison, show_all: bool) -> None:
         f"{model.workers} workers on {model.cores or model.workers} cores: "
         f"beta_1 {format_seconds(model.beta1)}, beta_2 {model.beta2 * 1e9:.3g} ns/B, "
         f"compute {format_bytes(model.compute_rate)}/s"
+        + f" for {model.cpu_share:.0%} of the time" * (model.cpu_share < 1)
+        + f", the master's link {format_bytes(model.master_bandwidth)}/s"
     )
     print()
     if comparison.method_reason:
@@ -96,12 +102,14 @@ def _print(comparison: Comparison, show_all: bool) -> None:
     ]
     headers = ["scheme", ">depth", "layout", ">K", ">P", ">storage", ">rounds", ">bytes"]
     print_table(
-        [*headers, ">comm", ">compute", ">predicted", ""],
+        [*headers, ">in all", ">comm", ">compute", ">master", ">predicted", ""],
         (
             [
                 *(c.plan.scheme, c.plan.depth, c.plan.layout, c.plan.threshold, c.plan.workers),
                 *(format_bytes(c.plan.shard_bytes), c.rounds, format_bytes(c.bytes_per_worker)),
-                *map(format_seconds, (c.communication_seconds, c.compute_seconds, c.seconds)),
+                format_bytes(c.master_bytes),
+                *map(format_seconds, (c.communication_seconds, c.compute_seconds)),
+                *map(format_seconds, (c.master_seconds, c.seconds)),
                 "chosen" if c is candidates[0] else "" if c.fits else "ruled out",
             ]
             for c in shown
@@ -110,5 +118,6 @@ def _print(comparison: Comparison, show_all: bool) -> None:
     if len(shown) < len(candidates):
         say(f"... and {len(candidates) - len(shown)} more (--all)")
     print()
-    say("Storage and bytes are per worker. A plan is ruled out by memory, workers or stragglers.")
+    say("Storage and bytes are per worker; the bytes in all pass through the master's link.")
+    say("A plan is ruled out by memory, workers or stragglers.")
     say(f"Why: {comparison.reason}.")

@@ -65,6 +65,8 @@ class Layout:
     # The rounds that it takes to apply the shards once, and the bytes that the master then reads.
     stages: int = 1
     master_work: float = 0.0
+    # The bytes of one reply, where the master must decode and check them.
+    reply: int = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -148,7 +148,7 @@ def _layout(
     reply = block_rows(size, splits[-1]) if depth % 2 else size
     plan = Plan("polylin", depth, workers, needed, splits, 0, stored, stored * workers)
     work = rows * size * shape.itemsize + depth * MIXING_WORK
-    return Layout(plan, needed, work, (size + reply) * shape.itemsize)
+    return Layout(plan, needed, work, (size + reply) * shape.itemsize, reply=reply * shape.itemsize)
 
 
 def _mixed_rows(matrix: Operator, coefficients: Array) -> Iterator[Array]:

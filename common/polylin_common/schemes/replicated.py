@@ -172,7 +172,7 @@ def _layout(name: str, shape: Shape, depth: int, parts: int, copies: int) -> Lay
             work = int(work * TRIANGLE_WORK)
     workers = parts * copies
     plan = Plan(name, depth, workers, workers - copies + 1, (), parts, largest, total * copies)
-    return Layout(plan, parts, work, traffic)
+    return Layout(plan, parts, work, traffic, reply=-(-shape.size // parts) * item)
 
 
 class RowKernel(StepKernel):

@@ -174,5 +174,6 @@ class Cluster:
             ("beta2_seconds_per_byte", "Cost of a byte per worker", lambda: self.model.beta2),
             ("message_seconds", "Cost of asking a worker", lambda: self.model.message_seconds),
             ("compute_bytes_per_second", "A worker's rate", lambda: self.model.compute_rate),
+            ("cpu_share", "What a quota leaves of that rate", lambda: self.model.cpu_share),
         ):
             metrics.gauge(f"cost_{name}", text, read)

@@ -46,9 +46,9 @@ class Link:
     ) -> None:
         self.address = address
         self.worker_id, self.host = hello.worker_id, hello.host
-        self.memory = hello.memory
+        self.memory, self.threads = hello.memory, max(1, hello.threads)
         # How many workers like this one its host can run at full speed.
-        self.capacity = max(1, hello.cores // max(1, hello.threads))
+        self.capacity = max(1, hello.cores // self.threads)
         self.shards = set(hello.shards)
         # Empty for a release that had only the kernels for steps.
         self.kernels = frozenset(hello.kernels)
@@ -272,10 +272,8 @@ class Link:
             self._dropping.add(task)
             task.add_done_callback(self._dropping.discard)
 
-    async def probe(self, ballast: bytes = b"", compute: bool = False) -> float:
-        """Make one call, and return the compute rate if that was asked for."""
-        message = pb.ProbeRequest(ballast=ballast, measure_compute=compute)
-        return (await self._stub.Probe(message, metadata=self._metadata)).compute_rate
+    async def probe(self, request: pb.ProbeRequest) -> pb.ProbeResponse:
+        return await self._stub.Probe(request, metadata=self._metadata)
 
 
 def _shard_messages(

@@ -1,4 +1,4 @@
-"""The paper's cost model, beta_1 rounds + beta_2 bytes, with compute added."""
+"""The paper's cost model, beta_1 rounds + beta_2 bytes, with compute and the master added."""
 
 import math
 from dataclasses import dataclass
@@ -10,6 +10,10 @@ from polylin_common.schemes.base import Layout
 STEP_SECONDS = 30e-6
 # A further right-hand side shares the reading of a dense shard, and adds only arithmetic.
 EXTRA_COLUMN = 0.1
+# A CPU quota is granted afresh this often, by default. Until it is spent, a worker has full speed.
+QUOTA_PERIOD = 0.1
+# The master copies each reply that it needs, and reads it to decode and to check.
+REPLY_PASSES = 3
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class RoundCost:
     message_seconds: float
     beta2: float
     compute_rate: float
+    master: float
 
     @property
     def communication(self) -> float:
@@ -27,7 +32,7 @@ class RoundCost:
 
     @property
     def total(self) -> float:
-        return self.communication + self.compute_rate
+        return self.communication + self.compute_rate + self.master
 
 
 def round_cost(
@@ -38,13 +43,19 @@ def round_cost(
     # Workers that share cores take turns, and the last turn is rarely shared out evenly.
     turns = max(1.0, asked / (model.cores or asked))
     turns = (turns + math.ceil(turns)) / 2
-    return RoundCost(
-        model.beta1,
-        model.message_seconds * asked,
-        # beta_2 holds when the master's link is shared among all the workers.
-        model.beta2 * layout.traffic * columns * min(1.0, asked / model.workers),
-        turns * (work / model.compute_rate + steps * STEP_SECONDS),
-    )
+    traffic = layout.traffic * columns
+    messages = model.message_seconds * asked
+    # beta_2 holds when the master's link is shared among all the workers.
+    transfer = model.beta2 * traffic * min(1.0, asked / model.workers)
+    processor = work / model.compute_rate + steps * STEP_SECONDS
+    compute = turns * processor
+    if model.cpu_share < 1:
+        # Messages count against a quota too, and it builds up again while the worker waits.
+        sustained = (processor + 2 * model.message_seconds) / model.cpu_share
+        compute = max(compute, sustained - min(model.beta1 + messages + transfer, QUOTA_PERIOD))
+    held_up = max(0.0, asked * traffic / model.master_bandwidth - transfer)
+    decoding = REPLY_PASSES * layout.fewest * layout.reply * columns / model.compute_rate
+    return RoundCost(model.beta1, messages, transfer, compute, held_up + decoding)
 
 
 def hedging_pays(model: CostModel, layout: Layout) -> bool:

@@ -191,15 +191,19 @@ class Planner:
         plan = layout.plan
         fits = self._fits(plan, options)
         hedged = self.hedging and hedging_pays(self.model, layout)
-        cost = round_cost(self.model, layout, layout.fewest if hedged else plan.workers)
+        asked = layout.fewest if hedged else plan.workers
+        cost = round_cost(self.model, layout, asked)
         if options.iterations:
             rounds = math.ceil(options.iterations / plan.depth)
             full_rounds = options.iterations / plan.depth
         else:
             full_rounds = rounds = self.workload.rounds(plan.depth) * layout.stages
         communication, compute = rounds * cost.communication, full_rounds * cost.compute_rate
-        compute += layout.master_work / self.model.compute_rate
-        return Candidate(plan, rounds, rounds * layout.traffic, communication, compute, fits)
+        master = rounds * cost.master + layout.master_work / self.model.compute_rate
+        traffic = rounds * layout.traffic
+        return Candidate(
+            plan, rounds, traffic, communication, compute, fits, asked * traffic, master
+        )
 
     def _refusal(self, options: PlanOptions, plans: list[Plan]) -> str:
         have = min(len(self.room), options.workers or MAX_WORKERS)
@@ -255,8 +259,11 @@ def _reason(winner: Candidate, rest: list[Candidate]) -> str:
         return f"{reason}, and is the only plan that meets the request"
     if rival.seconds <= winner.seconds:
         return f"{reason}; {name(rival)} is about as fast, but its shards are no smaller"
-    communication = rival.communication_seconds - winner.communication_seconds
-    compute = rival.compute_seconds - winner.compute_seconds
-    cause = "communicating" if communication > compute else "computing"
-    extra = format_seconds(max(communication, compute))
+    extras = {
+        "communicating": rival.communication_seconds - winner.communication_seconds,
+        "computing": rival.compute_seconds - winner.compute_seconds,
+        "at the master": rival.master_seconds - winner.master_seconds,
+    }
+    cause = max(extras, key=extras.__getitem__)
+    extra = format_seconds(extras[cause])
     return f"{reason}; the next best, {name(rival)}, spends {extra} more {cause}"

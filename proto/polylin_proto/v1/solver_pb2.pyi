@@ -256,6 +256,8 @@ class CostModel(_message.Message):
     COMPUTE_RATE_FIELD_NUMBER: _builtins.int
     CORES_FIELD_NUMBER: _builtins.int
     MESSAGE_SECONDS_FIELD_NUMBER: _builtins.int
+    CPU_SHARE_FIELD_NUMBER: _builtins.int
+    MASTER_BANDWIDTH_FIELD_NUMBER: _builtins.int
     workers: _builtins.int
     memory: _builtins.int
     """Room for shards on each worker, in bytes; unlimited when unset."""
@@ -269,6 +271,10 @@ class CostModel(_message.Message):
     """How many workers can compute at once; all of them when unset."""
     message_seconds: _builtins.float
     """Seconds that each worker asked adds to a round, whatever its size."""
+    cpu_share: _builtins.float
+    """The share of the time for which a CPU quota lets one worker compute; 1 by default."""
+    master_bandwidth: _builtins.float
+    """Bytes per second that the master exchanges with all the workers together; 1e9 by default."""
     def __init__(
         self,
         *,
@@ -279,10 +285,12 @@ class CostModel(_message.Message):
         compute_rate: _builtins.float | None = ...,
         cores: _builtins.int | None = ...,
         message_seconds: _builtins.float | None = ...,
+        cpu_share: _builtins.float | None = ...,
+        master_bandwidth: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_beta1", b"_beta1", "_beta2", b"_beta2", "_compute_rate", b"_compute_rate", "_cores", b"_cores", "_memory", b"_memory", "_message_seconds", b"_message_seconds", "beta1", b"beta1", "beta2", b"beta2", "compute_rate", b"compute_rate", "cores", b"cores", "memory", b"memory", "message_seconds", b"message_seconds"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_beta1", b"_beta1", "_beta2", b"_beta2", "_compute_rate", b"_compute_rate", "_cores", b"_cores", "_cpu_share", b"_cpu_share", "_master_bandwidth", b"_master_bandwidth", "_memory", b"_memory", "_message_seconds", b"_message_seconds", "beta1", b"beta1", "beta2", b"beta2", "compute_rate", b"compute_rate", "cores", b"cores", "cpu_share", b"cpu_share", "master_bandwidth", b"master_bandwidth", "memory", b"memory", "message_seconds", b"message_seconds"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_beta1", b"_beta1", "_beta2", b"_beta2", "_compute_rate", b"_compute_rate", "_cores", b"_cores", "_memory", b"_memory", "_message_seconds", b"_message_seconds", "beta1", b"beta1", "beta2", b"beta2", "compute_rate", b"compute_rate", "cores", b"cores", "memory", b"memory", "message_seconds", b"message_seconds", "workers", b"workers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_beta1", b"_beta1", "_beta2", b"_beta2", "_compute_rate", b"_compute_rate", "_cores", b"_cores", "_cpu_share", b"_cpu_share", "_master_bandwidth", b"_master_bandwidth", "_memory", b"_memory", "_message_seconds", b"_message_seconds", "beta1", b"beta1", "beta2", b"beta2", "compute_rate", b"compute_rate", "cores", b"cores", "cpu_share", b"cpu_share", "master_bandwidth", b"master_bandwidth", "memory", b"memory", "message_seconds", b"message_seconds", "workers", b"workers"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__beta1: _TypeAlias = _typing.Literal["beta1"]  # noqa: Y015
     _WhichOneofArgType__beta1: _TypeAlias = _typing.Literal["_beta1", b"_beta1"]  # noqa: Y015
@@ -292,6 +300,10 @@ class CostModel(_message.Message):
     _WhichOneofArgType__compute_rate: _TypeAlias = _typing.Literal["_compute_rate", b"_compute_rate"]  # noqa: Y015
     _WhichOneofReturnType__cores: _TypeAlias = _typing.Literal["cores"]  # noqa: Y015
     _WhichOneofArgType__cores: _TypeAlias = _typing.Literal["_cores", b"_cores"]  # noqa: Y015
+    _WhichOneofReturnType__cpu_share: _TypeAlias = _typing.Literal["cpu_share"]  # noqa: Y015
+    _WhichOneofArgType__cpu_share: _TypeAlias = _typing.Literal["_cpu_share", b"_cpu_share"]  # noqa: Y015
+    _WhichOneofReturnType__master_bandwidth: _TypeAlias = _typing.Literal["master_bandwidth"]  # noqa: Y015
+    _WhichOneofArgType__master_bandwidth: _TypeAlias = _typing.Literal["_master_bandwidth", b"_master_bandwidth"]  # noqa: Y015
     _WhichOneofReturnType__memory: _TypeAlias = _typing.Literal["memory"]  # noqa: Y015
     _WhichOneofArgType__memory: _TypeAlias = _typing.Literal["_memory", b"_memory"]  # noqa: Y015
     _WhichOneofReturnType__message_seconds: _TypeAlias = _typing.Literal["message_seconds"]  # noqa: Y015
@@ -304,6 +316,10 @@ class CostModel(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__compute_rate) -> _WhichOneofReturnType__compute_rate | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__cores) -> _WhichOneofReturnType__cores | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__cpu_share) -> _WhichOneofReturnType__cpu_share | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__master_bandwidth) -> _WhichOneofReturnType__master_bandwidth | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__memory) -> _WhichOneofReturnType__memory | None: ...
     @_typing.overload
@@ -321,12 +337,18 @@ class Candidate(_message.Message):
     COMMUNICATION_SECONDS_FIELD_NUMBER: _builtins.int
     COMPUTE_SECONDS_FIELD_NUMBER: _builtins.int
     FITS_FIELD_NUMBER: _builtins.int
+    MASTER_BYTES_FIELD_NUMBER: _builtins.int
+    MASTER_SECONDS_FIELD_NUMBER: _builtins.int
     rounds: _builtins.int
     bytes_per_worker: _builtins.int
     """Sent to and received from one worker during a solve, without the one-off y."""
     communication_seconds: _builtins.float
     compute_seconds: _builtins.float
     fits: _builtins.bool
+    master_bytes: _builtins.int
+    """Exchanged with all the workers during a solve."""
+    master_seconds: _builtins.float
+    """What the master adds: decoding, checking, and the time by which its link holds rounds up."""
     @_builtins.property
     def plan(self) -> Global___Plan: ...
     def __init__(
@@ -338,10 +360,12 @@ class Candidate(_message.Message):
         communication_seconds: _builtins.float = ...,
         compute_seconds: _builtins.float = ...,
         fits: _builtins.bool = ...,
+        master_bytes: _builtins.int = ...,
+        master_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes_per_worker", b"bytes_per_worker", "communication_seconds", b"communication_seconds", "compute_seconds", b"compute_seconds", "fits", b"fits", "plan", b"plan", "rounds", b"rounds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes_per_worker", b"bytes_per_worker", "communication_seconds", b"communication_seconds", "compute_seconds", b"compute_seconds", "fits", b"fits", "master_bytes", b"master_bytes", "master_seconds", b"master_seconds", "plan", b"plan", "rounds", b"rounds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -84,18 +84,22 @@ class ProbeRequest(_message.Message):
 
     BALLAST_FIELD_NUMBER: _builtins.int
     MEASURE_COMPUTE_FIELD_NUMBER: _builtins.int
+    SPIN_SECONDS_FIELD_NUMBER: _builtins.int
     ballast: _builtins.bytes
     """Ignored; the time that it takes to arrive is the measurement."""
     measure_compute: _builtins.bool
+    spin_seconds: _builtins.float
+    """Keep a core busy for so long, up to a second."""
     def __init__(
         self,
         *,
         ballast: _builtins.bytes = ...,
         measure_compute: _builtins.bool = ...,
+        spin_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ballast", b"ballast", "measure_compute", b"measure_compute"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ballast", b"ballast", "measure_compute", b"measure_compute", "spin_seconds", b"spin_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -106,18 +110,28 @@ class ProbeResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     COMPUTE_RATE_FIELD_NUMBER: _builtins.int
+    CPU_QUOTA_FIELD_NUMBER: _builtins.int
+    SHARE_FIELD_NUMBER: _builtins.int
     compute_rate: _builtins.float
-    """Bytes of matrix multiplied per second."""
+    """Bytes of matrix multiplied per second, while the worker has the processor."""
+    cpu_quota: _builtins.float
+    """With that: the cores' worth of time that its control group allows, if that is limited."""
+    share: _builtins.float
+    """The share of the spinning for which it had the processor."""
     def __init__(
         self,
         *,
         compute_rate: _builtins.float = ...,
+        cpu_quota: _builtins.float | None = ...,
+        share: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cpu_quota", b"_cpu_quota", "cpu_quota", b"cpu_quota"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["compute_rate", b"compute_rate"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cpu_quota", b"_cpu_quota", "compute_rate", b"compute_rate", "cpu_quota", b"cpu_quota", "share", b"share"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__cpu_quota: _TypeAlias = _typing.Literal["cpu_quota"]  # noqa: Y015
+    _WhichOneofArgType__cpu_quota: _TypeAlias = _typing.Literal["_cpu_quota", b"_cpu_quota"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__cpu_quota) -> _WhichOneofReturnType__cpu_quota | None: ...
 
 Global___ProbeResponse: _TypeAlias = ProbeResponse  # noqa: Y015
 
