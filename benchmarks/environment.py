@@ -7,15 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+from threadpoolctl import threadpool_info
 
 from benchmarks.results import Row
 from polylin_common import machine
 
 
 def describe(rows: list[Row]) -> dict[str, Any]:
-    # Only the bench extra has it, and the tests import this module without.
-    from threadpoolctl import threadpool_info
-
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     versions = {"Python": platform.python_version()}
     versions |= {name: version(name) for name in ("PolyLin", "NumPy", "SciPy", "grpcio")}

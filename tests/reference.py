@@ -110,7 +110,7 @@ def run_driver(method, y, depth=1, x0=None, **options):
     scheme = SimpleNamespace(plan=SimpleNamespace(depth=depth), holds_q=False)
     with np.errstate(all="ignore"):
         job = Job(method, y.reshape(len(y), -1), x0, SolveOptions(**options))
-        driver, x = judge(job, method.drive(job, scheme)), None
+        driver, x = judge(job, lambda: method.drive(job, scheme)), None
         try:
             while True:
                 advance = driver.send(x)

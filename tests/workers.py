@@ -74,5 +74,5 @@ class Workers:
         with np.errstate(all="ignore"):
             y = np.asarray(y, method.problem.dtype)
             job = Job(method, y.reshape(len(y), -1), None, SolveOptions(**options))
-            report = self.run(judge(job, method.drive(job, self.scheme)))
+            report = self.run(judge(job, lambda: method.drive(job, self.scheme)))
             return report, method.answer(job.z).reshape(-1, *y.shape[1:])

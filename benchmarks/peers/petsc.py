@@ -9,6 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_info
 
 from benchmarks.bench import Bench
 from benchmarks.checks import Array
@@ -44,8 +45,6 @@ def _environment() -> dict[str, str]:
         raise Missing(INSTALL)
     # Debian's OpenBLAS is older than NumPy's, and takes a CPU that it does not know for a very
     # old one. It is told the kernel that NumPy's chose, if that is one that it has too.
-    from threadpoolctl import threadpool_info
-
     kernels = {library.get("architecture") for library in threadpool_info()}
     if kernels & {"SkylakeX", "Cooperlake", "SapphireRapids"}:
         env["OPENBLAS_CORETYPE"] = "SkylakeX"

@@ -10,8 +10,9 @@ from polylin_common.records import ProblemOptions
 class Linear:
     """M x = y. A solve succeeds when |y - M x| <= max(rtol |y|, atol).
 
-    `method` is "direct" (sparse LU in parts), "inverse", "multigrid", "jacobi", "gauss-seidel" or
-    "gradient". "auto" takes the one with the least predicted time for set-up and all solves.
+    `method` is "direct" (sparse LU in parts), "inverse", "low-rank" (for kernel matrices),
+    "multigrid", "jacobi", "gauss-seidel" or "gradient". "auto" takes the one with the least
+    predicted time for set-up and all solves.
     """
 
     M: Any

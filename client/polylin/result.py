@@ -36,6 +36,9 @@ class Result:
     notes: tuple[str, ...] = ()
     # For least squares by the method "inverse", with the intercept counted.
     rank: int | None = None
+    # "exact", or "sketch": then the residuals are estimates, and four times them has passed.
+    # Empty after an exact number of steps.
+    verified: str = ""
 
     @property
     def converged(self) -> bool:

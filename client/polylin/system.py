@@ -62,6 +62,7 @@ class System:
         progress: Callable[[Progress], object] | None = None,
         trace: bool = False,
         trans: str = "N",
+        verify: str = "auto",
     ) -> Result:
         """Solve for y, of shape (N,) or (N, k). For PageRank, no y means the uniform one.
 
@@ -73,10 +74,11 @@ class System:
         `driver` is "krylov" or "stationary", the paper's plain iteration.
         `timeout` covers the whole call, waiting for workers or for the master included.
         `trans` is "N", or "T" or "H" for the transpose or the conjugate transpose of M.
+        `verify` is "exact" to have the master read even a large dense matrix for the verdict.
         """
         arrays, is_vector = self._vectors(y, x0)
         options = SolveOptions(
-            rtol, atol, max_iterations, iterations, driver, timeout, trace, trans
+            rtol, atol, max_iterations, iterations, driver, timeout, trace, trans, verify
         )
         x_bytes = 16 * max(self.info.rows, self.info.columns) * arrays["y"].shape[1]
         short = not (progress or trace) and x_bytes <= 2 * CHUNK_BYTES
@@ -122,6 +124,8 @@ class System:
             warning=report.warning,
             notes=report.notes,
             rank=report.rank,
+            # A master of an older release knows no other way.
+            verified=report.verified or ("exact" if len(residuals) else ""),
         )
         if not report.succeeded:
             raise NotConverged(report.advice, result)

@@ -162,6 +162,7 @@ class SolveOptions:
     timeout: float = DEFAULT_TIMEOUT
     trace: bool = False
     trans: str = "N"
+    verify: str = "auto"
 
 
 @dataclass(frozen=True)
@@ -190,6 +191,7 @@ class Report:
     warning: str = ""
     notes: tuple[str, ...] = ()
     rank: int | None = None
+    verified: str = ""
 
     @property
     def succeeded(self) -> bool:

@@ -7,7 +7,8 @@ from scipy import sparse
 
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
-from polylin_common.operators import Operator, panels
+from polylin_common.operators import Operator
+from polylin_master.cores import each_panel
 
 
 def column_norms(x: Array) -> Array:
@@ -24,12 +25,10 @@ def column_norms(x: Array) -> Array:
 def require_finite(name: str, matrix: Any) -> None:
     """Refuse NaN and infinity, naming the first such entry."""
     if isinstance(matrix, np.ndarray):
-        for rows in panels(len(matrix), matrix[:1].nbytes):
-            if not np.isfinite(matrix[rows]).all():
-                row, column = np.argwhere(~np.isfinite(matrix[rows]))[0] + (rows.start, 0)
-                break
-        else:
+        flawed = each_panel(matrix, lambda rows: None if np.isfinite(matrix[rows]).all() else rows)
+        if not (rows := next(filter(None, flawed), None)):
             return
+        row, column = np.argwhere(~np.isfinite(matrix[rows]))[0] + (rows.start, 0)
     elif np.isfinite(matrix.data).all():
         return
     else:
@@ -61,18 +60,18 @@ def row_peaks(matrix: Any, shift: float = 0.0) -> Array:
     if not isinstance(matrix, np.ndarray):
         shifted = matrix + shift * sparse.eye_array(matrix.shape[0]) if shift else matrix
         return abs(shifted).max(axis=1).toarray().ravel()
-    peaks = []
-    for rows in panels(len(matrix), matrix[:1].nbytes):
+
+    def peaks(rows: slice) -> Array:
         sizes = np.abs(matrix[rows])
         if shift:
             np.fill_diagonal(sizes[:, rows], np.abs(matrix.diagonal()[rows] + shift))
-        peaks.append(sizes.max(axis=1))
-    return np.concatenate(peaks)
+        return sizes.max(axis=1)
+
+    return np.concatenate(each_panel(matrix, peaks))
 
 
 def absolute_product(matrix: Any, x: Array) -> Array:
     """|matrix| |x|."""
     if not isinstance(matrix, np.ndarray):
         return abs(matrix) @ np.abs(x)
-    pieces = panels(len(matrix), matrix[:1].nbytes)
-    return np.vstack([np.abs(matrix[rows]) @ np.abs(x) for rows in pieces])
+    return np.vstack(each_panel(matrix, lambda rows: np.abs(matrix[rows]) @ np.abs(x)))

@@ -1,11 +1,13 @@
 """Equilibration and balancing, and the condition number that remains."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.operators import Operator, panels
+from polylin_common.operators import Operator
+from polylin_master.cores import over_panels
 from polylin_master.numerics import absolute_product, column_norms
 from polylin_master.refusals import Singular
 
@@ -39,10 +41,18 @@ def equilibrate(matrix: Any) -> tuple[Array, Array]:
 def _peaks(matrix: Any, rows: Array, columns: Array) -> tuple[Array, Array]:
     row_peaks, column_peaks = np.zeros(len(rows)), np.zeros(len(columns))
     if isinstance(matrix, np.ndarray):
-        for piece in panels(len(matrix), matrix[0].nbytes):
-            sizes = np.abs(matrix[piece]) * rows[piece, None] * columns
-            row_peaks[piece] = sizes.max(axis=1)
-            np.maximum(column_peaks, sizes.max(axis=0), out=column_peaks)
+
+        def scan(pieces: Iterator[slice]) -> Array:
+            found = np.zeros(len(columns))
+            for piece in pieces:
+                sizes = np.abs(matrix[piece])
+                sizes *= rows[piece, None]
+                sizes *= columns
+                row_peaks[piece] = sizes.max(axis=1)
+                np.maximum(found, sizes.max(axis=0), out=found)
+            return found
+
+        column_peaks = np.max(over_panels(matrix, scan), axis=0)
     elif matrix.nnz:
         counts = np.diff(matrix.indptr)
         sizes = np.abs(matrix.data) * np.repeat(rows, counts) * columns[matrix.indices]

@@ -141,6 +141,7 @@ class Stopping:
     max_iterations: Annotated[int, _stop("The most steps.", min=0)] = SolveOptions.max_iterations
     driver: Annotated[str, _stop("krylov, or stationary: the plain iteration.")] = "krylov"
     timeout: Annotated[float, _stop("Seconds, waiting for workers included.")] = DEFAULT_TIMEOUT
+    verify: Annotated[str, _stop("auto, exact, or sketch: how a dense system is judged.")] = "auto"
 
 
 @dataclass(frozen=True)

@@ -138,7 +138,7 @@ def _facts(info: SystemInfo, result: "Result", columns: Sequence[str]) -> dict[s
         return f"column {columns[int(match[1])]!r}" if int(match[1]) < len(columns) else match[0]
 
     names = ["converged", "outcome", "residual", "iterations", "rounds", "seconds", "driver"]
-    names += ["error_estimate", "warning", "rank"]
+    names += ["error_estimate", "warning", "rank", "verified"]
     return {name: getattr(result, name) for name in names} | {
         "notes": [re.sub(r"column (\d+) \(counting from 0\)", by_name, n) for n in result.notes],
         "rows": info.rows,
@@ -165,7 +165,7 @@ def _summarise(info: SystemInfo, result: "Result", facts: dict[str, Any]) -> Non
         f"{format_seconds(result.seconds)}"
     )
     residual = "not computed" if result.residual is None else f"{result.residual:.3g}"
-    say(f"residual  {residual}")
+    say(f"residual  {residual}" + ", estimated by the sketch" * (result.verified == "sketch"))
     if (estimate := result.error_estimate) is not None:
         known = f"a relative error of about {estimate:.1g}"
         say(f"accuracy  {known if estimate < 1 else 'unknown'}")

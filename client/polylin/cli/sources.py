@@ -11,7 +11,10 @@ from polylin_common.errors import InvalidInput
 
 MATRIX_HELP = "A matrix file, or gallery:poisson:SIDE or gallery:dense:N for a generated one."
 Method = Annotated[
-    str, typer.Option(help="auto, direct, inverse, multigrid, jacobi, gauss-seidel or gradient.")
+    str,
+    typer.Option(
+        help="auto, direct, inverse, low-rank, multigrid, jacobi, gauss-seidel or gradient."
+    ),
 ]
 _fit, _graph = flags("Least squares"), flags("PageRank")
 

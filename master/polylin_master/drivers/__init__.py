@@ -1,6 +1,7 @@
 """The drivers: which rounds to run, and when to stop."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -30,20 +31,31 @@ def check_options(options: SolveOptions) -> None:
         )
     if options.trans not in ("N", "T", "H"):
         raise InvalidInput(f"trans must be 'N', 'T' or 'H', not {options.trans[:20]!r}")
+    if options.verify not in ("auto", "exact", "sketch"):
+        raise InvalidInput(
+            f"verify must be 'auto', 'exact' or 'sketch', not {options.verify[:20]!r}"
+        )
     for name in ("rtol", "atol"):
         if not 0 <= getattr(options, name) < math.inf:
             raise InvalidInput(f"{name} must be zero or positive, not {getattr(options, name)}")
 
 
-def judge(job: Job, driver: Rounds[Failure | None]) -> Rounds[Report]:
+def judge(job: Job, drive: Callable[[], Rounds[Failure | None]]) -> Rounds[Report]:
     """Run a driver to its end, and read the outcome from the verdict."""
     try:
-        failure = yield from driver
+        failure = yield from drive()
+        if failure and failure.outcome == "stagnated" and job.sketched and len(job.failing):
+            # Estimates are too coarse to show slow progress.
+            job.verdict.stop_sketching()
+            failure = yield from drive()
     except Unverified as cause:
         failure = Failure("unstable", str(cause))
     report = Report("completed", "", (), job.iterations, job.rounds, driver=job.driver)
     reached = ""
     if job.options.iterations is None:
+        if job.sketched and len(job.failing):
+            job.verdict.stop_sketching()
+            job.examine(job.z)
         if not len(job.failing):
             failure = None
         assert failure or not len(job.failing), "a driver stopped early and gave no reason"
@@ -62,7 +74,7 @@ def judge(job: Job, driver: Rounds[Failure | None]) -> Rounds[Report]:
 def _with_finding(report: Report, job: Job) -> Report:
     finding, method = job.finding, job.method
     notes, warning, estimate = method.notes, method.warning, None
-    if (finding.passed & (finding.plain > job.tolerance)).any():
+    if (finding.passed & (finding.plain > job.verdict.tolerance)).any():
         notes += ("the residual is over rtol only because float64 cannot show a smaller one",)
     if not np.isnan(finding.estimate).all():
         estimate = float(np.nan_to_num(finding.estimate, nan=np.inf, posinf=np.inf).max())
@@ -78,4 +90,5 @@ def _with_finding(report: Report, job: Job) -> Report:
         warning=warning,
         notes=notes,
         rank=method.rank,
+        verified="sketch" if job.sketched else "exact",
     )

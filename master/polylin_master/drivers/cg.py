@@ -10,8 +10,8 @@ def cg(r: Array, goal: Goal) -> Recurrence:
     def size() -> float:
         return float(np.linalg.norm(r if goal.metric is None else goal.metric * r))
 
-    u, direction = np.zeros_like(r), r.copy()
-    rho, start = np.vdot(r, r).real, size()
+    u, direction = np.zeros_like(r), goal.precondition(r).copy()
+    rho, start = np.vdot(r, direction).real, size()
     remaining, best, best_step, step = 1.0, 1.0, 0, 0
     # The residual is not monotone, and may rest for long on an ill-conditioned matrix.
     patience = min(10 * len(r), 2000)
@@ -29,7 +29,8 @@ def cg(r: Array, goal: Goal) -> Recurrence:
             best, best_step = remaining, step
         elif step > 2 * best_step + patience or not remaining < 1e8 * best:
             return u, remaining, False
-        rho, previous = np.vdot(r, r).real, rho
+        z = goal.precondition(r)
+        rho, previous = np.vdot(r, z).real, rho
         direction *= rho / previous
-        direction += r
+        direction += z
     return u, remaining, True

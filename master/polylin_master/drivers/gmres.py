@@ -34,7 +34,7 @@ def gmres(r: Array, goal: Goal) -> Recurrence:
     null = np.ones(length + 1, r.dtype)
     remaining = 1.0
     for j in range(length):
-        product = yield basis[j] / metric, remaining
+        product = yield goal.precondition(basis[j] / metric), remaining
         if product is None or not np.isfinite(norm := np.linalg.norm(w := metric * product)):
             break
         column = np.zeros(j + 2, r.dtype)
@@ -53,7 +53,7 @@ def gmres(r: Array, goal: Goal) -> Recurrence:
         if remaining <= goal.reduction:
             break
     coefficients = start * _least_squares(hessenberg, r.dtype)
-    return coefficients @ basis[: len(coefficients)] / metric, remaining, True
+    return goal.precondition(coefficients @ basis[: len(coefficients)] / metric), remaining, True
 
 
 def _least_squares(columns: list[Array], dtype: np.dtype) -> Array:

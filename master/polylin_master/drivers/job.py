@@ -65,18 +65,27 @@ class Job:
         self.out_of_time = False
         # What the verdict found of `z`, once that was measured.
         self._finding: Finding | None = None
+        # Whether that came from a sketch.
+        self.sketched = False
         self.caps = np.full(y.shape[1], PLAIN_CAP)
         if options.iterations is None:
             self.verdict = method.verdict(y, options)
-            self.reference, self.tolerance = self.verdict.reference, self.verdict.tolerance
+            self.reference = self.verdict.reference
             # Only an exact zero would pass for y = 0, and no iteration from x0 reaches that.
             if not (self.reference > 0).all():
                 self.z = np.where(self.reference > 0, self.z, 0)
 
     @property
+    def tolerance(self) -> Array:
+        return self.verdict.target
+
+    @property
     def from_zero(self) -> bool:
         """Whether no x0 was given, and no round has changed the iterate."""
         return self.z is self._default_start
+
+    def start_afresh(self) -> None:
+        self.z = self._default_start = self.method.start(self.y, None)
 
     def switch(self, method: Unknown) -> None:
         """Go on from the same x with another method."""
@@ -104,15 +113,23 @@ class Job:
     def advance(self, x: Array | None, source: Source | None, weights: Weights) -> Rounds[Array]:
         return self.run(Steps(x, source, weights))
 
-    def measure(self, z: Array) -> Array:
-        """Make z the current iterate, compute its true residual, and return what to remove."""
+    def examine(self, z: Array) -> Array | None:
+        """Make z the current iterate, and judge it. Return what to remove, unless a sketch did."""
         residual, finding = self.verdict.examine(z)
-        self.accept(z, finding)
-        return self.method.to_remove(residual, z, self.y)
+        self.accept(z, finding, sketched=residual is None)
+        return None if residual is None else self.method.to_remove(residual, z, self.y)
 
-    def accept(self, z: Array, finding: Finding) -> None:
+    def measure(self, z: Array) -> Array:
+        """The same, with the true residual unless a sketch finds that nothing is left to do."""
+        left = self.examine(z)
+        if left is None and len(self.failing):
+            self.verdict.stop_sketching()
+            left = self.examine(z)
+        return np.zeros_like(z) if left is None else left
+
+    def accept(self, z: Array, finding: Finding, sketched: bool = False) -> None:
         """Make z the current iterate, which the verdict has examined."""
-        self.z, self._finding = z, finding
+        self.z, self._finding, self.sketched = z, finding, sketched
         self.record(finding.plain)
 
     def record(self, norms: Array) -> None:

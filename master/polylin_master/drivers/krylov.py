@@ -15,7 +15,7 @@ from polylin_common.schemes.base import Source, Weights
 from polylin_master.drivers.cg import cg
 from polylin_master.drivers.gmres import cycle_length, gmres, widest
 from polylin_master.drivers.job import Failure, Job
-from polylin_master.drivers.recurrence import Goal, Recurrence
+from polylin_master.drivers.recurrence import Goal, Recurrence, unchanged
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.numerics import column_norms
 from polylin_master.rounds.round import Rounds
@@ -31,6 +31,8 @@ class Guide:
     spectrum: Spectrum
     metric: Array | None
     margin: float
+    source: Callable[[], Array]
+    precondition: Callable[[Array], Array] = unchanged
 
 
 @dataclass(frozen=True)
@@ -64,17 +66,25 @@ def _ladder(job: Job, depth: int, spectrum: Spectrum) -> Iterator[Rung]:
 
 
 def krylov(job: Job, depth: int, guide: Guide) -> Rounds[Failure | None]:
-    correction = job.measure(job.z)
+    correction = job.examine(job.z)
     job.driver = "cg" if guide.spectrum.definite else "gmres"
     for rung in _ladder(job, depth, guide.spectrum):
         progressing = True
         while progressing and len(job.failing) and job.steps_left >= rung.steps_needed:
+            if correction is None:
+                # A sketch gave only the size of the residual. One plain step gives the rest.
+                source = Source("b", guide.source())
+                correction = (yield from job.advance(job.z, source, (1.0,))) - job.z
+                job.record(job.finding.plain)
+                continue
             job.driver = rung.recurrence.__name__
             correction, progressing = yield from _cycle(job, guide, rung, correction)
     return job.exhausted() if job.steps_left <= 0 else job.stagnated()
 
 
-def _cycle(job: Job, guide: Guide, rung: Rung, correction: Array) -> Rounds[tuple[Array, bool]]:
+def _cycle(
+    job: Job, guide: Guide, rung: Rung, correction: Array
+) -> Rounds[tuple[Array | None, bool]]:
     """Run the method once on failing columns. Tell whether that is worth repeating."""
     job.aim()
     columns, before, start = job.failing[: rung.width], job.measured, job.z
@@ -88,7 +98,12 @@ def _cycle(job: Job, guide: Guide, rung: Rung, correction: Array) -> Rounds[tupl
     recurrences = [
         rung.recurrence(
             residuals[:, i] / sizes[i],
-            Goal(reductions[i], _metric(shared, job.row_weights(column)), len(columns)),
+            Goal(
+                reductions[i],
+                _metric(shared, job.row_weights(column)),
+                len(columns),
+                guide.precondition,
+            ),
         )
         for i, column in enumerate(columns)
     ]
@@ -98,16 +113,16 @@ def _cycle(job: Job, guide: Guide, rung: Rung, correction: Array) -> Rounds[tupl
         u = yield from job.advance(None, Source("b", u), rung.weights)
     z = start.copy()
     z[:, columns] += u
-    correction = job.measure(z)
+    left = job.examine(z)
     after = job.measured
     # Do not hand a worse iterate to the next cycle. The last one stays, since CG's residual can
     # rise while its error falls.
     passed = job.finding.passed
     worse = ~(passed | (after <= before)) if job.steps_left > 0 else ~np.isfinite(after)
     if worse.any():
-        correction = job.measure(np.where(worse, start, z))
+        left = job.examine(np.where(worse, start, z))
     gained = (after < STALLED * before) | (after <= job.tolerance) | passed
-    return correction, sound and bool(gained[columns].any())
+    return left, sound and bool(gained[columns].any())
 
 
 def _metric(shared: Array | None, own: Array | None) -> Array | None:

@@ -1,6 +1,6 @@
 """What the Krylov driver asks of a method, for one right-hand side."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
 from polylin_common.arrays import Array
@@ -11,6 +11,10 @@ from polylin_common.arrays import Array
 Recurrence = Generator[tuple[Array, float], Array | None, tuple[Array, float, bool]]
 
 
+def unchanged(vector: Array) -> Array:
+    return vector
+
+
 @dataclass(frozen=True)
 class Goal:
     # Stop when this share of the residual remains, measured with the row weights `metric`.
@@ -18,3 +22,5 @@ class Goal:
     metric: Array | None
     # How many recurrences share the master's memory.
     columns: int
+    # An approximate inverse of the operator. The solution that is returned includes it.
+    precondition: Callable[[Array], Array] = unchanged

@@ -25,6 +25,9 @@ def refinement(
 ) -> Rounds[Failure | None]:
     """`correct` is given the residuals of some columns, and which columns those are."""
     job.driver = "refinement"
+    if job.verdict.sketching and job.steps_left and not job.rounds:
+        # The residual of an x0 would cost a pass over the matrix, and save no round.
+        job.start_afresh()
     if job.from_zero and job.steps_left:
         residual, finding = job.verdict.at_zero()
         job.accept(job.z, finding)
@@ -68,5 +71,5 @@ def refinement(
             now.where(better, kept),
         )
     if best is not job.z:
-        job.accept(best, kept)
+        job.accept(best, kept, job.sketched)
     return job.exhausted() if len(unfinished()) else job.stagnated()

@@ -11,6 +11,7 @@ from polylin_master.methods.gauss_seidel import GaussSeidel
 from polylin_master.methods.gradient import Gradient, NormalEquations
 from polylin_master.methods.inverse import Inverse
 from polylin_master.methods.jacobi import Jacobi
+from polylin_master.methods.low_rank import LowRank
 from polylin_master.methods.multigrid import Multigrid
 
 __all__ = ["METHODS", "Method", "check_options"]
@@ -23,7 +24,7 @@ def _by_name(*methods: type[Method]) -> dict[str, type[Method]]:
 # By kind of problem. A kind with a single method calls it "auto". Those that factor come first,
 # since `auto` looks no further if that is cheap.
 METHODS = {
-    "linear": _by_name(Direct, Inverse, Multigrid, Jacobi, GaussSeidel, Gradient),
+    "linear": _by_name(Direct, Inverse, Multigrid, Jacobi, LowRank, GaussSeidel, Gradient),
     "iteration": _by_name(FixedPoint),
     "least-squares": _by_name(PseudoInverse, Augmented, NormalEquations),
     "pagerank": _by_name(PowerSteps),

@@ -3,16 +3,20 @@
 A method works on an unknown z of its own, perhaps a scaled x. It proposes, and a verdict judges.
 """
 
+import copy
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from polylin_common.arrays import Array
+from polylin_common.errors import InvalidInput
 from polylin_common.records import Plan, PlanOptions, SolveOptions
 from polylin_common.schemes.base import Scheme
+from polylin_master import cores
 from polylin_master.drivers import judge
 from polylin_master.drivers.job import Failure, Job
 from polylin_master.numerics import column_norms
@@ -25,16 +29,19 @@ from polylin_master.rounds.round import Rounds
 from polylin_master.verdict.base import FEW_DIGITS, Verdict
 from polylin_master.verdict.gauge import ErrorGauge
 from polylin_master.verdict.residual import ResidualVerdict
+from polylin_master.verdict.sketch import Sketches, SketchVerdict
 
 TRIAL_RTOL = 1e-9
 SINGULAR = "the matrix is numerically singular, so x may be far from the solution, or one of many"
+# LAPACK's, on one core.
+FLOPS = 3e10
 
 
 @dataclass(frozen=True)
 class Forecast:
     """What `auto` can learn about a method for little work."""
 
-    # On one core of an ordinary server.
+    # On an ordinary server.
     setup_seconds: float
     workload: Workload
     # Does the rest of the master's work. It raises InvalidInput if the method proves unsuitable.
@@ -60,6 +67,7 @@ class Method(ABC):
     notes: tuple[str, ...] = ()
     rank: int | None = None
     gauge: ErrorGauge | None = None
+    _sketches: Sketches | None = None
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
@@ -78,6 +86,7 @@ class Method(ABC):
     def __init__(self, problem: Problem, derived: Stored) -> None:
         self.problem = problem
         self._derived = derived
+        self._sketching = threading.Lock()
 
     def to_store(self) -> Stored:
         """What the constructor needs to bring this very method back."""
@@ -121,7 +130,7 @@ class Method(ABC):
             return
         x, y = self._trial_system()
         job = Job(self, y, None, SolveOptions(TRIAL_RTOL, max_iterations=steps))
-        if not (report := (yield from judge(job, self.drive(job, scheme)))).succeeded:
+        if not (report := (yield from judge(job, lambda: self.drive(job, scheme)))).succeeded:
             raise Unsuitable(
                 f"it left a residual of {report.residuals[0]:.1g} in a trial of "
                 f"{report.iterations} steps"
@@ -148,8 +157,24 @@ class Method(ABC):
     def answer(self, z: Array) -> Array:
         return z
 
+    def sketches(self) -> Sketches:
+        """The first call reads the matrix a few times."""
+        with self._sketching:
+            if self._sketches is None or (self.gauge and not self._sketches.error):
+                self._sketches = Sketches(self.problem, self.gauge)
+            return self._sketches
+
     def verdict(self, y: Array, options: SolveOptions) -> Verdict:
-        return ResidualVerdict(self.problem, y, options, self.answer, self.gauge)
+        arguments = (self.problem, y, options, self.answer, self.gauge)
+        if options.verify == "sketch" and self.problem.equations:
+            return SketchVerdict(self.sketches(), *arguments)
+        return ResidualVerdict(*arguments)
+
+    def twin(self) -> Self:
+        """A copy to serve the transposed problem."""
+        twin = copy.copy(self)
+        twin.problem, twin.gauge, twin._sketches = self.problem.transposed, None, None
+        return twin
 
     def to_remove(self, residual: Array, z: Array, y: Array) -> Array:
         """The true residual of `answer(z)`, in the form that the driver works on."""
@@ -158,3 +183,14 @@ class Method(ABC):
     @abstractmethod
     def drive(self, job: Job, scheme: Scheme) -> Rounds[Failure | None]:
         """Move the job on from where it stands."""
+
+
+def dense_seconds(operations: float, dtype: np.dtype[Any]) -> float:
+    """For LAPACK on all the master's cores, each of which adds less than the one before."""
+    return operations * (dtype.itemsize / 8) ** 2 / (FLOPS * cores.count() ** 0.8)
+
+
+def one_step_per_round(method: str, options: PlanOptions) -> PlanOptions:
+    if (options.depth or 1) > 1:
+        raise InvalidInput(f"the {method} method has depth 1")
+    return replace(options, depth=1, iterations=None)

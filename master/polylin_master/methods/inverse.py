@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.errors import InvalidInput, LimitExceeded
+from polylin_common.errors import LimitExceeded
 from polylin_common.operators import Operator
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes import SCHEMES
@@ -14,7 +14,8 @@ from polylin_common.schemes.base import Matrices, Scheme, Shape
 from polylin_master import scaling
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.refinement import Correction
-from polylin_master.methods.base import TRIAL_RTOL, Forecast
+from polylin_master.inversion import TILE, may_be_definite, scaled_inverse
+from polylin_master.methods.base import TRIAL_RTOL, Forecast, dense_seconds, one_step_per_round
 from polylin_master.methods.local_solves import Factored
 from polylin_master.numerics import column_norms
 from polylin_master.planning.planner import Workload
@@ -27,12 +28,12 @@ from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.round import Rounds
 from polylin_master.verdict.gauge import ErrorGauge, targets
 
-# Inverting holds the matrix, its factors, the identity and the result.
-COPIES = 4
+# The inverse, and either its file as that is written or a sparse matrix made dense.
+COPIES = 2
+# Unasked, an inverse takes at most this share of the memory that a Preprocess may use.
+MEMORY_SHARE = 1 / 4
 # Unasked, a sparse matrix is inverted only if the dense inverse is no larger than this.
 SPARSE_BYTES = 512 << 20
-# LAPACK's, on one core.
-FLOPS = 3e10
 
 
 class Inverse(Factored):
@@ -45,18 +46,14 @@ class Inverse(Factored):
         require_memory("the inverse", COPIES * dense_bytes(matrix), memory)
         # The code mixes the rows of the inverse, so they must be of one size.
         left, right = scaling.equilibrate(matrix)
-        try:
-            inverse = np.linalg.inv(left[:, None] * dense(matrix) * right)
-        except np.linalg.LinAlgError:
-            inverse = np.array(np.nan)
-        if not np.isfinite(inverse).all():
+        if (inverse := scaled_inverse(dense(matrix), left, right)) is None:
             raise Singular("the matrix is singular" + RECTANGULAR)
         return {"inverse": inverse, "left": left, "right": right}
 
     @staticmethod
     def fits(problem: Problem, resources: Resources) -> bool:
         """Whether the inverse is small enough to be chosen unasked."""
-        limit = min(resources.limits.memory // COPIES, sum(resources.room) / 2)
+        limit = min(resources.limits.memory * MEMORY_SHARE, sum(resources.room) / 2)
         return dense_bytes(problem.matrix) <= (
             min(limit, SPARSE_BYTES) if problem.sparse else limit
         )
@@ -79,7 +76,8 @@ class Inverse(Factored):
 
         size, item = problem.rows, problem.dtype.itemsize
         workload = Workload(Shape(size, item), lambda depth: 1, deepest=1)
-        seconds = 2 * size**3 * (item / 8) ** 2 / FLOPS
+        definite = may_be_definite(problem.matrix[:TILE, :TILE])
+        seconds = dense_seconds((1 if definite else 2) * size**3, problem.dtype)
         return Forecast(seconds, workload, build, factors=True, needs_trial=False)
 
     def __init__(self, problem: Problem, derived: Stored) -> None:
@@ -120,12 +118,11 @@ class Inverse(Factored):
         return False
 
     def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:
-        if (options.depth or 1) > 1:
-            if named_by_user:
-                raise InvalidInput("the inverse method has depth 1")
-            options = replace(options, splits=())
-        scheme = "polylin" if options.scheme == "auto" else options.scheme
-        return replace(options, scheme=scheme, depth=1, iterations=None)
+        if (options.depth or 1) > 1 and not named_by_user:
+            options = replace(options, depth=1, splits=())
+        if named_by_user and options.scheme == "auto":
+            options = replace(options, scheme="polylin")
+        return one_step_per_round(self.name, options)
 
     def workload(self, memory: int) -> Workload:
         return Workload(Shape.of(Matrices(self.a)), lambda depth: 1, deepest=1)
@@ -135,7 +132,7 @@ class Inverse(Factored):
 
     def round_check(self, plan: Plan, options: PlanOptions) -> RoundCheck:
         check = RoundCheck(Matrices(self.a))
-        check.project((1.0,))
+        check.keep((1.0,))
         return check
 
     def correct(

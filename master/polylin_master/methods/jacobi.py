@@ -36,11 +36,8 @@ class Jacobi(StepMethod):
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
         diagonal = invertible_diagonal(problem.matrix, "Jacobi")
-        signs = np.sign(diagonal.real)
-        if not diagonal.imag.any() and (signs == signs[0]).all():
-            root = 1 / np.sqrt(np.abs(diagonal))
-            if is_hermitian(Operator(problem.matrix, 0.0, root, root)):
-                return {"left": signs * root, "right": root}
+        if scaling := hermitian_scaling(problem.matrix):
+            return scaling
         units = balance(Operator(problem.matrix, 1.0, -1 / diagonal))
         if units is None:
             return {"left": 1 / diagonal}
@@ -78,6 +75,17 @@ class Jacobi(StepMethod):
 
     def answer(self, z: Array) -> Array:
         return z if self._right is None else self._right[:, None] * z
+
+
+def hermitian_scaling(matrix: Any) -> Stored:
+    """What makes it Hermitian with a unit diagonal; nothing if it is not so but for that."""
+    diagonal = np.array(matrix.diagonal())
+    signs = np.sign(diagonal.real)
+    if diagonal.imag.any() or not (signs * signs[0] * abs(diagonal) >= np.finfo(float).tiny).all():
+        return {}
+    root = 1 / np.sqrt(np.abs(diagonal))
+    hermitian = is_hermitian(Operator(matrix, 0.0, root, root))
+    return {"left": signs * root, "right": root} if hermitian else {}
 
 
 def invertible_diagonal(matrix: Any, method: str, exempt: Array | bool = False) -> Array:

@@ -1,7 +1,6 @@
 """What the methods whose workers solve, and do not merely step, have in common."""
 
 from abc import abstractmethod
-from dataclasses import replace
 from functools import partial
 
 from polylin_common.arrays import Array
@@ -10,7 +9,7 @@ from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes.base import Scheme
 from polylin_master.drivers.job import Failure, Job
 from polylin_master.drivers.refinement import Correction, refinement
-from polylin_master.methods.base import SINGULAR, Method
+from polylin_master.methods.base import SINGULAR, Method, one_step_per_round
 from polylin_master.refusals import Singular
 from polylin_master.rounds.round import Rounds
 from polylin_master.verdict.gauge import ErrorGauge
@@ -25,9 +24,7 @@ class LocalSolves(Method):
                 f"the {self.name} method keeps copies, since its shards cannot be erasure-coded; "
                 "leave the scheme and the splits open, or use the method 'jacobi' or 'inverse'"
             )
-        if (options.depth or 1) > 1:
-            raise InvalidInput(f"the {self.name} method has depth 1")
-        return replace(options, depth=1, iterations=None)
+        return one_step_per_round(self.name, options)
 
     @abstractmethod
     def correct(

@@ -78,8 +78,13 @@ class StepMethod(Method):
         return SCHEMES[plan.scheme](plan, self.matrices)
 
     def round_check(self, plan: Plan, options: PlanOptions) -> RoundCheck:
-        check, plain = RoundCheck(self.matrices), options.iterations is not None
-        check.project((1.0,) * plan.depth if plain else self.spectrum.weights(plan.depth))
+        check, weights = RoundCheck(self.matrices), self.spectrum.weights(plan.depth)
+        if not self.a.sparse:
+            # No solve may have to read a dense matrix for its check.
+            check.keep((1.0,) * plan.depth, prefixes=True)
+            check.keep(weights)
+        else:
+            check.keep((1.0,) * plan.depth if options.iterations is not None else weights)
         return check
 
     def drive(self, job: Job, scheme: Scheme) -> Rounds[Failure | None]:
@@ -90,4 +95,7 @@ class StepMethod(Method):
             return exact(job, depth, source)
         if job.options.driver == "stationary":
             return stationary(job, depth, Source("b", self.source(job.y)))
-        return krylov(job, depth, Guide(self.spectrum, self.metric, self.margin))
+        return krylov(job, depth, self.guide(job))
+
+    def guide(self, job: Job) -> Guide:
+        return Guide(self.spectrum, self.metric, self.margin, lambda: self.source(job.y))

@@ -10,6 +10,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput, LimitExceeded
+from polylin_common.operators import Operator
 from polylin_common.records import ProblemOptions
 from polylin_common.units import format_bytes
 from polylin_master.numerics import column_norms
@@ -37,6 +38,9 @@ class RowScale:
 
 class Problem(ABC):
     """What an answer means. It knows nothing of how an x is found."""
+
+    # Where the residual is `source(y)` less this dense matrix times x, so that it can be sketched.
+    equations: Operator | None = None
 
     @classmethod
     def derive(cls, options: ProblemOptions, stored: Stored, memory: int) -> Stored:

@@ -6,7 +6,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
-from polylin_common.operators import product
+from polylin_common.operators import Operator, product
 from polylin_common.records import ProblemOptions
 from polylin_master.doubled import doubled_residual
 from polylin_master.numerics import absolute_product, column_norms, row_peaks
@@ -31,6 +31,8 @@ class Iteration(Problem):
         self.q = stored.get("q")
         if self.q is not None:
             self.rows = self.q.shape[1]
+        if not self.sparse:
+            self.equations = Operator(self.matrix, 1.0, -np.ones(self.columns))
 
     def advice(self, singular: bool) -> str:
         return "I - A may be singular; if it is only ill-conditioned, solve Linear(I - A) for Q y"
@@ -39,7 +41,7 @@ class Iteration(Problem):
         return y if self.q is None else product(self.q, y)
 
     def residual(self, x: Array, y: Array) -> tuple[Array, Array]:
-        r = self.source(y) - (x - product(self.matrix, x))
+        r = self.source(y) - (x - product(self.matrix, x) if x.any() else x)
         return r, column_norms(r)
 
     @cached_property

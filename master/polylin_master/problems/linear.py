@@ -5,15 +5,21 @@ from functools import cached_property
 import numpy as np
 
 from polylin_common.arrays import Array
+from polylin_common.operators import Operator
+from polylin_common.records import ProblemOptions
 from polylin_master.doubled import doubled_residual
 from polylin_master.numerics import absolute_product, column_norms, row_peaks
-from polylin_master.problems.base import Problem, RowScale
+from polylin_master.problems.base import Problem, RowScale, Stored
 
 RECTANGULAR = "; for the best fit, use LeastSquares or `polylin lstsq`"
 
 
 class Linear(Problem):
     """The true residual is y - M x, relative to y."""
+
+    def __init__(self, options: ProblemOptions, stored: Stored) -> None:
+        super().__init__(options, stored)
+        self.equations = None if self.sparse else Operator(self.matrix)
 
     def advice(self, singular: bool) -> str:
         if singular or self.rows != self.columns:

@@ -40,11 +40,17 @@ class RoundCheck:
         random, size = np.random.default_rng(), matrices.a.shape[0]
         # No entry is small, so no entry of x' is a safe place to lie.
         self._secret = random.uniform(1, 2, size) * random.choice([-1.0, 1.0], size)
+        self._kept: dict[Weights, Projection] = {}
         self._projections: dict[Weights, Projection] = {}
         self._computing = threading.Lock()
 
+    def keep(self, weights: Weights, prefixes: bool = False) -> None:
+        """Project these steps now and for good, and with `prefixes` every shorter round of them."""
+        if weights not in self._kept:
+            self._kept |= self._compute(weights, prefixes)
+
     def known(self, weights: Weights) -> Projection | None:
-        return self._projections.get(weights)
+        return self._kept.get(weights) or self._projections.get(weights)
 
     def project(self, weights: Weights) -> Projection:
         """Costs one product with A per step, the first time."""
@@ -52,20 +58,26 @@ class RoundCheck:
             if weights not in self._projections:
                 if len(self._projections) >= MAX_PROJECTIONS:
                     del self._projections[next(iter(self._projections))]
-                self._projections[weights] = self._compute(weights)
+                self._projections |= self._compute(weights)
             return self._projections[weights]
 
-    def _compute(self, weights: Weights) -> Projection:
+    def _compute(self, weights: Weights, prefixes: bool = False) -> dict[Weights, Projection]:
         # T and B are polynomials in A, so the steps can be taken in their own, stable, order.
-        u = self._secret[:, None]
-        # A lone plain step adds x itself only through A's shift. An inverse has none, and may
-        # be far smaller than 1.
-        adds_x = weights != (1.0,) or self._matrices.a.shift != 0
-        v, peak = np.zeros_like(u), np.abs(u) * adds_x
-        for weight in weights:
+        u, found = self._secret[:, None], {}
+        v, peak = np.zeros_like(u), np.zeros_like(u)
+        for done, weight in enumerate(weights, 1):
             v = v + weight * u
             u = blend(weight, u, self._matrices.a.transposed_dot(u), None)
             peak = np.maximum(peak, np.abs(u))
+            if prefixes or done == len(weights):
+                found[weights[:done]] = self._projection(weights[:done], u, v, peak)
+        return found
+
+    def _projection(self, weights: Weights, u: Array, v: Array, peak: Array) -> Projection:
+        # A lone plain step adds x itself only through A's shift. An inverse has none, and may
+        # be far smaller than 1.
+        if weights != (1.0,) or self._matrices.a.shift != 0:
+            peak = np.maximum(peak, np.abs(self._secret[:, None]))
         rows = {"x": u[:, 0], "b": v[:, 0]}
         peaks = {"x": peak, "b": np.maximum(np.abs(v), peak * max(map(abs, weights)))}
         if self._matrices.q is not None:

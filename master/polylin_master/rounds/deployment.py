@@ -17,6 +17,8 @@ class Deployment:
     layout: Layout
     # Only rounds of steps need one.
     check: RoundCheck | None
+    # Of a solve to a tolerance: predicted at first, and then a running average.
+    rounds: float
     hedge: Hedge = field(default_factory=Hedge)
     # For a round; running averages.
     predicted_seconds: float = 0.0

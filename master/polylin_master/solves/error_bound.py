@@ -20,7 +20,7 @@ from polylin_master.numerics import column_norms
 def predict_iterations(method: Method, y: Array, x0: Array | None, error: float) -> Prediction:
     if not 0 < error < math.inf:
         raise InvalidInput(f"the error bound must be positive, not {error}")
-    if not isinstance(method, StepMethod):
+    if not (method.has_steps and isinstance(method, StepMethod)):
         raise InvalidInput(f"the {method.name} method has no plain steps to predict")
     z = method.start(y, x0)
     first_step = method.a.dot(z) + method.source(y) - z

@@ -16,6 +16,7 @@ from polylin_master.drivers import Job, judge
 from polylin_master.gate import Gate
 from polylin_master.limits import Limits
 from polylin_master.numerics import require_finite
+from polylin_master.planning.cost import round_cost
 from polylin_master.problems import Problem
 from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.exchange import Exchange
@@ -25,6 +26,10 @@ from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.extras import in_service, method_for
 from polylin_master.systems.system import Need, System
 from polylin_master.threads import compute
+from polylin_master.verdict import sketch
+
+# The exact residual is kept wherever it costs under this share of the solve.
+EXACT_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -138,7 +143,9 @@ class RunningSolve:
         """Run the job from where it stands, on the plan that serves it now."""
         catalog, options, loop = self._catalog, self._options, asyncio.get_running_loop()
         method, deployment = await method_for(catalog, system, self._need, self.deadline)
-        # Judging an iterate reads the whole matrix; plain steps touch only vectors.
+        if options.verify == "auto" and self._sketch_pays(deployment):
+            options = replace(options, verify="sketch")
+        # Judging an iterate may read the whole matrix; plain steps touch only vectors.
         matrix = method.problem.matrix
         judging = y.nbytes + matrix.size * matrix.dtype.itemsize * y.shape[1]
         if method.gauge and method.gauge.noise > options.rtol:
@@ -150,7 +157,9 @@ class RunningSolve:
                 self._trace.clear()
             job = self._job = self._job or Job(method, y, x0, options)
             job.switch(method)
-            report = yield from judge(job, method.drive(job, deployment.placement.scheme))
+            report = yield from judge(job, partial(method.drive, job, deployment.placement.scheme))
+            if report.outcome == "converged" and job.rounds:
+                deployment.rounds += 0.3 * (job.rounds - deployment.rounds)
             return job, replace(report, method=method.name)
 
         def work() -> int:
@@ -167,6 +176,16 @@ class RunningSolve:
                 deployment, catalog.cluster, options.rtol, self._alone, trace
             ) as exchange:
                 return await exchange.drive(driver(), lambda: self.deadline, work)
+
+    def _sketch_pays(self, deployment: Deployment) -> bool:
+        problem, layout, catalog = deployment.method.problem, deployment.layout, self._catalog
+        if not sketch.is_large(problem):
+            return False
+        model, nbytes = catalog.cluster.model, problem.matrix.nbytes
+        # Solves that run together share their rounds, but each would read the matrix for itself.
+        reading = (1 + deployment.users) * nbytes / model.compute_rate
+        solving = deployment.rounds * round_cost(model, layout, layout.fewest).total
+        return reading > EXACT_SHARE * solving or nbytes > catalog.limits.memory
 
     def _alone(self) -> bool:
         return self._gate.running == 1

@@ -3,9 +3,10 @@
 import asyncio
 import logging
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from polylin_common.helpers import interruptible
 from polylin_common.records import Comparison, Plan, PlanOptions
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.cluster.placement import Placement
+from polylin_master.cores import all_cores
 from polylin_master.methods import Method
 from polylin_master.methods.base import SINGULAR, TRIAL_RTOL
 from polylin_master.methods.choice import REFUSALS, Choice, Pick
@@ -25,8 +27,10 @@ from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.exchange import Exchange
 from polylin_master.systems.record import load, save
 from polylin_master.systems.store import Entry
+from polylin_master.verdict import sketch
 
 log = logging.getLogger(__name__)
+T = TypeVar("T")
 
 
 def deploy(
@@ -45,11 +49,19 @@ def deploy(
         label, encoding, scheme, cluster.changed, options.max_shard_bytes, method.kernel
     )
     layout = replace(workload.layout(plan), plan=plan)
-    return Deployment(method, placement, layout, method.round_check(plan, options))
+    if sketch.is_large(method.problem) and options.iterations is None:
+        method.sketches()
+    check, rounds = method.round_check(plan, options), workload.rounds(plan.depth) * layout.stages
+    return Deployment(method, placement, layout, check, rounds)
 
 
 def predict(choice: Choice) -> Comparison:
     """The plans for the method that would be tried first. No trial is run."""
+    with all_cores(choice.problem.matrix):
+        return _predict(choice)
+
+
+def _predict(choice: Choice) -> Comparison:
     for pick in choice.picks():
         try:
             method = pick.build()
@@ -86,9 +98,9 @@ class Commission:
         """The deployment, which has its shards if it was tried, and the reason for its method."""
         picks = self.choice.picks()
         while True:
-            pick = await interruptible(partial(_next, picks))
+            pick = await self._work(partial(_next, picks))
             try:
-                method = await interruptible(partial(self._build, pick))
+                method = await self._work(partial(self._build, pick))
                 deployment = await self._plan(method, pick)
                 if self.choice.singular and not isinstance(method, Factored):
                     method.warning = SINGULAR
@@ -98,6 +110,9 @@ class Commission:
                     raise
                 log.info("%s: %s is ruled out: %s", self.label, pick.name, refusal)
                 self.choice.reject(pick.name, refusal)
+
+    async def _work(self, function: Callable[[], T]) -> T:
+        return await interruptible(all_cores(self.choice.problem.matrix)(function))
 
     def _build(self, pick: Pick) -> Method:
         method = pick.build()
@@ -118,11 +133,11 @@ class Commission:
         """Workers that refuse their shards tell which way to change the number of parts."""
         resources = self.choice.resources
         options = method.constrain(self.choice.options, not self.choice.automatic)
-        workload = await interruptible(partial(method.workload, resources.limits.memory))
+        workload = await self._work(partial(method.workload, resources.limits.memory))
         refusal: ShardRefused | None = None
         while True:
             try:
-                deployment = await interruptible(partial(self._deploy, method, workload, options))
+                deployment = await self._work(partial(self._deploy, method, workload, options))
             except PlanRefused as no_plan:
                 raise _final(refusal, method, options) if refusal else no_plan from None
             if not (pick.trial_steps or method.kernel):

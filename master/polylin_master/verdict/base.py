@@ -38,15 +38,23 @@ class Finding:
 class Verdict(ABC):
     """The judge of one solve."""
 
+    # While this holds, `examine` may estimate the residual's size, and not return the residual.
+    sketching = False
+
     def __init__(self, reference: Array, options: SolveOptions) -> None:
         """`reference` is what `rtol` multiplies."""
         if not np.isfinite(reference).all():
             raise InvalidInput("the length of y overflows; scale it down")
         self.reference, self.options = reference, options
         self.tolerance = np.maximum(options.rtol * reference, options.atol)
+        # What a driver should bring the residual down to.
+        self.target = self.tolerance
+
+    def stop_sketching(self) -> None:
+        self.sketching, self.target = False, self.tolerance
 
     @abstractmethod
-    def examine(self, z: Array) -> tuple[Array, Finding]:
+    def examine(self, z: Array) -> tuple[Array | None, Finding]:
         """The residual of a method's unknown, and what follows from it."""
 
     @abstractmethod

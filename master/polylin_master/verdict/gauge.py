@@ -5,12 +5,13 @@ S^T times the error, whose length tells that of the error. With 8 columns, it is
 small once in ten million solves.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.operators import panels
+from polylin_master.cores import over_panels
 from polylin_master.numerics import column_norms, row_peaks
 from polylin_master.verdict.base import EPS
 
@@ -25,8 +26,8 @@ def targets(size: int) -> Array:
 class ErrorGauge:
     def __init__(self, matrix: Any, w: Array, singular: bool) -> None:
         """Of a numerically singular matrix, W tells nothing."""
-        self._rows = np.ascontiguousarray(w.T)
-        reach = column_norms(self._rows)
+        self.rows = np.ascontiguousarray(w.T)
+        reach = column_norms(self.rows)
         # No residual of length 1 shows more than this.
         self.gain = float(column_norms(reach[:, None])[0])
         # In these units, the squares below do not overflow.
@@ -34,8 +35,11 @@ class ErrorGauge:
         reach /= unit
         # A residual's rounding errors are independent, so their effects on x add in squares.
         if isinstance(matrix, np.ndarray):
-            pieces = panels(len(matrix), matrix[0].nbytes)
-            squares = sum((np.abs(reach[p, None] * matrix[p]) ** 2).sum(axis=0) for p in pieces)
+
+            def add(pieces: Iterator[slice]) -> Any:
+                return sum((np.abs(reach[p, None] * matrix[p]) ** 2).sum(axis=0) for p in pieces)
+
+            squares = np.sum(over_panels(matrix, add), axis=0)
         else:
             entries = np.abs(matrix.data * np.repeat(reach, np.diff(matrix.indptr)))
             squares = np.bincount(matrix.indices, entries**2, matrix.shape[1])
@@ -46,7 +50,7 @@ class ErrorGauge:
 
     def seen(self, r: Array) -> Array:
         """The length of the error that this residual shows."""
-        return column_norms(self._rows @ r)
+        return column_norms(self.rows @ r)
 
     def hidden(self, x: Array) -> Array:
         """The length of the error that the rounding of a float64 residual may hide."""

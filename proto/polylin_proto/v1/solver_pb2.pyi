@@ -69,8 +69,9 @@ class ProblemOptions(_message.Message):
     kind: _builtins.str
     """"linear" (the default), "iteration", "least-squares" or "pagerank"."""
     method: _builtins.str
-    """For "linear": "auto" (the default), "direct", "inverse", "multigrid", "jacobi",
-    "gauss-seidel" or "gradient". For "least-squares": "auto", "inverse", "direct" or "gradient".
+    """For "linear": "auto" (the default), "direct", "inverse", "low-rank", "multigrid",
+    "jacobi", "gauss-seidel" or "gradient". For "least-squares": "auto", "inverse", "direct" or
+    "gradient".
     """
     ridge: _builtins.float
     """For "least-squares"."""
@@ -668,6 +669,7 @@ class SolveOptions(_message.Message):
     TIMEOUT_FIELD_NUMBER: _builtins.int
     TRACE_FIELD_NUMBER: _builtins.int
     TRANS_FIELD_NUMBER: _builtins.int
+    VERIFY_FIELD_NUMBER: _builtins.int
     rtol: _builtins.float
     """Success is residual <= max(rtol |y|, atol) in every column; 1e-8 and 0 by default."""
     atol: _builtins.float
@@ -683,6 +685,10 @@ class SolveOptions(_message.Message):
     """Record when each worker replied; SolveStream only."""
     trans: _builtins.str
     """"N" (the default), or "T" or "H" to solve with the transpose or the conjugate transpose."""
+    verify: _builtins.str
+    """"auto" (the default) judges by a sketch where reading a large dense matrix would cost over a
+    tenth of the solve. "exact" never does, and "sketch" does for a dense system of any size.
+    """
     def __init__(
         self,
         *,
@@ -694,10 +700,11 @@ class SolveOptions(_message.Message):
         timeout: _builtins.float | None = ...,
         trace: _builtins.bool | None = ...,
         trans: _builtins.str | None = ...,
+        verify: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_driver", b"_driver", "_iterations", b"_iterations", "_max_iterations", b"_max_iterations", "_rtol", b"_rtol", "_timeout", b"_timeout", "_trace", b"_trace", "_trans", b"_trans", "atol", b"atol", "driver", b"driver", "iterations", b"iterations", "max_iterations", b"max_iterations", "rtol", b"rtol", "timeout", b"timeout", "trace", b"trace", "trans", b"trans"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_driver", b"_driver", "_iterations", b"_iterations", "_max_iterations", b"_max_iterations", "_rtol", b"_rtol", "_timeout", b"_timeout", "_trace", b"_trace", "_trans", b"_trans", "_verify", b"_verify", "atol", b"atol", "driver", b"driver", "iterations", b"iterations", "max_iterations", b"max_iterations", "rtol", b"rtol", "timeout", b"timeout", "trace", b"trace", "trans", b"trans", "verify", b"verify"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_driver", b"_driver", "_iterations", b"_iterations", "_max_iterations", b"_max_iterations", "_rtol", b"_rtol", "_timeout", b"_timeout", "_trace", b"_trace", "_trans", b"_trans", "atol", b"atol", "driver", b"driver", "iterations", b"iterations", "max_iterations", b"max_iterations", "rtol", b"rtol", "timeout", b"timeout", "trace", b"trace", "trans", b"trans"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_driver", b"_driver", "_iterations", b"_iterations", "_max_iterations", b"_max_iterations", "_rtol", b"_rtol", "_timeout", b"_timeout", "_trace", b"_trace", "_trans", b"_trans", "_verify", b"_verify", "atol", b"atol", "driver", b"driver", "iterations", b"iterations", "max_iterations", b"max_iterations", "rtol", b"rtol", "timeout", b"timeout", "trace", b"trace", "trans", b"trans", "verify", b"verify"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__atol: _TypeAlias = _typing.Literal["atol"]  # noqa: Y015
     _WhichOneofArgType__atol: _TypeAlias = _typing.Literal["_atol", b"_atol"]  # noqa: Y015
@@ -715,6 +722,8 @@ class SolveOptions(_message.Message):
     _WhichOneofArgType__trace: _TypeAlias = _typing.Literal["_trace", b"_trace"]  # noqa: Y015
     _WhichOneofReturnType__trans: _TypeAlias = _typing.Literal["trans"]  # noqa: Y015
     _WhichOneofArgType__trans: _TypeAlias = _typing.Literal["_trans", b"_trans"]  # noqa: Y015
+    _WhichOneofReturnType__verify: _TypeAlias = _typing.Literal["verify"]  # noqa: Y015
+    _WhichOneofArgType__verify: _TypeAlias = _typing.Literal["_verify", b"_verify"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__atol) -> _WhichOneofReturnType__atol | None: ...
     @_typing.overload
@@ -731,6 +740,8 @@ class SolveOptions(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__trace) -> _WhichOneofReturnType__trace | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__trans) -> _WhichOneofReturnType__trans | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__verify) -> _WhichOneofReturnType__verify | None: ...
 
 Global___SolveOptions: _TypeAlias = SolveOptions  # noqa: Y015
 
@@ -750,6 +761,7 @@ class Report(_message.Message):
     WARNING_FIELD_NUMBER: _builtins.int
     NOTES_FIELD_NUMBER: _builtins.int
     RANK_FIELD_NUMBER: _builtins.int
+    VERIFIED_FIELD_NUMBER: _builtins.int
     outcome: _builtins.str
     """"converged", or "completed" for an exact number of steps. Failures are "iteration_limit",
     "diverged", "stagnated", "unstable" and "timeout".
@@ -771,6 +783,8 @@ class Report(_message.Message):
     """Why few digits of x can be trusted, if that is so."""
     rank: _builtins.int
     """For least squares by the method "inverse", with the intercept counted."""
+    verified: _builtins.str
+    """"exact", or "sketch" if `residuals` are estimates. Empty after an exact number of steps."""
     @_builtins.property
     def residuals(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """The true relative residual of each column."""
@@ -794,10 +808,11 @@ class Report(_message.Message):
         warning: _builtins.str = ...,
         notes: _abc.Iterable[_builtins.str] | None = ...,
         rank: _builtins.int | None = ...,
+        verified: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "error_estimate", b"error_estimate", "rank", b"rank"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "advice", b"advice", "driver", b"driver", "error_estimate", b"error_estimate", "iterations", b"iterations", "method", b"method", "notes", b"notes", "outcome", b"outcome", "rank", b"rank", "residuals", b"residuals", "rounds", b"rounds", "seconds", b"seconds", "warning", b"warning"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "advice", b"advice", "driver", b"driver", "error_estimate", b"error_estimate", "iterations", b"iterations", "method", b"method", "notes", b"notes", "outcome", b"outcome", "rank", b"rank", "residuals", b"residuals", "rounds", b"rounds", "seconds", b"seconds", "verified", b"verified", "warning", b"warning"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__error_estimate: _TypeAlias = _typing.Literal["error_estimate"]  # noqa: Y015
     _WhichOneofArgType__error_estimate: _TypeAlias = _typing.Literal["_error_estimate", b"_error_estimate"]  # noqa: Y015

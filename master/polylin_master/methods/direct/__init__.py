@@ -1,6 +1,5 @@
 """Sparse LU in parts: workers factor the interiors, and the master the interface between them."""
 
-import copy
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Self
@@ -122,8 +121,8 @@ class Direct(Factored):
 
     @cached_property
     def transposed(self) -> Self:
-        twin = copy.copy(self)
-        twin.problem, twin._transposed, twin.gauge = self.problem.transposed, True, None
+        twin = self.twin()
+        twin._transposed = True
         return twin
 
     def correct(

@@ -5,22 +5,21 @@ master holds B, which is square unless there are fewer equations than unknowns.
 """
 
 import warnings
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.errors import InvalidInput, LimitExceeded
+from polylin_common.errors import LimitExceeded
 from polylin_common.operators import Operator
 from polylin_common.records import Plan, PlanOptions, SolveOptions
 from polylin_common.schemes import SCHEMES
 from polylin_common.schemes.base import Matrices, Scheme, Shape, Source
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.refinement import Correction
-from polylin_master.methods.base import Forecast
+from polylin_master.methods.base import Forecast, dense_seconds, one_step_per_round
 from polylin_master.methods.fits import qr, require_patience
-from polylin_master.methods.inverse import FLOPS, SPARSE_BYTES
+from polylin_master.methods.inverse import SPARSE_BYTES
 from polylin_master.methods.local_solves import Factored
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
@@ -58,7 +57,9 @@ class PseudoInverse(Factored):
         nbytes, item = _nbytes(problem), problem.dtype.itemsize
         if COPIES * nbytes > resources.limits.memory or (problem.sparse and nbytes > SPARSE_BYTES):
             raise LimitExceeded("it would take too much of the memory")
-        seconds = nbytes / item * (3e-8 + 8 * min(problem.matrix.shape) * (item / 8) ** 2 / FLOPS)
+        seconds = (
+            nbytes / item * (3e-8 + dense_seconds(8 * min(problem.matrix.shape), problem.dtype))
+        )
         require_patience(seconds)
         return Forecast(
             seconds,
@@ -97,9 +98,7 @@ class PseudoInverse(Factored):
         )
 
     def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:
-        if (options.depth or 1) > 1:
-            raise InvalidInput("the inverse method has depth 1")
-        return replace(options, depth=1, iterations=None)
+        return one_step_per_round(self.name, options)
 
     def workload(self, memory: int) -> Workload:
         return _workload(self.problem, self._matrices.a.shape[0])
@@ -109,7 +108,7 @@ class PseudoInverse(Factored):
 
     def round_check(self, plan: Plan, options: PlanOptions) -> RoundCheck:
         check = RoundCheck(self._matrices)
-        check.project((1.0,))
+        check.keep((1.0,))
         return check
 
     def start(self, y: Array, x0: Array | None) -> Array:
