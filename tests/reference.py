@@ -14,6 +14,7 @@ from polylin_master.limits import Limits
 from polylin_master.methods.choice import Choice
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import PROBLEMS
+from polylin_master.rounds.round import Pause
 
 MEMORY = 1 << 32
 
@@ -113,7 +114,8 @@ def run_driver(method, y, depth=1, x0=None, **options):
         driver, x = judge(job, lambda: method.drive(job, scheme)), None
         try:
             while True:
-                advance = driver.send(x)
+                if isinstance(advance := driver.send(x), Pause):
+                    continue
                 b = advance.source.values if advance.source else 0
                 x = 0 * b if advance.x is None else advance.x
                 for weight in advance.weights:

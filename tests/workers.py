@@ -6,7 +6,7 @@ from polylin_common.records import PlanOptions, SolveOptions
 from polylin_common.schemes.base import Source
 from polylin_master.drivers import Job, judge
 from polylin_master.methods.local_solves import plan_of_copies
-from polylin_master.rounds.round import Blame, Reply, Steps
+from polylin_master.rounds.round import Blame, Pause, Reply, Steps
 from tests.reference import build_method, load_kernel
 
 
@@ -27,6 +27,8 @@ class Workers:
             with np.errstate(all="ignore"):
                 while True:
                     step, result = driver.send(result), None
+                    if isinstance(step, Pause):
+                        continue
                     if isinstance(step, Blame):
                         result = self._blame([reply.slot for reply in step.replies])
                     elif isinstance(step, Steps):

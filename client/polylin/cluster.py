@@ -161,6 +161,6 @@ class Cluster:
 
         def attempt(left: float) -> pb.PreprocessResponse:
             first = pb.PreprocessRequest(timeout=left, **fields)
-            return self._connection.once("Preprocess", frames(first, upload.panels()), None)
+            return self._connection.upload("Preprocess", frames(first, upload.panels()))
 
         return self._connection.retrying(attempt, timeout)

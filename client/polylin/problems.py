@@ -1,4 +1,7 @@
-"""The kinds of problem that `Cluster.preprocess` takes. Matrices are NumPy or SciPy sparse."""
+"""The kinds of problem that `Cluster.preprocess` takes.
+
+A matrix is a NumPy array, a SciPy sparse one, or anything with a `shape` and slices of rows.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -54,13 +57,18 @@ class LeastSquares:
 
 @dataclass(frozen=True, eq=False)
 class PageRank:
-    """`adjacency[i, j]` is the weight of the edge i -> j, and y is the personalization."""
+    """`adjacency[i, j]` is the weight of the edge i -> j, and y is the personalization.
+
+    `method` is "sweeps" (a worker holds the whole graph) or "power" (its rows are split).
+    """
 
     adjacency: Any
     damping: float = 0.85
+    method: str = "auto"
 
     def _parts(self) -> tuple[ProblemOptions, dict[str, Any]]:
-        return ProblemOptions("pagerank", damping=self.damping), {"matrix": self.adjacency}
+        options = ProblemOptions("pagerank", self.method, damping=self.damping)
+        return options, {"matrix": self.adjacency}
 
 
 Problem = Linear | Iteration | LeastSquares | PageRank

@@ -15,6 +15,11 @@ from polylin_common.errors import InvalidInput
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+# BLAS copies the matrix before it multiplies several columns, which takes three times as long as
+# one column does. That does not pay for so few.
+FEW_COLUMNS = 3
+CACHED_BYTES = 384 << 10
+
 
 def panels(rows: int, row_bytes: int, limit: int = CHUNK_BYTES, first: int = 0) -> Iterator[slice]:
     """Cut the rows from `first` up to `rows` into runs of at most `limit` bytes, or of one row."""
@@ -26,7 +31,19 @@ def product(matrix: Any, x: Array) -> Array:
     """`matrix @ x` for 2-D x, without the complex copy of a real matrix that NumPy would make."""
     if x.dtype.kind == "c" and matrix.dtype.kind != "c":
         return np.ascontiguousarray(matrix @ np.ascontiguousarray(x).view(float)).view(complex)
+    if 1 < x.shape[1] <= FEW_COLUMNS and isinstance(matrix, np.ndarray):
+        return _by_panels(matrix, x)
     return matrix @ x
+
+
+def _by_panels(matrix: Array, x: Array) -> Array:
+    """Each column in turn, on a panel that stays in the cache."""
+    step = CACHED_BYTES // max(1, matrix[:1].nbytes)
+    if not (matrix.flags.c_contiguous and 4 <= step <= len(matrix) // 4):
+        return matrix @ x
+    whole, columns = len(matrix) - len(matrix) % step, np.ascontiguousarray(x.T)[:, :, None]
+    products = matrix[:whole].reshape(-1, 1, step, matrix.shape[1]) @ columns
+    return np.vstack([products.transpose(0, 2, 1, 3).reshape(whole, -1), matrix[whole:] @ x])
 
 
 def adjoint_product(matrix: Any, x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Using all the master's cores for the passes and factorizations of Preprocess.
+"""Using all the master's cores for passes over a large matrix, and for Preprocess's factorizations.
 
 Solves leave BLAS at `--threads`, since many run at once and each does little.
 """
@@ -20,40 +20,60 @@ T = TypeVar("T")
 
 # A smaller matrix is done with before threads would have started.
 SMALLEST_BYTES = 16 << 20
+# OpenBLAS's threaded LU, Cholesky and X^H X crash the process where one thread's share is too wide
+# for its buffer. Two threads did so between 22,000 and 24,000 real columns, and complex ones
+# sooner. The widest share is the columns over the root of the threads.
+WIDEST_SHARE = 9_000
 
 count = functools.cache(machine.usable_cores)
 
 _changing = threading.Lock()
-_users = 0
+_wishes: list[int] = []
 _restore = contextlib.ExitStack()
 
 
 @contextlib.contextmanager
 def all_cores(matrix: Any) -> Iterator[None]:
-    """For a large dense matrix, let BLAS use every core. That setting is the whole process's."""
-    global _users
-    if not _is_large(matrix):
+    """For a large dense matrix, let BLAS use every core."""
+    large = isinstance(matrix, np.ndarray) and matrix.nbytes >= SMALLEST_BYTES
+    with _blas_threads(count()) if large else contextlib.nullcontext():
         yield
-        return
+
+
+def safe_threads(columns: int) -> contextlib.AbstractContextManager[None]:
+    """For factoring, or forming X^H X, with so many columns."""
+    wide = columns > WIDEST_SHARE * count() ** 0.5
+    return _blas_threads(1) if wide else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _blas_threads(wish: int) -> Iterator[None]:
+    """That setting is the whole process's, so the least of the current wishes holds."""
     from threadpoolctl import threadpool_limits
 
     with _changing:
-        if not _users:
-            _restore.enter_context(threadpool_limits(count(), "blas"))
-        _users += 1
+        _wishes.append(wish)
+        limits = threadpool_limits(min(_wishes), "blas")
+        if len(_wishes) == 1:
+            _restore.enter_context(limits)
     try:
         yield
     finally:
         with _changing:
-            _users -= 1
-            if not _users:
+            _wishes.remove(wish)
+            if _wishes:
+                threadpool_limits(min(_wishes), "blas")
+            else:
                 _restore.close()
 
 
-def over_panels(matrix: Any, work: Callable[[Iterator[slice]], T]) -> list[T]:
-    """Give each core a run of a dense matrix's rows, and call `work` with that run's panels."""
-    shares, row_bytes = min(count(), len(matrix)) if _is_large(matrix) else 1, matrix[:1].nbytes
-    bounds = [len(matrix) * share // shares for share in range(shares + 1)]
+def over_panels(matrix: Any, work: Callable[[Iterator[slice]], T], reads: int = 0) -> list[T]:
+    """Give each core a run of a dense matrix's rows, and call `work` with that run's panels.
+
+    `reads` is how many bytes the work reads besides.
+    """
+    shares = min(count(), len(matrix)) if matrix.nbytes + reads >= SMALLEST_BYTES else 1
+    bounds, row_bytes = [len(matrix) * i // shares for i in range(shares + 1)], matrix[:1].nbytes
     runs = [panels(bounds[share + 1], row_bytes, first=bounds[share]) for share in range(shares)]
     if shares == 1:
         return [work(runs[0])]
@@ -63,10 +83,7 @@ def over_panels(matrix: Any, work: Callable[[Iterator[slice]], T]) -> list[T]:
     return [result.result() for result in results]
 
 
-def each_panel(matrix: Any, work: Callable[[slice], T]) -> list[T]:
+def each_panel(matrix: Any, work: Callable[[slice], T], reads: int = 0) -> list[T]:
     """The results for all panels, in order."""
-    return [each for run in over_panels(matrix, lambda run: list(map(work, run))) for each in run]
-
-
-def _is_large(matrix: Any) -> bool:
-    return isinstance(matrix, np.ndarray) and matrix.nbytes >= SMALLEST_BYTES
+    runs = over_panels(matrix, lambda run: list(map(work, run)), reads)
+    return [each for run in runs for each in run]

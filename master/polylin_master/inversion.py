@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import cython_lapack
 
 from polylin_common.arrays import Array
-from polylin_master.cores import each_panel
+from polylin_master.cores import each_panel, safe_threads
 
 # Tiles of so many rows and columns are transposed within the cache.
 TILE = 256
@@ -28,7 +28,9 @@ def scaled_inverse(matrix: Array, left: Array, right: Array) -> Array | None:
     each_panel(matrix, fill)
     # LAPACK reads columns, so it is inverting the transpose, and its upper triangle is our lower.
     if may_be_definite(a):
-        if _call("potrf", a, b"U", size, a, size) and _call("potri", a, b"U", size, a, size):
+        with safe_threads(size):
+            done = all(_call(name, a, b"U", size, a, size) for name in ("potrf", "potri"))
+        if done:
             for rows, columns in _lower_tiles(size):
                 tile = a[rows, columns]
                 if rows == columns:
@@ -38,7 +40,8 @@ def scaled_inverse(matrix: Array, left: Array, right: Array) -> Array | None:
             return a if _is_finite(a) else None
         each_panel(matrix, fill)
     pivots, work = np.empty(size, np.intc), np.empty(TILE * size, a.dtype)
-    done = _call("getrf", a, size, size, a, size, pivots)
+    with safe_threads(size):
+        done = _call("getrf", a, size, size, a, size, pivots)
     done = done and _call("getri", a, size, a, size, pivots, work, len(work))
     return a if done and _is_finite(a) else None
 

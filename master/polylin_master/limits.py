@@ -15,7 +15,7 @@ class Limits:
     max_rhs: int = 4096
     max_depth: int = 256
     max_systems: int = 1024
-    max_solves: int = 16
+    max_solves: int = 64
     max_preprocess: int = 2
     # Calls that may wait for one of those places; solves and Preprocess calls queue apart.
     max_queue: int = 64

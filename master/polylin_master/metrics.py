@@ -35,6 +35,9 @@ class Metrics:
         self.preprocess_seconds = self._histogram("preprocess_duration_seconds", "Whole calls")
         self.compute_seconds = self._histogram("worker_compute_seconds", "Processor time per task")
         self.decode_seconds = self._histogram("decode_duration_seconds", "Decoding and checking")
+        self.batch_solves = self._histogram(
+            "batch_solves", "Solves that shared a round", [1, 2, 4, 8, 16, 32, 64, 128]
+        )
         self.amplification = self._histogram(
             "decode_amplification",
             "Growth of rounding errors in decoding",

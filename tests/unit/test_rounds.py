@@ -124,20 +124,22 @@ def test_a_small_lie_fails_the_check_and_the_audit_names_the_liar(source_name, e
         for slot in range(5)
     }
     projection, decoder = check.project(steps.weights), scheme.decoder(frozenset(answers), 3)
-    assert check.passes(projection, steps, decoder.decode(answers), decoder.amplification)
+    assert check.passing(projection, steps, decoder.decode(answers), decoder.amplification).all()
     answers[3][7, 1] += scale * error
-    assert not check.passes(projection, steps, decoder.decode(answers), decoder.amplification)
+    assert not check.passing(
+        projection, steps, decoder.decode(answers), decoder.amplification
+    ).all()
     assert check.audit(projection, scheme, steps, answers) == {3: kind}
 
 
 def test_the_check_follows_the_scale_of_a_single_step():
     x, tiny = np.ones((40, 1)), 1e-13 * gallery.dense(40)
     steps, check = Steps(x, None, (1.0,)), RoundCheck(Matrices(Operator(tiny)))
-    assert check.passes(check.project((1.0,)), steps, tiny @ x, 1.0)
-    assert not check.passes(check.project((1.0,)), steps, 0 * x, 1.0)
+    assert check.passing(check.project((1.0,)), steps, tiny @ x, 1.0).all()
+    assert not check.passing(check.project((1.0,)), steps, 0 * x, 1.0).all()
     # Here A is nothing but the rounding of I - I.
     check = RoundCheck(Matrices(build_method(2 * np.eye(40)).a))
-    assert check.passes(check.project((1.0,)), steps, 0 * x, 1.0)
+    assert check.passing(check.project((1.0,)), steps, 0 * x, 1.0).all()
 
 
 @pytest.mark.parametrize("depth", [16, 64, 256])
@@ -147,4 +149,4 @@ def test_deep_chebyshev_rounds_raise_no_false_alarm(depth):
     x, b = np.random.default_rng(0).standard_normal((2, 1600, 1))
     for steps in (Steps(x, None, weights), Steps(0 * x, Source("b", b), weights)):
         result = plain_steps(a.matrix, steps.x, b if steps.source else 0, weights)
-        assert check.passes(check.project(weights), steps, result, 1.0)
+        assert check.passing(check.project(weights), steps, result, 1.0).all()

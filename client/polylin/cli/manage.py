@@ -39,12 +39,12 @@ def preprocess(
         "linear": lambda: polylin.Linear(read_matrix(matrix, reading), method),
         "iteration": lambda: polylin.Iteration(read_matrix(matrix, reading)),
         "least-squares": lambda: fit.read(matrix, reading, method)[0],
-        "pagerank": lambda: links.read(matrix, reading)[0],
+        "pagerank": lambda: links.read(matrix, reading, method)[0],
     }
     if kind not in readers:
         raise InvalidInput(f"--kind must be one of {', '.join(readers)}, not {kind!r}")
-    if method != "auto" and kind not in ("linear", "least-squares"):
-        raise InvalidInput("--method is only for --kind linear or least-squares")
+    if method != "auto" and kind == "iteration":
+        raise InvalidInput("--method is only for --kind linear, least-squares or pagerank")
     used = {"least-squares": fit != Fit(), "pagerank": links != Links()}
     for other in (other for other in used if used[other] and other != kind):
         raise InvalidInput(f"some of these flags are only for --kind {other}")

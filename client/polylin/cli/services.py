@@ -99,7 +99,7 @@ class MasterLimits:
         str | None, _limit("Stored systems: 1024.", env="MAX_SYSTEMS", metavar="N")
     ] = None
     max_solves: Annotated[
-        str | None, _limit("Solves at once: 16.", env="MAX_SOLVES", metavar="N")
+        str | None, _limit("Solves at once: 64.", env="MAX_SOLVES", metavar="N")
     ] = None
     max_preprocess: Annotated[
         str | None, _limit("Preprocess at once: 2.", env="MAX_PREPROCESS", metavar="N")

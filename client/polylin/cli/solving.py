@@ -111,12 +111,13 @@ def pagerank(
         list[str] | None, typer.Option(help="Jump only to this node; may be repeated.")
     ] = None,
     top: Annotated[int, typer.Option(help="How many nodes to print.", min=0)] = 10,
+    method: Annotated[str, typer.Option(help="auto, sweeps or power.")] = "auto",
 ) -> None:
     """Rank the nodes of a graph."""
     import numpy as np
 
     run = Run(where, planning, stopping, reporting)
-    problem, graph = links.read(edges, reading)
+    problem, graph = links.read(edges, reading, method)
     y = np.full(len(graph.nodes), float(not personalize))
     y[[graph.index(name) for name in personalize or ()]] = 1
     result, facts = run.solve(

@@ -54,7 +54,9 @@ class Links:
     ] = False
     damping: Annotated[float, _graph("The chance of following an edge.")] = 0.85
 
-    def read(self, path: str, reading: Reading) -> tuple["polylin.PageRank", "polylin.files.Graph"]:
+    def read(
+        self, path: str, reading: Reading, method: str
+    ) -> tuple["polylin.PageRank", "polylin.files.Graph"]:
         graph = polylin.files.read_edges(
             path,
             weight=self.weight,
@@ -62,4 +64,4 @@ class Links:
             adjacency_list=self.adjacency_list,
             **reading.options(),
         )
-        return polylin.PageRank(graph.adjacency, self.damping), graph
+        return polylin.PageRank(graph.adjacency, self.damping, method), graph

@@ -4,11 +4,12 @@ import importlib.util
 
 from polylin_common.kernels.factors import FactorKernel
 from polylin_common.kernels.multigrid import MultigridKernel
+from polylin_common.kernels.sweeps import SweepKernel
 from polylin_common.schemes.coded import CodedKernel
 from polylin_common.schemes.kernel import Kernel
 from polylin_common.schemes.replicated import RowKernel
 
-_ALL: list[type[Kernel]] = [CodedKernel, RowKernel, FactorKernel, MultigridKernel]
+_ALL: list[type[Kernel]] = [CodedKernel, RowKernel, FactorKernel, MultigridKernel, SweepKernel]
 KERNELS = {kernel.name: kernel for kernel in _ALL}
 
 

@@ -45,7 +45,7 @@ class Triangle:
 
     def add_product(self, x: Array, out: Array) -> None:
         """out += T x."""
-        _accumulate("csc", len(x), self.indptr, self.indices, self.data, x, out)
+        accumulate("csc", len(x), self.indptr, self.indices, self.data, x, out)
 
     def solve(self, x: Array) -> None:
         """Overwrite x with the solution of (I - T) u = x."""
@@ -62,14 +62,15 @@ class Triangle:
             indptr = self.indptr[stop] - self.indptr[start : stop + 1][::-1]
             indices, data = size - 1 - self.indices[entries][::-1], self.data[entries][::-1].copy()
             out = backwards[size - stop : size - start]
-            _accumulate("csr", size, indptr, indices, data, backwards, out)
+            accumulate("csr", size, indptr, indices, data, backwards, out)
             stop = start
         x[:] = backwards[::-1]
 
 
-def _accumulate(
+def accumulate(
     form: str, width: int, indptr: Array, indices: Array, data: Array, x: Array, out: Array
 ) -> None:
+    """out += A x, for a matrix in "csr" or "csc" form. The two may share memory."""
     from scipy.sparse import _sparsetools
 
     # SciPy would silently work on a copy of anything else.

@@ -18,7 +18,7 @@ import numpy as np
 
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput
-from polylin_common.operators import Operator, adjoint_product, panels
+from polylin_common.operators import Operator, adjoint_product, panels, product
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes import basis
 from polylin_common.schemes.base import (
@@ -231,16 +231,14 @@ class CodedKernel(StepKernel):
             c, r, mixed_b = self._coefficients[level], self._r[level], source.mixed[level]
             first, *second = weights[2 * level : 2 * level + 2]
             if second and self._hermitian and x.shape[1] <= FUSED_COLUMNS:
-                u, product = _fused(r, x, first, mix(c, x), mixed_b)
+                u, back = _fused(r, x, first, mix(c, x), mixed_b)
             else:
                 # A plain step has no use for the old iterate.
-                u = blend(first, x if first == 1 else mix(c, x), r @ x, mixed_b)
+                u = blend(first, x if first == 1 else mix(c, x), product(r, x), mixed_b)
                 if not second:
                     return u
-                product = adjoint_product(r, u) if self._hermitian else self._c[level] @ u
-            x = blend(
-                second[0], u if second[0] == 1 else spread(c, u, self._size), product, source.b
-            )
+                back = adjoint_product(r, u) if self._hermitian else product(self._c[level], u)
+            x = blend(second[0], u if second[0] == 1 else spread(c, u, self._size), back, source.b)
         return x
 
 
@@ -250,9 +248,9 @@ def _fused(
     """u and R^H u, reading R from memory once."""
     u = blend(weight, mixed_x, np.zeros_like(mixed_x), mixed_b)
     x = weight * x
-    product = np.zeros_like(x)
+    back = np.zeros_like(x)
     for rows in panels(len(r), r[0].nbytes, FUSED_PANEL_BYTES):
         panel, part = r[rows], u[rows]
         part += panel @ x
-        product += adjoint_product(panel, part)
-    return u, product
+        back += adjoint_product(panel, part)
+    return u, back

@@ -14,7 +14,7 @@ import numpy as np
 
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput
-from polylin_common.operators import checked_csr
+from polylin_common.operators import FEW_COLUMNS, checked_csr, product
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes.base import (
     Copies,
@@ -212,7 +212,7 @@ class RowKernel(StepKernel):
         for matrix, weight in zip(self._steps[len(weights) - 1 :: -1], weights, strict=True):
             rows = matrix.shape[0]
             b = None if prepared is None else prepared[:rows]
-            x = blend(weight, x[self._offset : self._offset + rows], matrix @ x, b)
+            x = blend(weight, x[self._offset : self._offset + rows], product(matrix, x), b)
         return x
 
 
@@ -222,14 +222,14 @@ class _Hermitian:
     def __init__(self, matrix: Array) -> None:
         from scipy.linalg.blas import dsymv, zhemv
 
-        self._matrix, self.shape = matrix, matrix.shape
+        self._matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.dtype
         self._product = zhemv if matrix.dtype.kind == "c" else dsymv
 
     def __matmul__(self, x: Array) -> Array:
-        if x.shape[1] > 1:
+        if x.shape[1] > FEW_COLUMNS:
             return self._matrix @ x
         # BLAS reads columns, so it is given the transpose, which is the conjugate.
-        return self._product(1.0, self._matrix.T, x[:, 0].conj()).conj()[:, None]
+        return np.column_stack([self._product(1.0, self._matrix.T, v).conj() for v in x.conj().T])
 
 
 def _corner(matrix: Any, rows: int, columns: int) -> Any:

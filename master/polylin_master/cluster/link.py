@@ -78,6 +78,11 @@ class Link:
         return self._outbox.abandoned > 0
 
     @property
+    def load(self) -> int:
+        """The tasks that it has yet to answer."""
+        return self._outbox.load
+
+    @property
     def slow(self) -> bool:
         owed = [(request.sent_at, request.late_after) for request in self._outbox.in_flight()]
         return self.pace.slow(time.monotonic(), owed)
@@ -223,7 +228,7 @@ class Link:
             request.reply = reply
         request.notify(request)
 
-    async def load(
+    async def send_shard(
         self,
         name: str,
         encode: Callable[[], Shard],
@@ -258,7 +263,7 @@ class Link:
         return response.nbytes
 
     def drop(self, names: Iterable[str]) -> None:
-        """Free shards in the background, ahead of any later `load`."""
+        """Free shards in the background, ahead of any later `send_shard`."""
 
         async def send() -> None:
             # If this fails so does the link, and its successor reports the shards again.

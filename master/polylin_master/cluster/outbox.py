@@ -63,6 +63,10 @@ class Outbox:
     def waiting(self) -> bool:
         return bool(self._waiting)
 
+    @property
+    def load(self) -> int:
+        return len(self._waiting) + len(self._in_flight)
+
     def submit(self, request: Request) -> None:
         self._waiting[request.task.solve] = request
 

@@ -184,7 +184,8 @@ class Placement:
         link = transfer.link
         try:
             encode = partial(self.scheme.shard, slot)
-            nbytes = await link.load(self.shard_name(slot), encode, self._limit, transfer.moved)
+            name = self.shard_name(slot)
+            nbytes = await link.send_shard(name, encode, self._limit, transfer.moved)
         except Exception as error:
             self.last_error = f"worker {link.address} did not take its shard: {error}"
             log.warning(

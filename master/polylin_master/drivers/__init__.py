@@ -46,7 +46,7 @@ def judge(job: Job, drive: Callable[[], Rounds[Failure | None]]) -> Rounds[Repor
         failure = yield from drive()
         if failure and failure.outcome == "stagnated" and job.sketched and len(job.failing):
             # Estimates are too coarse to show slow progress.
-            job.verdict.stop_sketching()
+            yield from job.stop_sketching()
             failure = yield from drive()
     except Unverified as cause:
         failure = Failure("unstable", str(cause))
@@ -54,14 +54,18 @@ def judge(job: Job, drive: Callable[[], Rounds[Failure | None]]) -> Rounds[Repor
     reached = ""
     if job.options.iterations is None:
         if job.sketched and len(job.failing):
-            job.verdict.stop_sketching()
-            job.examine(job.z)
+            yield from job.stop_sketching()
+            yield from job.examine(job.z)
         if not len(job.failing):
             failure = None
         assert failure or not len(job.failing), "a driver stopped early and gave no reason"
         report = _with_finding(replace(report, outcome="converged"), job)
         reached = f" with a relative residual of {max(report.residuals):.4g}"
-        if (job.finding.plain <= job.tolerance).all() and job.row_weights(0) is not None:
+        if (
+            failure
+            and (job.finding.plain <= job.tolerance).all()
+            and job.row_weights(0) is not None
+        ):
             scaled = job.relative(job.finding.scaled).max()
             reached += f", but {scaled:.4g} with each row divided by its largest entry"
     if failure:

@@ -12,7 +12,7 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.records import SolveOptions
 from polylin_common.schemes.base import Source, Weights
-from polylin_master.rounds.round import Blame, Round, Rounds, Steps
+from polylin_master.rounds.round import Pause, Round, Rounds, Steps
 from polylin_master.verdict.base import Finding, Verdict
 
 T = TypeVar("T")
@@ -108,24 +108,34 @@ class Job:
                 step = rounds.send(result)
             except StopIteration as stop:
                 return stop.value
-            result = (yield step) if isinstance(step, Blame) else (yield from self.run(step))
+            result = (yield from self.run(step)) if isinstance(step, Round) else (yield step)
 
     def advance(self, x: Array | None, source: Source | None, weights: Weights) -> Rounds[Array]:
         return self.run(Steps(x, source, weights))
 
-    def examine(self, z: Array) -> Array | None:
+    def examine(self, z: Array) -> Rounds[Array | None]:
         """Make z the current iterate, and judge it. Return what to remove, unless a sketch did."""
+        # The residual of zero is free.
+        if self.verdict.sketching and z.any():
+            if finding := self.verdict.estimate(z):
+                self.accept(z, finding, sketched=True)
+                return None
+            yield from self.stop_sketching()
         residual, finding = self.verdict.examine(z)
-        self.accept(z, finding, sketched=residual is None)
-        return None if residual is None else self.method.to_remove(residual, z, self.y)
+        self.accept(z, finding)
+        return self.method.to_remove(residual, z, self.y)
 
-    def measure(self, z: Array) -> Array:
+    def measure(self, z: Array) -> Rounds[Array]:
         """The same, with the true residual unless a sketch finds that nothing is left to do."""
-        left = self.examine(z)
+        left = yield from self.examine(z)
         if left is None and len(self.failing):
-            self.verdict.stop_sketching()
-            left = self.examine(z)
+            yield from self.stop_sketching()
+            left = yield from self.examine(z)
         return np.zeros_like(z) if left is None else left
+
+    def stop_sketching(self) -> Rounds[None]:
+        self.verdict.stop_sketching()
+        yield Pause()
 
     def accept(self, z: Array, finding: Finding, sketched: bool = False) -> None:
         """Make z the current iterate, which the verdict has examined."""

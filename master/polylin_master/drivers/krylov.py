@@ -66,7 +66,7 @@ def _ladder(job: Job, depth: int, spectrum: Spectrum) -> Iterator[Rung]:
 
 
 def krylov(job: Job, depth: int, guide: Guide) -> Rounds[Failure | None]:
-    correction = job.examine(job.z)
+    correction = yield from job.examine(job.z)
     job.driver = "cg" if guide.spectrum.definite else "gmres"
     for rung in _ladder(job, depth, guide.spectrum):
         progressing = True
@@ -113,14 +113,14 @@ def _cycle(
         u = yield from job.advance(None, Source("b", u), rung.weights)
     z = start.copy()
     z[:, columns] += u
-    left = job.examine(z)
+    left = yield from job.examine(z)
     after = job.measured
     # Do not hand a worse iterate to the next cycle. The last one stays, since CG's residual can
     # rise while its error falls.
     passed = job.finding.passed
     worse = ~(passed | (after <= before)) if job.steps_left > 0 else ~np.isfinite(after)
     if worse.any():
-        left = job.examine(np.where(worse, start, z))
+        left = yield from job.examine(np.where(worse, start, z))
     gained = (after < STALLED * before) | (after <= job.tolerance) | passed
     return left, sound and bool(gained[columns].any())
 

@@ -18,6 +18,8 @@ class Correction:
     values: Array
     # Examines the replies behind it. That costs more than the solve, so it waits for a failure.
     wrong_replies: Callable[[], list[Reply]] = list
+    # Whether the values are the new iterate itself, and not what to add to the old one.
+    replaces: bool = False
 
 
 def refinement(
@@ -32,7 +34,7 @@ def refinement(
         residual, finding = job.verdict.at_zero()
         job.accept(job.z, finding)
     else:
-        residual = job.measure(job.z)
+        residual = yield from job.measure(job.z)
     best, kept, repeating = job.z, job.finding, False
     setbacks = np.zeros(job.z.shape[1], int)
 
@@ -45,12 +47,13 @@ def refinement(
         job.aim()
         start, before, every = job.z, job.finding, len(columns) == len(setbacks)
         correction = yield from correct(residual if every else residual[:, columns], columns)
-        if every:
-            z = correction.values if job.from_zero else start + correction.values
-        else:
-            z = start.copy()
-            z[:, columns] += correction.values
-        left = job.measure(z)
+        z = correction.values
+        if not (correction.replaces or job.from_zero):
+            z = z + (start if every else start[:, columns])
+        if not every:
+            z, changed = start.copy(), z
+            z[:, columns] = changed
+        left = yield from job.measure(z)
         wrong = correction.wrong_replies() if len(job.failing) else []
         if (wrong or repeating) and (repeating := (yield Blame(wrong))):
             job.accept(start, before)

@@ -20,7 +20,7 @@ ADVICE = "use the Krylov driver, which does not need A to be a contraction"
 
 def stationary(job: Job, depth: int, source: Source) -> Rounds[Failure | None]:
     job.driver = "stationary"
-    job.examine(job.z)
+    yield from job.examine(job.z)
     z, start = job.z, job.measured
     # The true residual at each doubling of the rounds, and per unit of change when last measured.
     milestones, next_milestone, per_change = [start], 1, np.zeros_like(start)
@@ -43,7 +43,7 @@ def stationary(job: Job, depth: int, source: Source) -> Rounds[Failure | None]:
         bounded = (estimate <= DIVERGED * np.maximum(start, job.reference)).all()
         if not settled and bounded and job.rounds < next_milestone:
             continue
-        job.examine(z)
+        yield from job.examine(z)
         norms, failing = job.measured, job.failing
         share = job.finding.plain / np.where(norms > 0, norms, 1)
         per_change = norms / np.where(change > 0, change, np.inf)
@@ -59,5 +59,5 @@ def stationary(job: Job, depth: int, source: Source) -> Rounds[Failure | None]:
                 if gain > 1 - 1e-6:
                     return Failure("diverged" if gain > 2 else "stagnated", ADVICE)
     if z is not job.z:
-        job.examine(z)
+        yield from job.examine(z)
     return job.exhausted()

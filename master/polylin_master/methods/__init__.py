@@ -13,6 +13,7 @@ from polylin_master.methods.inverse import Inverse
 from polylin_master.methods.jacobi import Jacobi
 from polylin_master.methods.low_rank import LowRank
 from polylin_master.methods.multigrid import Multigrid
+from polylin_master.methods.sweeps import Sweeps
 
 __all__ = ["METHODS", "Method", "check_options"]
 
@@ -27,7 +28,7 @@ METHODS = {
     "linear": _by_name(Direct, Inverse, Multigrid, Jacobi, LowRank, GaussSeidel, Gradient),
     "iteration": _by_name(FixedPoint),
     "least-squares": _by_name(PseudoInverse, Augmented, NormalEquations),
-    "pagerank": _by_name(PowerSteps),
+    "pagerank": _by_name(Sweeps, PowerSteps),
 }
 
 

@@ -157,6 +157,15 @@ class Method(ABC):
     def answer(self, z: Array) -> Array:
         return z
 
+    @property
+    def work_beside_sketch(self) -> int:
+        """The bytes that the master may read for each column between two rounds, at most."""
+        return self.problem.matrix.nbytes
+
+    @property
+    def has_sketches(self) -> bool:
+        return self._sketches is not None
+
     def sketches(self) -> Sketches:
         """The first call reads the matrix a few times."""
         with self._sketching:

@@ -11,6 +11,7 @@ from polylin_common.records import DEFAULT_SOLVES, Estimate, PlanOptions
 from polylin_common.units import format_seconds
 from polylin_master.methods import METHODS, Method
 from polylin_master.methods.base import Forecast
+from polylin_master.methods.fixed_point import PowerSteps
 from polylin_master.methods.gradient import Gradient, NormalEquations
 from polylin_master.methods.inverse import Inverse
 from polylin_master.methods.jacobi import JACOBI_RADIUS, Jacobi
@@ -157,6 +158,8 @@ class Choice:
         """Jacobi wherever that can work, and otherwise the inverse or the gradient."""
         if self.problem.options.kind == "least-squares":
             return self._build(NormalEquations)
+        if self.problem.options.kind == "pagerank":
+            return self._build(PowerSteps)
         jacobi = None
         # Jacobi is refused for a zero diagonal, and the inverse for a singular matrix.
         with contextlib.suppress(InvalidInput):

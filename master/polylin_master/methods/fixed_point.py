@@ -1,10 +1,17 @@
 """Steps for the problems that are an iteration already."""
 
+from dataclasses import replace
+from functools import partial
+from typing import Self
+
 import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.operators import Operator
+from polylin_master.methods.base import Forecast
+from polylin_master.methods.glance import sparse_forecast
 from polylin_master.methods.steps import StepMethod
+from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.iteration import Iteration
 from polylin_master.problems.pagerank import PageRank, normalized
@@ -51,9 +58,17 @@ class PowerSteps(StepMethod):
     shards serves every personalization.
     """
 
+    name = "power"
     problem: PageRank
     # The driver sees 2-norms, which fall faster than the 1-norm as the residual spreads out.
     margin = 0.1
+
+    @classmethod
+    def forecast(cls, problem: Problem, resources: Resources, known: Self | None) -> Forecast:
+        assert isinstance(problem, PageRank)
+        build = partial(cls.build, problem, 0) if known is None else lambda: known
+        forecast = sparse_forecast(problem, problem.walk.nnz, problem.expected_steps, build)
+        return replace(forecast, needs_trial=False)
 
     def __init__(self, problem: PageRank, derived: Stored) -> None:
         super().__init__(problem, derived)

@@ -117,6 +117,10 @@ class Inverse(Factored):
                 return True
         return False
 
+    @property
+    def work_beside_sketch(self) -> int:
+        return 0
+
     def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:
         if (options.depth or 1) > 1 and not named_by_user:
             options = replace(options, depth=1, splits=())

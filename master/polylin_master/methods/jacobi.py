@@ -66,6 +66,10 @@ class Jacobi(StepMethod):
         self.metric = 1 / np.abs(self._left)
         self.error_gain = 1.0 if self._right is None else float(self._right.max())
 
+    @property
+    def work_beside_sketch(self) -> int:
+        return 0
+
     def start(self, y: Array, x0: Array | None) -> Array:
         x = super().start(y, x0)
         return x if self._right is None else x / self._right[:, None]

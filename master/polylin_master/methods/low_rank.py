@@ -93,6 +93,10 @@ class LowRank(Jacobi):
     def transposed(self) -> Self | None:
         return None if self.problem.dtype.kind == "c" else self.twin()
 
+    @property
+    def work_beside_sketch(self) -> int:
+        return 2 * self._derived["factor"].nbytes
+
     def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:
         return one_step_per_round(self.name, options)
 

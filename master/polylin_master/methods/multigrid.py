@@ -4,7 +4,6 @@ Each copy holds a whole hierarchy and runs the Krylov method itself. A round is 
 cycles, usually enough for the solve.
 """
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any, Self
 
@@ -12,17 +11,16 @@ import numpy as np
 from scipy import sparse
 
 from polylin_common.arrays import Array
-from polylin_common.errors import InvalidInput, LimitExceeded
+from polylin_common.errors import LimitExceeded
 from polylin_common.kernels.multigrid import MAX_CYCLES, MultigridKernel
 from polylin_common.operators import Operator
-from polylin_common.records import Plan, PlanOptions
-from polylin_common.schemes.base import Copies, Layout, Scheme, Shape, Shard, Source
+from polylin_common.schemes.base import Scheme, Shard, Source
 from polylin_common.schemes.kernel import Operation
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.refinement import Correction
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.jacobi import invertible_diagonal
-from polylin_master.methods.local_solves import LocalSolves, plan_of_copies
+from polylin_master.methods.whole import WholeSolves, beside
 from polylin_master.numerics import column_norms, is_hermitian, row_peaks
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
@@ -40,7 +38,7 @@ EXPECTED_CYCLES = 12
 MARGIN = 0.9
 
 
-class Multigrid(LocalSolves):
+class Multigrid(WholeSolves):
     name = "multigrid"
     kernel = MultigridKernel.name
 
@@ -78,27 +76,17 @@ class Multigrid(LocalSolves):
         seconds = 1 + SECONDS_PER_NONZERO * problem.matrix.nnz
         return Forecast(seconds, method.workload(memory), lambda: method, steps=EXPECTED_CYCLES)
 
-    def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:
-        if (options.parts or 1) > 1:
-            raise InvalidInput("a multigrid hierarchy is one part; 'direct' can be split")
-        return super().constrain(options, named_by_user)
-
     def workload(self, memory: int) -> Workload:
-        size, item, nonzeros = (
-            self.problem.rows,
-            self.problem.dtype.itemsize,
-            _nonzeros(self.problem),
-        )
+        item, nonzeros = self.problem.dtype.itemsize, _nonzeros(self.problem)
+        kept = ENTRIES_PER_NONZERO * nonzeros * (item + 4)
+        return self.workload_of(kept, EXPECTED_CYCLES * CYCLE_WORK * nonzeros * item / 8, 0.65)
 
-        def layouts(options: PlanOptions, workers: int, stragglers: int) -> Iterator[Layout]:
-            kept = ENTRIES_PER_NONZERO * nonzeros * (item + 4)
-            work = EXPECTED_CYCLES * CYCLE_WORK * nonzeros * item / 8
-            yield Layout(plan_of_copies(options, 1, stragglers, kept), 1, work, 2 * size * item)
-
-        return Workload(Shape(size, item), lambda depth: 1, 1, layouts, at_best=0.65)
-
-    def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
-        return _Whole(plan, self._scaled(self.problem.matrix), int(self._derived["hermitian"][0]))
+    def shard(self) -> Shard:
+        matrix = sparse.csr_array(self._scaled(self.problem.matrix))
+        arrays = {"sizes": np.array([matrix.shape[0], self._derived["hermitian"][0]], np.int64)}
+        # PyAMG has no 64-bit indices.
+        arrays |= {name: getattr(matrix, name).astype(np.int32) for name in ("indices", "indptr")}
+        return Shard.of(self.kernel, arrays | {"data": matrix.data})
 
     def correct(
         self, job: Job, scheme: Scheme, residual: Array, columns: Array
@@ -106,31 +94,22 @@ class Multigrid(LocalSolves):
         sizes, most = job.measured[columns], min(MAX_CYCLES, job.steps_left)
         reductions = np.clip(np.nan_to_num(MARGIN * job.tolerance[columns] / sizes), 1e-14, MARGIN)
         operation = Operation("cycles", (most, *reductions.tolist()), len(columns), True)
-        call = Call(operation, [len(residual) + 2], None, Source("b", self._scaled(residual)))
-        (reply,) = yield from job.run(call)
-        job.iterations += int(np.clip(np.nan_to_num(reply.values[-2].real.max()), 1, most))
-        return Correction(reply.values[:-2], partial(self._wrong, residual, reply))
+        source = Source("b", self._scaled(residual))
+        replies = yield from job.run(
+            Call(operation, [len(residual) + 2], None, source, by_column=True)
+        )
+        values = beside(replies)
+        job.iterations += int(np.clip(np.nan_to_num(values[-2].real.max()), 1, most))
+        return Correction(values[:-2], partial(self._wrong, residual, replies))
 
-    def _wrong(self, y: Array, reply: Reply) -> list[Reply]:
+    def _wrong(self, y: Array, replies: list[Reply]) -> list[Reply]:
         """An x may be poor through no fault of the worker's, but then it says so itself."""
-        x, claimed = reply.values[:-2], reply.values[-1].real * column_norms(self._scaled(y))
+        values = beside(replies)
+        x, claimed = values[:-2], values[-1].real * column_norms(self._scaled(y))
         found = column_norms(self._scaled(self.problem.residual(x, y)[0]))
         rounding = 1e-13 * column_norms(self._scaled(self.problem.magnitudes(x, y))) + 1e-280
-        honest = np.isfinite(reply.values).all() and not (found > 1.01 * claimed + rounding).any()
-        return [] if honest else [reply]
-
-
-class _Whole(Copies):
-    def __init__(self, plan: Plan, matrix: Any, hermitian: int) -> None:
-        super().__init__(plan)
-        self._matrix, self._hermitian = matrix, hermitian
-
-    def shard(self, slot: int) -> Shard:
-        matrix = sparse.csr_array(self._matrix)
-        arrays = {"sizes": np.array([matrix.shape[0], self._hermitian], np.int64)}
-        # PyAMG has no 64-bit indices.
-        arrays |= {name: getattr(matrix, name).astype(np.int32) for name in ("indices", "indptr")}
-        return Shard.of(MultigridKernel.name, arrays | {"data": matrix.data})
+        wrong = ~np.isfinite(values).all(axis=0) | (found > 1.01 * claimed + rounding)
+        return self.authors_of(wrong, replies)
 
 
 def _nonzeros(problem: Problem) -> int:

@@ -58,6 +58,13 @@ def round_cost(
     return RoundCost(model.beta1, messages, transfer, compute, held_up + decoding)
 
 
+def copies_at_once(model: CostModel, layout: Layout) -> int:
+    """How many rounds can run side by side, each on a copy of every part."""
+    plan = layout.plan
+    cores = model.cores or plan.workers
+    return max(1, min(plan.workers, cores) // plan.parts) if plan.parts else 1
+
+
 def hedging_pays(model: CostModel, layout: Layout) -> bool:
     """Whether to ask the redundant workers only when a reply is overdue.
 

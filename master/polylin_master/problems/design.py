@@ -16,6 +16,7 @@ from scipy import sparse
 from polylin_common.arrays import Array
 from polylin_common.operators import adjoint_product, panels
 from polylin_common.records import ProblemOptions
+from polylin_master.cores import safe_threads
 from polylin_master.numerics import column_norms
 from polylin_master.problems.base import Stored, dense, require_memory
 
@@ -174,7 +175,8 @@ class Design:
         gram = normal[first:, first:]
         for piece in panels(self._rows, matrix[0].nbytes, 32 << 20):
             panel = (matrix[piece] - self._mean) * scale
-            gram += panel.conj().T @ panel
+            with safe_threads(len(gram)):
+                gram += panel.conj().T @ panel
         gram[np.diag_indices(columns)] += penalty
         return normal
 

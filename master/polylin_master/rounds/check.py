@@ -85,19 +85,19 @@ class RoundCheck:
             peaks["y"] = np.abs(rows["y"][:, None]) + np.abs(rows["y"]).mean()
         return Projection(rows, peaks)
 
-    def passes(
+    def passing(
         self, projection: Projection, steps: Steps, result: Array, amplification: float
-    ) -> bool:
+    ) -> Array:
+        """Which columns pass."""
         inputs = steps.inputs
         predicted = sum(projection.rows[name] @ values for name, values in inputs.items())
         gap = np.abs(self._secret @ result - predicted)
         tolerance = TOLERANCE + 1e-14 * amplification
-        if not np.isfinite(gap).all():
-            return False
         # The result's own size is enough nearly always, and much cheaper than the full scale.
-        if (gap <= tolerance * column_norms(result)).all():
-            return True
-        return bool((gap <= tolerance * _scale(projection, inputs)).all())
+        passed = gap <= tolerance * column_norms(result)
+        if not passed.all():
+            passed |= gap <= tolerance * _scale(projection, inputs)
+        return passed & np.isfinite(gap)
 
     def audit(
         self, projection: Projection, scheme: StepScheme, steps: Steps, replies: Mapping[int, Array]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from polylin_common.schemes.base import Layout
 from polylin_master.cluster.placement import Placement
 from polylin_master.methods.base import Method
+from polylin_master.rounds.batching import Batcher
 from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.hedge import Hedge
 
@@ -19,6 +20,7 @@ class Deployment:
     check: RoundCheck | None
     # Of a solve to a tolerance: predicted at first, and then a running average.
     rounds: float
+    batcher: Batcher = field(default_factory=Batcher)
     hedge: Hedge = field(default_factory=Hedge)
     # For a round; running averages.
     predicted_seconds: float = 0.0

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 # Everyone is asked this often, so that a better set of workers is noticed.
 SURVEY_EVERY = 64
-MAX_HABITS = 32
+MAX_HABITS = 64
 
 
 @dataclass

@@ -1,13 +1,15 @@
-"""What a driver can yield: a round of steps, a call of a kernel's operation, or an accusation."""
+"""What a driver can yield: a round of steps, a kernel's operation, an accusation, or a pause."""
 
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, TypeVar
 
 from polylin_common.arrays import Array
 from polylin_common.schemes.base import Scheme, Source, StepScheme, Weights
 from polylin_common.schemes.kernel import Operation
+from polylin_common.schemes.partition import dense_bounds
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,31 @@ class Call:
     steps: int = 0
     # Slots that have done some of the work already, and so are best asked first.
     prepared: tuple[int, ...] = ()
+    # Whether further columns cost less than the first, so that solves should share the round.
+    joinable: bool = False
+    # Or whether a single part solves for them one by one, each with one of the last parameters.
+    # The driver may then be sent several replies, which lie side by side.
+    by_column: bool = False
 
     def reply_rows(self, scheme: Scheme, slot: int) -> int:
         return self.rows[slot % len(self.rows)]
+
+    def divided(self, most: int) -> list["Call"]:
+        """Calls for runs of the columns, if it is `by_column`."""
+        operation, source, columns = self.operation, self.source, self.operation.columns
+        if (count := min(most, columns)) == 1:
+            return [self]
+        common, own = operation.parameters[:-columns], operation.parameters[-columns:]
+        runs = [slice(*pair) for pair in pairwise(dense_bounds(columns, count))]
+        return [
+            replace(
+                self,
+                operation=replace(operation, parameters=common + own[run], columns=len(own[run])),
+                x=None if self.x is None else self.x[:, run],
+                source=source and Source(source.name, source.values[:, run]),
+            )
+            for run in runs
+        ]
 
 
 @dataclass(frozen=True)
@@ -78,10 +102,14 @@ class Blame:
     replies: Sequence[Reply]
 
 
+class Pause:
+    """The driver is about to read the matrix, which must not be done on the event loop."""
+
+
 class Unverified(Exception):
     """Thrown into a driver, in place of a round that failed its check through no worker's fault."""
 
 
 Round = Steps | Call
 T = TypeVar("T")
-Rounds = Generator[Round | Blame, Any, T]
+Rounds = Generator[Round | Blame | Pause, Any, T]

@@ -150,6 +150,7 @@ class RunningSolve:
         judging = y.nbytes + matrix.size * matrix.dtype.itemsize * y.shape[1]
         if method.gauge and method.gauge.noise > options.rtol:
             judging *= DOUBLED_COST
+        sketched = options.verify == "sketch" and options.iterations is None and method.has_sketches
 
         def driver() -> Rounds[tuple[Job, Report]]:
             yield from method.prepare(deployment.placement.scheme)
@@ -163,12 +164,15 @@ class RunningSolve:
             return job, replace(report, method=method.name)
 
         def work() -> int:
-            if (job := self._job) is None or not job.rounds:
-                return judging
+            job, reading = self._job, judging
+            if sketched and (job is None or job.verdict.sketching):
+                reading = sketch.VECTORS * y.nbytes + method.work_beside_sketch * y.shape[1]
+            if job is None or not job.rounds:
+                return reading
             job.out_of_time = loop.time() >= self.deadline
             # GMRES also reads its basis, which grows by a vector each round.
             basis = y.nbytes * job.rounds * (job.driver == "gmres")
-            return y.nbytes if options.iterations is not None else judging + basis
+            return y.nbytes if options.iterations is not None else reading + basis
 
         async with in_service(catalog, system, deployment, self.deadline):
             self._deployment, trace = deployment, self._trace if options.trace else None

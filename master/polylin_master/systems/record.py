@@ -20,6 +20,8 @@ from polylin_master.systems.store import Entry
 
 # The master holds a sparse matrix as uploaded, as A, and for a while in pieces for the shards.
 SPARSE_COPIES = 3
+# In format 1, these kinds have one method each, and it has no name.
+UNNAMED = {"least-squares": "gradient", "pagerank": "power"}
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,8 @@ class Record:
         record = cls(
             **{k: from_json(nested[k], v) if k in nested else v for k, v in values.items()}
         )
-        if (record.problem.kind, record.problem.method) == ("least-squares", "auto"):
-            # In format 1, the one method for least squares has no name.
-            return replace(record, problem=replace(record.problem, method="gradient"))
+        if record.problem.method == "auto" and (name := UNNAMED.get(record.problem.kind)):
+            return replace(record, problem=replace(record.problem, method=name))
         return record
 
 

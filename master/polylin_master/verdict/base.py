@@ -38,7 +38,7 @@ class Finding:
 class Verdict(ABC):
     """The judge of one solve."""
 
-    # While this holds, `examine` may estimate the residual's size, and not return the residual.
+    # Whether to try `estimate` before `examine`.
     sketching = False
 
     def __init__(self, reference: Array, options: SolveOptions) -> None:
@@ -53,8 +53,12 @@ class Verdict(ABC):
     def stop_sketching(self) -> None:
         self.sketching, self.target = False, self.tolerance
 
+    def estimate(self, z: Array) -> Finding | None:
+        """What can be found without reading the matrix; None if it takes a closer look."""
+        return None
+
     @abstractmethod
-    def examine(self, z: Array) -> tuple[Array | None, Finding]:
+    def examine(self, z: Array) -> tuple[Array, Finding]:
         """The residual of a method's unknown, and what follows from it."""
 
     @abstractmethod

@@ -46,7 +46,7 @@ class ResidualVerdict(Verdict):
         rows = self._rows
         return rows.weights[:, 0] * self._units[column] if rows and rows.uneven else None
 
-    def examine(self, z: Array) -> tuple[Array | None, Finding]:
+    def examine(self, z: Array) -> tuple[Array, Finding]:
         x, gauge = self._answer(z), self._gauge
         (r, plain), length = self._problem.residual(x, self._y), column_norms(x)
         hidden = relative(gauge.hidden(x), length) if gauge else np.zeros(len(plain))

@@ -5,7 +5,6 @@ of O(N), and its length tells that of the residual. A sketch may only accept: wh
 for is left to the exact residual.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,8 @@ ROWS = 32
 SAFETY = 4
 # Drivers aim this far inside the tolerance, so that an estimate on the high side passes too.
 AIM = 5
+# An estimate reads about so many vectors.
+VECTORS = 5 * ROWS
 # Unasked, no smaller matrix is sketched. Reading one takes a few milliseconds at most.
 SMALLEST_BYTES = 32 << 20
 
@@ -38,15 +39,10 @@ class Sketch:
         self._terms = column_norms(self._combined) + problem.equations.shift * column_norms(rows)
         self._reach = column_norms(rows)
 
-    def at(self, source: Array) -> Callable[[Array], tuple[Array, Array]]:
-        """For any x, the length of the combined residual, and how much of it may be rounding."""
-        combined, size = product(self._rows, source), column_norms(self._reach[:, None] * source)
-
-        def lengths(x: Array) -> tuple[Array, Array]:
-            rounding = 8 * EPS * (size + column_norms(self._terms[:, None] * x))
-            return column_norms(combined - self._combined @ x), rounding
-
-        return lengths
+    def lengths(self, source: Array, x: Array) -> tuple[Array, Array]:
+        """Of the combined residual, and of what rounding may have added to it."""
+        terms = column_norms(self._reach[:, None] * source) + column_norms(self._terms[:, None] * x)
+        return column_norms(product(self._rows, source) - self._combined @ x), 8 * EPS * terms
 
 
 def is_large(problem: Problem) -> bool:
@@ -62,39 +58,33 @@ class Sketches:
         secret = np.random.default_rng().standard_normal((ROWS, len(scale.weights))) / ROWS**0.5
         self.plain = Sketch(problem, secret)
         self.scaled = Sketch(problem, secret * scale.weights.T) if scale.uneven else None
+        self.heaviest = float(scale.weights.max())
         self.error = gauge and Sketch(problem, gauge.rows)
 
 
 class SketchVerdict(ResidualVerdict):
     def __init__(self, sketches: Sketches, *arguments: Any) -> None:
         super().__init__(*arguments)
-        source = self._problem.source(self._y)
-        self._plain, self._weighted, self._error = (
-            each and each.at(source) for each in (sketches.plain, sketches.scaled, sketches.error)
-        )
+        self._sketches, self._source = sketches, self._problem.source(self._y)
         self.sketching, self.target = True, self.tolerance / AIM
 
-    def examine(self, z: Array) -> tuple[Array | None, Finding]:
-        # The residual of zero is free.
-        if self.sketching and (x := self._answer(z)).any():
-            if finding := self._estimate(x):
-                return None, finding
-            self.stop_sketching()
-        return super().examine(z)
-
-    def _estimate(self, x: Array) -> Finding | None:
-        """None where rounding, or the error of x, needs a closer look."""
-        assert self._plain
-        (plain, rounding), tolerance = self._plain(x), self.tolerance
-        scaled, scaled_rounding = self._weighted(x) if self._weighted else (plain, rounding)
+    def estimate(self, z: Array) -> Finding | None:
+        x, sketches, tolerance = self._answer(z), self._sketches, self.tolerance
+        scaled, scaled_rounding = plain, rounding = sketches.plain.lengths(self._source, x)
+        if sketches.scaled:
+            scaled, scaled_rounding = sketches.heaviest * plain, sketches.heaviest * rounding
+            # That bound is usually enough, and spares reading the second sketch.
+            if not (self._units * (SAFETY * scaled + 20 * scaled_rounding) <= tolerance / 2).all():
+                scaled, scaled_rounding = sketches.scaled.lengths(self._source, x)
         scaled, rounding = self._units * scaled, np.maximum(rounding, self._units * scaled_rounding)
-        if not ((rounding <= tolerance / 20) & np.isfinite(plain + scaled)).all():
+        if not ((20 * rounding <= tolerance) & np.isfinite(plain + scaled)).all():
             return None
         passed = SAFETY * np.maximum(plain, scaled) + rounding <= tolerance
         passed |= SAFETY * plain + rounding <= self.options.atol
         estimate = np.full(len(plain), np.nan)
-        if self._error and (gauge := self._gauge):
-            estimate = relative(np.hypot(self._error(x)[0], gauge.hidden(x)), column_norms(x))
+        if sketches.error and (gauge := self._gauge):
+            seen = sketches.error.lengths(self._source, x)[0]
+            estimate = relative(np.hypot(seen, gauge.hidden(x)), column_norms(x))
             if gauge.singular or not (2 * estimate <= self._goal).all():
                 return None
         return Finding(plain, scaled, passed, estimate, np.zeros_like(passed))

@@ -71,7 +71,7 @@ class ProblemOptions(_message.Message):
     method: _builtins.str
     """For "linear": "auto" (the default), "direct", "inverse", "low-rank", "multigrid",
     "jacobi", "gauss-seidel" or "gradient". For "least-squares": "auto", "inverse", "direct" or
-    "gradient".
+    "gradient". For "pagerank": "auto", "sweeps" or "power".
     """
     ridge: _builtins.float
     """For "least-squares"."""

@@ -23,6 +23,7 @@ from polylin_common.kernels.factors import FactorKernel
 from polylin_common.records import Plan
 from polylin_common.schemes.base import Copies, Shard, Source
 from polylin_common.schemes.kernel import Operation
+from polylin_master.cores import safe_threads
 from polylin_master.drivers.refinement import Correction
 from polylin_master.methods.direct.audit import Evidence, Sensitivity, wrong_replies
 from polylin_master.methods.direct.ordering import equilibrated
@@ -120,7 +121,10 @@ class Parts(Copies):
         schur = self._matrix[self._first :, self._first :].toarray(order="F")
         for touched, piece in zip(self._touched, self._pieces, strict=True):
             schur[np.ix_(touched, touched)] -= piece.values[:, : len(touched)]
-        with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
+        with (
+            warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning),
+            safe_threads(len(schur)),
+        ):
             self._schur = linalg.lu_factor(schur, overwrite_a=True, check_finite=False)
         if not (np.isfinite(self._schur[0]).all() and self._schur[0].diagonal().all()):
             raise ShardRefused("the matrix is singular")
@@ -149,12 +153,15 @@ class Parts(Copies):
 
     def _reduce(self, source: Source) -> Call:
         operation = Operation("reduce", (), source.values.shape[1], True)
-        return Call(operation, [len(touched) for touched in self._touched], None, source)
+        return Call(
+            operation, [len(touched) for touched in self._touched], None, source, joinable=True
+        )
 
     def _finish(self, source: Source, interface: Array | None, first: list[Reply]) -> Call:
         operation = Operation("finish", (), source.values.shape[1], True)
         rows = [len(own) for own in self._rows.interiors]
-        return Call(operation, rows, interface, source, 1, tuple(reply.slot for reply in first))
+        prepared = tuple(reply.slot for reply in first)
+        return Call(operation, rows, interface, source, 1, prepared, joinable=True)
 
     def _wrong(
         self,

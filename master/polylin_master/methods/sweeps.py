@@ -1,0 +1,94 @@
+"""PageRank by Gauss-Seidel sweeps. Each copy holds the whole graph, so a solve is one round."""
+
+import math
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from polylin_common.arrays import Array
+from polylin_common.kernels.sweeps import MAX_SWEEPS, SweepKernel
+from polylin_common.records import SolveOptions
+from polylin_common.schemes.base import Scheme, Shard, Source
+from polylin_common.schemes.kernel import Operation
+from polylin_common.schemes.replicated import ROW_WORK
+from polylin_master.drivers.job import Job
+from polylin_master.drivers.refinement import Correction
+from polylin_master.methods.base import Forecast
+from polylin_master.methods.whole import WholeSolves, beside
+from polylin_master.planning.planner import Workload
+from polylin_master.planning.resources import Resources
+from polylin_master.problems import Problem
+from polylin_master.problems.pagerank import PageRank, normalized
+from polylin_master.rounds.round import Call, Reply, Rounds
+from polylin_master.verdict.base import Finding, Verdict
+from polylin_master.verdict.residual import ResidualVerdict
+
+# Above this, a graph that mixes slowly needs a Krylov method.
+MOST_DAMPING = 0.99
+# The workers aim this far inside the tolerance.
+MARGIN = 0.99
+
+
+class Sweeps(WholeSolves):
+    name = "sweeps"
+    kernel = SweepKernel.name
+    problem: PageRank
+
+    @classmethod
+    def forecast(
+        cls, problem: Problem, resources: Resources, known: Self | None
+    ) -> Forecast | None:
+        if problem.options.damping > MOST_DAMPING:
+            return None
+        method = known or cls.build(problem, 0)
+        seconds = 0.1 + 1e-7 * method.problem.walk.nnz
+        return Forecast(seconds, method.workload(0), lambda: method, needs_trial=False)
+
+    def workload(self, memory: int) -> Workload:
+        problem = self.problem
+        nbytes, sweeps = 16 * problem.walk.nnz, problem.expected_steps / 2
+        work = sweeps * (nbytes + 2 * ROW_WORK * problem.rows)
+        return self.workload_of(nbytes + 24 * problem.rows, work)
+
+    def shard(self) -> Shard:
+        walk = self.problem.walk
+        arrays = {"sizes": np.array(walk.shape[:1], np.int64), "jumps": self.problem.jumps[:, None]}
+        parts = {name: getattr(walk, name) for name in ("data", "indices", "indptr")}
+        return Shard.of(self.kernel, arrays | parts)
+
+    def start(self, y: Array, x0: Array | None) -> Array:
+        return y if x0 is None else np.where((x0 > 0).any(axis=0), x0, y)
+
+    def answer(self, z: Array) -> Array:
+        return normalized(z)
+
+    def verdict(self, y: Array, options: SolveOptions) -> Verdict:
+        return _Verdict(self.problem, y, options, self.answer)
+
+    def correct(
+        self, job: Job, scheme: Scheme, residual: Array, columns: Array
+    ) -> Rounds[Correction]:
+        damping, goals = self.problem.damping, MARGIN * job.tolerance[columns]
+        most = min(max(200, math.ceil(10 / (1 - damping))), MAX_SWEEPS, job.steps_left)
+        y = normalized(job.y if len(columns) == job.y.shape[1] else job.y[:, columns])
+        x = None if job.from_zero else normalized(job.z[:, columns])
+        operation = Operation("sweeps", (most, *goals.tolist()), len(columns), True)
+        replies = yield from job.run(
+            Call(operation, [len(y) + 1], x, Source("b", y), by_column=True)
+        )
+        values = beside(replies)
+        job.iterations += int(np.clip(np.nan_to_num(values[-1].max()), 1, most))
+        # Sweeps are sure to get this far.
+        sure = np.maximum(goals / MARGIN, 4 * damping**most / (1 - damping)) + 1e-11
+        return Correction(values[:-1], partial(self._wrong, y, sure, replies), replaces=True)
+
+    def _wrong(self, y: Array, sure: Array, replies: list[Reply]) -> list[Reply]:
+        found = self.problem.residual(normalized(beside(replies)[:-1]), y)[1]
+        return self.authors_of(~(found <= sure), replies)
+
+
+class _Verdict(ResidualVerdict):
+    def at_zero(self) -> tuple[Array, Finding]:
+        """The default start is not zero, so it cannot pass unseen."""
+        return self._y, self._of_zero(np.zeros(self._y.shape[1], bool), False)
