@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import grpc
 
 from polylin_common.arrays import CHUNK_BYTES, Array
-from polylin_common.errors import InvalidInput, Overloaded, Unavailable, UnknownSystem
+from polylin_common.errors import InvalidInput, Overloaded, PolyLinError, Unavailable, UnknownSystem
 from polylin_common.frames import Frame, frames, reader
 from polylin_common.rpc import ConnectionLost, error_from, join_address, open_channel, split_address
 from polylin_common.security import Security
@@ -69,6 +69,24 @@ class Connection:
     def once(self, method: str, request: Any, timeout: float | None) -> Any:
         with self._calling(self._method(method).future, request, timeout) as future:
             return future.result()
+
+    def upload(self, method: str, messages: Iterator[bytes]) -> Any:
+        """Messages may come from the user's code, whose errors gRPC would log and hide."""
+        failures: list[BaseException] = []
+
+        def guarded() -> Iterator[bytes]:
+            try:
+                yield from messages
+            except Exception as error:
+                # The master refuses a stream that ends early, and keeps nothing of it.
+                failures.append(error)
+
+        try:
+            return self.once(method, guarded(), None)
+        except PolyLinError:
+            if failures:
+                raise failures[0] from None
+            raise
 
     def solve(
         self, first: pb.SolveStreamRequest, arrays: list[Array], timeout: float, short: bool

@@ -47,6 +47,28 @@ def dense(size: int, seed: int = 0) -> Array:
     return matrix
 
 
+class Kernel:
+    """A Gaussian kernel matrix plus `ridge` I, whose rows are computed when they are sliced."""
+
+    def __init__(self, points: Array, length: float, ridge: float) -> None:
+        self.points, self.length, self.ridge = points, length, ridge
+        self.shape = (len(points), len(points))
+
+    def __getitem__(self, rows: slice) -> Array:
+        from scipy.spatial.distance import cdist
+
+        block = cdist(self.points[rows], self.points, "sqeuclidean")
+        block *= -0.5 / self.length**2
+        np.exp(block, out=block)
+        block[np.arange(len(block)), np.arange(len(self.points))[rows]] += self.ridge
+        return block
+
+
+def kernel(size: int, length: float = 0.1, ridge: float = 1e-3, seed: int = 0) -> Kernel:
+    """That for random points of the unit square: positive definite, and ill-conditioned."""
+    return Kernel(np.random.default_rng(seed).random((size, 2)), length, ridge)
+
+
 def graph(nodes: int, edges: int, seed: int = 0) -> Any:
     """The adjacency matrix of a random directed graph in which a few nodes draw most edges."""
     random = np.random.default_rng(seed)

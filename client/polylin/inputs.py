@@ -1,7 +1,8 @@
 """Turning what users pass into arrays that can be sent."""
 
+import contextlib
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput
 from polylin_common.matrices import to_arrays
 from polylin_common.operators import panels
+
+# A lazy matrix is asked for about so much at a time, or for one row of its chunks up to the second.
+SLICE_BYTES, LARGEST_SLICE_BYTES = 16 << 20, 512 << 20
 
 
 def numbers(name: str, value: Any) -> Array:
@@ -35,13 +39,77 @@ def columns(name: str, value: Any) -> Array:
     return array[:, None] if array.ndim == 1 else array
 
 
+class LazyRows:
+    """A dense matrix that is read by row slices: an HDF5, Zarr or Dask array, or the like."""
+
+    def __init__(self, name: str, source: Any, first: Array) -> None:
+        self._name, self._source = name, source
+        self.shape = (int(source.shape[0]), first.shape[1])
+        self.ndim, self.dtype = 2, first.dtype
+        if "complex" in str(getattr(source, "dtype", "")):
+            self.dtype = np.dtype(complex)
+
+    @classmethod
+    def of(cls, name: str, source: Any) -> "LazyRows | None":
+        """None for what is in memory anyway, or cannot be sliced by rows."""
+        shape = getattr(source, "shape", None)
+        in_memory = isinstance(source, np.ndarray) or hasattr(source, "iloc")
+        if in_memory or not (isinstance(shape, Sequence) and len(shape) == 2):
+            return None
+        if not all(isinstance(size, int | np.integer) and size > 0 for size in shape):
+            return None
+        try:
+            first = source[0:1]
+        except (TypeError, KeyError):
+            if hasattr(source, "__getitem__") and not hasattr(source, "__array__"):
+                raise
+            return None
+        if hasattr(source, "__array__") and np.shape(first) != (1, shape[1]):
+            return None
+        return cls(name, source, _rows_of(name, first, slice(0, 1), shape[1]))
+
+    def panels(self, dtype: np.dtype[Any]) -> Iterator[Array]:
+        count, width = self.shape
+        step = max(1, SLICE_BYTES // (width * dtype.itemsize))
+        # A stored chunk is decoded whole for any of its rows, so slices end where chunks do.
+        with contextlib.suppress(AttributeError, TypeError, LookupError):
+            height = int(np.ravel(self._source.chunks[0])[0])
+            if 0 < height * width * dtype.itemsize <= LARGEST_SLICE_BYTES:
+                step = max(1, step // height) * height
+        for rows in panels(count, 1, step):
+            block = _rows_of(self._name, self._source[rows], rows, width)
+            if block.dtype.kind == "c" and dtype.kind != "c":
+                raise InvalidInput(
+                    f"{self._name} starts real, and is complex from row {rows.start} on; "
+                    "give it a complex `dtype`"
+                )
+            yield from _converted(block, dtype)
+
+
+def _rows_of(name: str, piece: Any, rows: slice, width: int) -> Array:
+    block, wanted = numbers(name, piece), (rows.stop - rows.start, width)
+    if block.shape != wanted:
+        raise InvalidInput(
+            f"rows {rows.start}:{rows.stop} of {name} have the shape {block.shape}, not {wanted}"
+        )
+    return block
+
+
+def _converted(array: Array, dtype: np.dtype[Any]) -> Iterator[Array]:
+    for rows in panels(len(array), array[:1].size * dtype.itemsize):
+        yield np.ascontiguousarray(array[rows], dtype)
+
+
 class MatrixUpload:
-    """Matrices on their way to the master. A dense one is converted a panel at a time."""
+    """Matrices on their way to the master. A dense one is read and converted a panel at a time."""
 
     def __init__(self, matrices: Mapping[str, Any]) -> None:
-        checked = {name: _matrix(name, value) for name, value in matrices.items()}
-        self._dtype = np.dtype(complex if any(map(np.iscomplexobj, checked.values())) else float)
-        self._arrays = to_arrays(checked)
+        self._arrays: dict[str, Any] = {}
+        for name, value in matrices.items():
+            matrix = _matrix(name, value)
+            self._arrays |= to_arrays({name: matrix}) if sparse.issparse(matrix) else {name: matrix}
+        is_complex = any(array.dtype.kind == "c" for array in self._arrays.values())
+        self._dtype = np.dtype(complex if is_complex else float)
         self.specs = [
             ArraySpec(name, self._dtype_of(name).name, array.shape)
             for name, array in self._arrays.items()
@@ -53,13 +121,16 @@ class MatrixUpload:
     def panels(self) -> Iterator[Array]:
         for name, array in self._arrays.items():
             dtype = self._dtype_of(name)
-            for rows in panels(len(array), array[:1].size * dtype.itemsize):
-                yield np.ascontiguousarray(array[rows], dtype)
+            yield from (
+                array.panels(dtype) if isinstance(array, LazyRows) else _converted(array, dtype)
+            )
 
 
 def _matrix(name: str, value: Any) -> Any:
     label = "Q" if name == "q" else "the matrix"
-    matrix: Any = value if sparse.issparse(value) else numbers(label, value)
+    matrix: Any = value
+    if not sparse.issparse(value):
+        matrix = LazyRows.of(label, value) or numbers(label, value)
     if name == "q" and matrix.ndim == 1:
         matrix = sparse.diags_array(columns(label, matrix)[:, 0])
     if matrix.ndim != 2 or 0 in matrix.shape:
