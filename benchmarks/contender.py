@@ -48,10 +48,14 @@ class InProcess(Contender):
     """NumPy or SciPy in the harness's own process, on all cores."""
 
     def __init__(
-        self, name: str, solve: Callable[..., Any], set_up: Callable[[], Any] | None = None
+        self,
+        name: str,
+        solve: Callable[..., Any],
+        set_up: Callable[[], Any] | None = None,
+        family: str = "",
     ) -> None:
         """`solve` is given the result of `set_up`, if there is one."""
-        super().__init__(name)
+        super().__init__(name, family)
         self._solve, self._set_up = solve, set_up
         self._prepared: list[Any] = []
 

@@ -6,6 +6,7 @@ import socket
 import sys
 import threading
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -23,6 +24,7 @@ from benchmarks.peers import petsc_solvers, petsc_trials
 from benchmarks.peers.grpc_relay import RawMessages
 from benchmarks.problems import PROBLEMS
 from benchmarks.processes import Children, first_line, own, python
+from benchmarks.quotas import MOUNT, Quotas
 from benchmarks.results import Row, Rows, Target
 from polylin import gallery
 
@@ -171,6 +173,19 @@ def test_conditions_hit_the_children_of_their_victim():
         assert child.status() != psutil.STATUS_STOPPED
         kill(parent.pid)
         assert parent.wait(60) < 0
+
+
+def test_a_quota_holds_a_process_and_is_removed():
+    with Quotas() as quotas, Children() as children:
+        child = children.start([sys.executable, "-c", "import time; time.sleep(60)"])
+        try:
+            quotas.hold([child.pid])
+        except Missing as reason:
+            pytest.skip(str(reason))
+        name = re.search(r"polylin-bench-\w+", Path(f"/proc/{child.pid}/cgroup").read_text())[0]
+        (group,) = [*MOUNT.glob(name), *MOUNT.glob(f"cpu/{name}")]
+        assert any("15000" in file.read_text() for file in group.glob("cpu.[cm][fa][sx]*"))
+    assert not group.exists()
 
 
 def test_peak_memory_counts_child_processes():

@@ -16,6 +16,7 @@ NAMES = (
     "transport",
     "pagerank",
     "inverse",
+    "kernel",
     "paper",
 )
 

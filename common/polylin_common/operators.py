@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 # one column does. That does not pay for so few.
 FEW_COLUMNS = 3
 CACHED_BYTES = 384 << 10
+# Up to this many, that copy is still much of the time. It is a sixth quicker as the right factor.
+SOME_COLUMNS, PANEL_ROWS = 32, 128
 
 
 def panels(rows: int, row_bytes: int, limit: int = CHUNK_BYTES, first: int = 0) -> Iterator[slice]:
@@ -31,19 +33,22 @@ def product(matrix: Any, x: Array) -> Array:
     """`matrix @ x` for 2-D x, without the complex copy of a real matrix that NumPy would make."""
     if x.dtype.kind == "c" and matrix.dtype.kind != "c":
         return np.ascontiguousarray(matrix @ np.ascontiguousarray(x).view(float)).view(complex)
-    if 1 < x.shape[1] <= FEW_COLUMNS and isinstance(matrix, np.ndarray):
+    if 1 < x.shape[1] <= SOME_COLUMNS and isinstance(matrix, np.ndarray):
         return _by_panels(matrix, x)
     return matrix @ x
 
 
 def _by_panels(matrix: Array, x: Array) -> Array:
-    """Each column in turn, on a panel that stays in the cache."""
-    step = CACHED_BYTES // max(1, matrix[:1].nbytes)
-    if not (matrix.flags.c_contiguous and 4 <= step <= len(matrix) // 4):
+    """A few columns take turns on a panel that stays in the cache."""
+    few = x.shape[1] <= FEW_COLUMNS
+    step = CACHED_BYTES // max(1, matrix[:1].nbytes) if few else PANEL_ROWS
+    suits = matrix.flags.c_contiguous and matrix.nbytes >= 16 * CACHED_BYTES
+    if not (suits and 4 <= step <= len(matrix) // 4):
         return matrix @ x
-    whole, columns = len(matrix) - len(matrix) % step, np.ascontiguousarray(x.T)[:, :, None]
-    products = matrix[:whole].reshape(-1, 1, step, matrix.shape[1]) @ columns
-    return np.vstack([products.transpose(0, 2, 1, 3).reshape(whole, -1), matrix[whole:] @ x])
+    whole, columns = len(matrix) - len(matrix) % step, np.ascontiguousarray(x.T)
+    stack = matrix[:whole].reshape(-1, step, matrix.shape[1])
+    products = (stack[:, None] @ columns[:, :, None])[..., 0] if few else columns @ stack.mT
+    return np.vstack([products.mT.reshape(whole, -1), matrix[whole:] @ x])
 
 
 def adjoint_product(matrix: Any, x: Array) -> Array:

@@ -14,6 +14,7 @@ from polylin_common import machine, records
 from polylin_common.arrays import CHUNK_BYTES, ArraySpec, Assembler, chunks
 from polylin_common.errors import InvalidInput
 from polylin_common.frames import frame, reader
+from polylin_common.operators import product
 from polylin_common.wire import from_message, to_message
 from polylin_proto.v1 import solver_pb2 as pb
 
@@ -88,6 +89,31 @@ def test_the_memory_limit_follows_the_cgroup(tmp_path, line, file):
         (tmp_path / path).parent.mkdir(parents=True)
         (tmp_path / path).write_text(text + "\n")
     assert machine.memory_limit(tmp_path) == 123456
+
+
+@pytest.mark.parametrize(
+    ("line", "files", "quota"),
+    [
+        ("0::/pod/box", {"pod/cpu.max": "15000 100000", "pod/box/cpu.max": "max 100000"}, 0.15),
+        ("0::/", {"cpu.max": "max 100000"}, np.inf),
+        ("3:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "250", "cpu/cpu.cfs_period_us": "100"}, 2.5),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, np.inf),
+    ],
+)
+def test_the_cpu_quota_follows_the_cgroup(tmp_path, line, files, quota):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for path, text in (files | {"proc/self/cgroup": line}).items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(text + "\n")
+    assert machine.cpu_quota(tmp_path) == quota
+
+
+@pytest.mark.parametrize("columns", [1, 2, 3, 4, 32, 33])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_product_by_panels_is_the_product(columns, dtype):
+    random = np.random.default_rng(0)
+    matrix, x = random.standard_normal((1031, 900)).astype(dtype), random.random((900, columns))
+    np.testing.assert_allclose(product(matrix, x), np.dot(matrix, x), atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,13 @@ def test_the_row_of_an_inner_point_is_the_stencil(matrix, stencil):
     np.testing.assert_allclose(matrix(3).toarray()[4].reshape(3, 3), stencil)
 
 
+def test_the_kernel_computes_any_slice_of_its_rows():
+    kernel = gallery.kernel(30, length=0.3, ridge=0.5)
+    squares = ((kernel.points[:, None] - kernel.points) ** 2).sum(axis=2)
+    whole = np.exp(-squares / (2 * 0.3**2)) + 0.5 * np.eye(30)
+    np.testing.assert_allclose(kernel[7:40], whole[7:])
+
+
 def test_a_grid_needs_a_dimension():
     with pytest.raises(InvalidInput, match="at least one dimension"):
         gallery.poisson(4, 0)

@@ -1,3 +1,4 @@
+import asyncio
 import math
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from polylin_common.schemes.base import Matrices, Shape
 from polylin_master.cluster.calibration import Calibration
 from polylin_master.planning.cost import hedging_pays, round_cost
 from polylin_master.planning.planner import Planner, Workload, check_options, layout_of
+from polylin_proto.v1.worker_pb2 import ProbeResponse
 from tests.reference import build_method
 
 EIGHT = CostModel(workers=8)
@@ -75,6 +77,47 @@ def test_redundant_workers_are_held_back_only_on_shared_cores():
     assert not hedging_pays(EIGHT, layout)
     copying = replace(layout, work=0, traffic=1 << 30)
     assert hedging_pays(replace(EIGHT, cores=2), copying) and not hedging_pays(EIGHT, copying)
+
+
+def test_under_cpu_quotas_the_code_wins_and_distance_buys_depth():
+    shared = replace(EIGHT, cores=2, beta1=5e-4, beta2=2e-9, message_seconds=2e-4)
+    assert best(shared).plan.scheme == "replicated"
+    held = replace(shared, cores=8, cpu_share=0.15)
+    assert (best(held).plan.scheme, best(held).plan.depth) == ("polylin", 1)
+    far = best(replace(held, beta1=0.1)).plan
+    assert far.scheme == "polylin" and far.depth > 1
+
+
+def test_at_the_papers_size_the_masters_link_is_counted():
+    size, model = 168_000, CostModel(workers=160)
+    found = best(model, Shape(size), scheme="polylin", depth=2)
+    assert found.master_bytes == 160 * found.bytes_per_worker
+    assert found.seconds > found.master_bytes / model.master_bandwidth + found.compute_seconds
+    wide = best(replace(model, master_bandwidth=math.inf), Shape(size), scheme="polylin", depth=2)
+    assert 0 < wide.master_seconds < found.master_seconds / 2
+
+
+class Probed:
+    """A worker on a host of 8 cores, which gets `share` of one when all of them run."""
+
+    host, capacity, threads = "one", 8, 1
+
+    def __init__(self, quota, share):
+        self._response = ProbeResponse(compute_rate=1e10, cpu_quota=quota, share=share)
+
+    async def probe(self, request):
+        return self._response
+
+
+@pytest.mark.parametrize(
+    ("quota", "share", "expected"),
+    [(0, 1, (8, 1.0)), (0.15, 0.15, (8, 0.15)), (2, 0.25, (2, 1.0)), (0.5, 0.06, (1, 0.5))],
+)
+def test_probes_tell_a_quota_of_ones_own_from_a_shared_one(quota, share, expected):
+    calibration, links = Calibration(), [Probed(quota, share) for _ in range(8)]
+    asyncio.run(calibration.refresh(links))
+    model = calibration.model(links)
+    assert (model.cores, model.cpu_share) == expected
 
 
 def test_live_rounds_correct_the_parameter_that_dominates():

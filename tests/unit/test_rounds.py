@@ -132,6 +132,17 @@ def test_a_small_lie_fails_the_check_and_the_audit_names_the_liar(source_name, e
     assert check.audit(projection, scheme, steps, answers) == {3: kind}
 
 
+def test_every_shorter_round_is_checked_without_reading_the_matrix():
+    a, (x, b) = gallery.contraction(40), np.random.default_rng(0).standard_normal((2, 40, 2))
+    check = RoundCheck(Matrices(Operator(a)))
+    check.keep((1.0,) * 12, prefixes=True)
+    for count in range(1, 13):
+        steps = Steps(x, Source("b", b), (1.0,) * count)
+        result = plain_steps(a, x, b, steps.weights)
+        result[3, 1] += 1e-6
+        assert check.passing(check.known(steps.weights), steps, result, 1).tolist() == [True, False]
+
+
 def test_the_check_follows_the_scale_of_a_single_step():
     x, tiny = np.ones((40, 1)), 1e-13 * gallery.dense(40)
     steps, check = Steps(x, None, (1.0,)), RoundCheck(Matrices(Operator(tiny)))

@@ -24,7 +24,7 @@ from polylin_master.problems.base import require_square
 from polylin_master.problems.linear import RECTANGULAR
 from polylin_master.scaling import balance
 
-# A spectrum this wide, in whatever units, means a diagonal entry that is as good as zero.
+# A spectrum this wide, in whatever units, means that the diagonal tells little.
 JACOBI_RADIUS = 1e3
 # A forecast for a sparse matrix spends only this many products on its spectrum.
 GLANCE_STEPS = 8
@@ -50,7 +50,7 @@ class Jacobi(StepMethod):
         method, size, item = known or cls.build(problem, 0), problem.rows, problem.dtype.itemsize
         spectrum = Spectrum.of(method.a, GLANCE_STEPS) if problem.sparse else method.spectrum
         if spectrum.radius > JACOBI_RADIUS:
-            raise InvalidInput("an entry of the diagonal is as good as zero")
+            raise InvalidInput("the diagonal is too weak beside the other entries")
         # If it is hard, take it for a plane grid.
         steps = expected_steps(spectrum, size, int(3 * size**0.5))
         if problem.sparse:
@@ -85,7 +85,9 @@ def hermitian_scaling(matrix: Any) -> Stored:
     """What makes it Hermitian with a unit diagonal; nothing if it is not so but for that."""
     diagonal = np.array(matrix.diagonal())
     signs = np.sign(diagonal.real)
-    if diagonal.imag.any() or not (signs * signs[0] * abs(diagonal) >= np.finfo(float).tiny).all():
+    # A product B B^H may leave rounding in the imaginary parts.
+    real = abs(diagonal.imag) <= 1e-15 * abs(diagonal.real)
+    if not (real & (signs * signs[0] * abs(diagonal) >= np.finfo(float).tiny)).all():
         return {}
     root = 1 / np.sqrt(np.abs(diagonal))
     hermitian = is_hermitian(Operator(matrix, 0.0, root, root))

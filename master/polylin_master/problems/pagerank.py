@@ -40,7 +40,7 @@ class PageRank(Problem):
         # Maps ranks to the part of the next ranks that arrives along edges.
         self.walk = sparse.csr_array(transition.T)
         # The share of each node's rank that goes to the personalization.
-        self.jumps = np.where(out == 0, 1, 1 - self.damping)
+        self.jumps = np.where(out == 0, 1.0, 1 - self.damping)
         # Power steps to the default tolerance: a third of what the worst graph needs.
         self.expected_steps = math.ceil(math.log(1e-8) / math.log(max(self.damping, 0.01)) / 3)
 

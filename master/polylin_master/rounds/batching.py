@@ -120,7 +120,7 @@ class Batcher:
     async def run(self, seat: Seat, round: Round, deadline: float) -> Outcome:
         self._expected.discard(seat)
         loop, line = asyncio.get_running_loop(), seat.line
-        if line.suspects or (isinstance(round, Call) and not round.joinable):
+        if line.suspects or not line.shares or (isinstance(round, Call) and not round.joinable):
             return await self._alone(seat, round, deadline)
         lingering = self._expected and loop.time() < self._linger_until
         if not (self._waiting or lingering or (self._busy and self._busy >= line.lanes)):

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 # After the timeout, the driver gets this long, or a few rounds, to hand back its last iterate.
 GRACE_SECONDS = 0.5
+# SciPy's sparse products take three times as long for two columns as for one, and then grow slowly.
+FEWEST_TO_SHARE_SPARSE = 8
 _SHALLOWER = "plan the system again with a smaller depth, or with the scheme 'replicated'"
 ROUNDING_GREW = f"a round failed its check, as its steps magnify rounding errors; {_SHALLOWER}"
 MOST_DISAGREE = (
@@ -80,6 +82,12 @@ class Line:
         """How many rounds it takes to keep the workers busy, as some are only under way."""
         cost = round_cost(self._model, self._deployment.layout, self._deployment.layout.fewest)
         return self.copies * int(cost.total / (cost.total - cost.beta1))
+
+    @property
+    def shares(self) -> bool:
+        """Whether enough solves are running to gain from sharing rounds."""
+        sparse = self._deployment.method.problem.sparse
+        return not sparse or self._deployment.users >= FEWEST_TO_SHARE_SPARSE
 
     def patience(self, deadline: float, columns: int) -> float:
         """Until when to wait for a round."""
