@@ -70,6 +70,7 @@ def test_only_a_large_matrix_is_sketched_unasked(cluster):
     large, y = gallery.dense(2100), np.ones(2100)
     system = cluster.preprocess(polylin.Linear(large, "inverse"))
     sketched, exact = system.solve(y), system.solve(y, verify="exact")
+    assert [system.solve(y, x0=x0).rounds for x0 in (exact.x, y)] == [0, 1]
     system.drop()
     assert (sketched.verified, exact.verified) == ("sketch", "exact")
     assert true_residual(large, sketched.x, y) <= 1e-8 and sketched.error_estimate < 1e-8

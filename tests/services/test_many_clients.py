@@ -8,6 +8,7 @@ import pytest
 
 import polylin
 from polylin import gallery
+from polylin_common import machine
 from tests.reference import plain_steps, relative_error, true_residual
 from tests.stack import eventually, frozen
 
@@ -71,7 +72,18 @@ def test_an_overflow_a_timeout_and_a_cancellation_harm_no_other_solve(stack):
     assert late.exception().result.outcome == "timeout"
     assert isinstance(cancelled.exception(), KeyboardInterrupt)
     assert shared_rounds(master) > 100
+    assert master.metric("polylin_iterations_total") > 300 * CLIENTS
     assert {info.state for info in client.workers()} == {"alive"}
+
+
+def test_an_overflow_does_not_excuse_the_failed_checks_of_others(stack):
+    client, master, workers = stack.cluster(4)
+    u, v = np.linalg.qr(YS[:2, :60].T)[0].T
+    problem = polylin.Iteration(np.eye(60) / 2 + 1e7 * np.outer(u, v))
+    system, ys = client.preprocess(problem, scheme="polylin", depth=4), [1.0] * 8 + [1e307] * 4
+    calls = [partial(system.solve, np.full(60, y), iterations=4) for y in ys]
+    for future in together(master, workers, calls)[:8]:
+        assert future.exception().result.outcome == "unstable"
 
 
 @pytest.mark.parametrize("method", ["jacobi", "direct"])
@@ -89,13 +101,14 @@ def test_a_faulty_worker_spoils_no_shared_round(stack, method, fault):
         assert true_residual(matrix, future.result().x, y) <= 1e-8
     others = [info for info in client.workers() if info.address != workers[0].address]
     assert {info.state for info in others} == {"alive"} and shared_rounds(master)
+    if fault != "death":
+        eventually(lambda: system.solve(YS[0]) and master.metric("polylin_workers_faulty"))
 
 
-def test_the_columns_of_a_ranking_are_divided_among_copies(cluster):
+def test_the_columns_of_a_ranking_are_divided_among_copies(stack):
+    client, master, _ = stack.cluster(2)
     adjacency, y = gallery.graph(400, 3000), np.abs(YS.T)
-    ranks = [
-        cluster.preprocess(polylin.PageRank(adjacency, method=method)).solve(y, rtol=1e-11)
-        for method in ("sweeps", "power")
-    ]
-    assert (ranks[0].method, ranks[0].rounds, ranks[1].method) == ("sweeps", 1, "power")
-    assert abs(ranks[0].x - ranks[1].x).sum(axis=0).max() < 2e-10
+    swept = client.preprocess(polylin.PageRank(adjacency, method="sweeps")).solve(y, rtol=1e-11)
+    assert (swept.rounds, master.metric("polylin_rounds_total")) == (1, min(2, machine.cores()))
+    power = client.preprocess(polylin.PageRank(adjacency, method="power")).solve(y, rtol=1e-11)
+    assert abs(swept.x - power.x).sum(axis=0).max() < 2e-10

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from polylin_common.errors import NotEnoughWorkers
 from polylin_master.rounds import batching
 from polylin_master.rounds.batching import Batcher, Seat
 from polylin_master.rounds.line import PartlyChecked
@@ -16,7 +17,7 @@ class Line:
     """A round doubles x. One with a negative column fails its check in that column."""
 
     suspects, last_resort, shares = (), 1.0, True
-    poll = SimpleNamespace(seconds=[])
+    poll = SimpleNamespace(seconds=[], stuck=lambda: NotEnoughWorkers("stuck"))
 
     def __init__(self, lanes=1):
         self.lanes, self.batcher, self.rounds = lanes, Batcher(), []
@@ -30,7 +31,7 @@ class Line:
         self.branches -= 1
 
     def patience(self, deadline, columns):
-        return None
+        return deadline + 0.01 * columns
 
     async def run(self, round, deadline, solves=1):
         self.rounds.append(round.x[0].tolist())
@@ -39,11 +40,13 @@ class Line:
             return 2 * round.x
         raise PartlyChecked(2 * round.x, passed) if solves > 1 else Unverified("bad")
 
-    async def solve(self, value, weights=(1.0,), timeout=60):
+    async def solve(self, value, weights=(1.0,), timeout=60, rounds=1):
         seat, deadline = Seat(self), asyncio.get_running_loop().time() + timeout
         try:
-            steps = Steps(np.full((3, 1), float(value)), None, weights)
-            return (await self.batcher.run(seat, steps, deadline))[0][0, 0]
+            x = np.full((3, 1), float(value))
+            for _ in range(rounds):
+                x, _ = await self.batcher.run(seat, Steps(x, None, weights), deadline)
+            return x[0, 0]
         finally:
             self.batcher.leave(seat)
 
@@ -67,11 +70,13 @@ async def settled():
 
 @pytest.fixture(autouse=True)
 def patient(monkeypatch):
-    monkeypatch.setattr(batching, "PATIENCE_SECONDS", 60)
+    """Nothing here may depend on a wait running out."""
+    for name in ("PATIENCE_SECONDS", "LINGER", "MAX_LINGER_SECONDS"):
+        monkeypatch.setattr(batching, name, 1e9)
 
 
 def scenario(test):
-    return lambda: asyncio.run(test())
+    return lambda: asyncio.run(asyncio.wait_for(test(), 30))
 
 
 @scenario
@@ -81,6 +86,24 @@ async def test_the_first_solve_starts_at_once_and_the_rest_go_together():
     assert line.rounds == [[1]]
     assert await line.finish(tasks) == [2, 4, 6, 8, 10]
     assert line.rounds == [[1], [2, 3, 4], [5]]
+
+
+@scenario
+async def test_solves_fall_into_step_and_the_lane_waits_for_none_that_has_asked():
+    line = Line()
+    tasks = await line.begin(line.solve(1, rounds=4), line.solve(3, rounds=3), line.solve(5))
+    assert await line.finish(tasks) == [16, 24, 10]
+    assert line.rounds == [[1], [2, 3, 5], [4, 6], [8, 12]]
+
+
+@scenario
+async def test_a_solve_times_out_of_a_shared_round_and_the_others_stay():
+    line = Line()
+    tasks = await line.begin(line.solve(1), line.solve(2), line.solve(3, timeout=1))
+    tasks[0].cancel()
+    await asyncio.wait(tasks[2:])
+    _, kept, late = await line.finish(tasks)
+    assert kept == 4 and isinstance(late, NotEnoughWorkers) and line.rounds == [[1], [2, 3]]
 
 
 @scenario

@@ -44,6 +44,12 @@ def test_one_round_reaches_the_ranks_of_networkx(seed, damping):
         assert abs(found - list(ranks.values())).sum() <= 2e-11 / (1 - damping)
 
 
+def test_a_solve_that_stops_early_reports_its_true_residual():
+    workers, y = Workers(np.roll(np.eye(9), -1, 1), "sweeps", kind="pagerank"), np.eye(9, 1)
+    report, x = workers.solve(y, max_iterations=1)
+    assert report.residuals == pytest.approx(workers.method.problem.residual(x, y)[1])
+
+
 @pytest.mark.parametrize("scale", [1e-320, 1e308])
 def test_the_size_of_a_personalization_does_not_matter(scale):
     workers, y = Workers(weighted(30, 200, 0), "sweeps", kind="pagerank"), np.ones((30, 2))

@@ -27,9 +27,6 @@ def refinement(
 ) -> Rounds[Failure | None]:
     """`correct` is given the residuals of some columns, and which columns those are."""
     job.driver = "refinement"
-    if job.verdict.sketching and job.steps_left and not job.rounds:
-        # The residual of an x0 would cost a pass over the matrix, and save no round.
-        job.start_afresh()
     if job.from_zero and job.steps_left:
         residual, finding = job.verdict.at_zero()
         job.accept(job.z, finding)

@@ -159,8 +159,13 @@ class Method(ABC):
 
     @property
     def work_beside_sketch(self) -> int:
-        """The bytes that the master may read for each column between two rounds, at most."""
+        """The bytes of dense matrix that the master may read for a column between two rounds."""
         return self.problem.matrix.nbytes
+
+    @property
+    def round_work(self) -> int:
+        """The bytes of its own arrays that it reads then, whichever verdict is in use."""
+        return 0
 
     @property
     def has_sketches(self) -> bool:

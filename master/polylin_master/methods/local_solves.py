@@ -46,6 +46,15 @@ class Factored(LocalSolves):
     def adopt(self, gauge: ErrorGauge) -> None:
         self.gauge, self.warning = gauge, SINGULAR * gauge.singular
 
+    def drive(self, job: Job, scheme: Scheme) -> Rounds[Failure | None]:
+        fresh = job.options.iterations is None and job.steps_left and not job.rounds
+        if fresh and job.verdict.sketching and not job.from_zero:
+            # The residual of an x0 that does not pass would cost a pass, and save no round.
+            seen = job.verdict.estimate(job.z)
+            if not (seen and seen.passed.all()):
+                job.start_afresh()
+        return super().drive(job, scheme)
+
     def require_regular(self) -> None:
         if self.gauge and self.gauge.singular:
             raise Singular("the matrix is numerically singular")

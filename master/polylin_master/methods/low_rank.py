@@ -86,7 +86,7 @@ class LowRank(Jacobi):
         factor, vector = method._derived["factor"], problem.rows * problem.dtype.itemsize
         seconds = 0.1 + 5e-9 * problem.matrix.nbytes
         seconds += dense_seconds(5 * factor.size * len(factor), problem.dtype)
-        work = 2 * factor.nbytes + VECTOR_PASSES * vector
+        work = method.round_work + VECTOR_PASSES * vector
         return Forecast(seconds, method.workload(0), lambda: method, round_work=work)
 
     @cached_property
@@ -94,7 +94,7 @@ class LowRank(Jacobi):
         return None if self.problem.dtype.kind == "c" else self.twin()
 
     @property
-    def work_beside_sketch(self) -> int:
+    def round_work(self) -> int:
         return 2 * self._derived["factor"].nbytes
 
     def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:

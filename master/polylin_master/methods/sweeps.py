@@ -1,6 +1,7 @@
 """PageRank by Gauss-Seidel sweeps. Each copy holds the whole graph, so a solve is one round."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Self
 
@@ -90,5 +91,6 @@ class Sweeps(WholeSolves):
 
 class _Verdict(ResidualVerdict):
     def at_zero(self) -> tuple[Array, Finding]:
-        """The default start is not zero, so it cannot pass unseen."""
-        return self._y, self._of_zero(np.zeros(self._y.shape[1], bool), False)
+        """The default start is not zero, so it cannot pass unseen. No residual is above 2."""
+        unseen = self._of_zero(np.zeros(self._y.shape[1], bool), False)
+        return self._y, replace(unseen, plain=2 * self.reference, scaled=2 * self.reference)

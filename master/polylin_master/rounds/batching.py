@@ -8,6 +8,7 @@ goes wrong in a shared round, the solves that it concerns repeat it alone.
 
 import asyncio
 import itertools
+import logging
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
@@ -16,14 +17,18 @@ from typing import Any
 import numpy as np
 
 from polylin_common.arrays import Array
+from polylin_common.errors import PolyLinError
 from polylin_common.schemes.base import Source
 from polylin_master.rounds.line import Line, PartlyChecked
-from polylin_master.rounds.round import Call, Reply, Round
+from polylin_master.rounds.poll import PlanChanged
+from polylin_master.rounds.round import Call, Reply, Round, Unverified
+
+log = logging.getLogger(__name__)
 
 # Wider rounds gain little, and the master must copy them.
 MAX_COLUMNS, MAX_BYTES = 128, 32 << 20
 # A lane waits this share of its last round for that round's solves to ask for their next.
-LINGER = 0.25
+LINGER, MAX_LINGER_SECONDS = 0.25, 0.1
 # A round may be stuck for want of workers that the next can do without. So nobody waits for a lane
 # for more than this many rounds, or seconds if that is longer.
 PATIENCE_ROUNDS, PATIENCE_SECONDS = 4, 1.0
@@ -63,7 +68,9 @@ class _Team:
     def __init__(self, seats: list[Seat]) -> None:
         self.seats = seats
         self.line = min((seat.line for seat in seats), key=lambda line: line.last_resort).branch()
-        self.running: asyncio.Task[None] | None = None
+        self.running: asyncio.Task[list[Outcome | None]] | None = None
+        # Of the round that runs.
+        self.columns = 0
         self._sources: list[Source] = []
         self._joined: Source | None = None
 
@@ -75,23 +82,22 @@ class _Team:
             else:
                 self.line.close()
 
-    async def run(self, tickets: list[_Ticket]) -> None:
-        rounds = [ticket.round for ticket in tickets]
-        passed = np.ones(sum(each.operation.columns for each in rounds), bool)
+    async def run(self, rounds: list[Round]) -> list[Outcome | None]:
+        passed = np.ones(self.columns, bool)
         try:
             result = await self.line.run(self._join(rounds), None, len(rounds))
         except PartlyChecked as partly:
             result, passed = partly.x, partly.passed
-        except Exception:
-            result, passed = [], ~passed
-        stop = 0
-        for ticket in tickets:
-            own = slice(stop, stop := stop + ticket.round.operation.columns)
-            if not ticket.share.done():
-                good = passed[own].all()
-                ticket.share.set_result(
-                    _outcome(_columns(result, own), self.line) if good else None
-                )
+        except Exception as error:
+            # Whichever solve the cause belongs to meets it again, alone, and reports it.
+            expected = isinstance(error, PolyLinError | PlanChanged | Unverified)
+            log.info("a shared round failed: %r", error, exc_info=not expected)
+            return [None] * len(rounds)
+        stops = itertools.accumulate((each.operation.columns for each in rounds), initial=0)
+        return [
+            _outcome(_columns(result, own), self.line) if passed[own].all() else None
+            for own in itertools.starmap(slice, itertools.pairwise(stops))
+        ]
 
     def _join(self, rounds: list[Round]) -> Round:
         first, sources = rounds[0], [each.source for each in rounds if each.source]
@@ -103,8 +109,7 @@ class _Team:
             first, x=np.hstack(xs) if xs else None, source=self._joined if sources else None
         )
         if isinstance(joined, Call):
-            columns = sum(each.operation.columns for each in rounds)
-            return replace(joined, operation=replace(first.operation, columns=columns))
+            return replace(joined, operation=replace(first.operation, columns=self.columns))
         return joined
 
 
@@ -163,9 +168,8 @@ class Batcher:
         if ticket.turn.done():
             if not (team := ticket.turn.result()):
                 return None
-            columns = round.operation.columns * len(team.seats)
             try:
-                async with asyncio.timeout_at(team.line.patience(deadline, columns)):
+                async with asyncio.timeout_at(team.line.patience(deadline, team.columns)):
                     if outcome := await ticket.share:
                         return outcome
             except TimeoutError:
@@ -179,7 +183,7 @@ class Batcher:
         self._busy -= 1
         self._expected.update(seats)
         self._round_seconds = now - start
-        self._linger_until = now + LINGER * self._round_seconds
+        self._linger_until = now + min(LINGER * self._round_seconds, MAX_LINGER_SECONDS)
         self._dispatch()
 
     def _dispatch(self) -> None:
@@ -226,12 +230,17 @@ class Batcher:
                     seat.team.release(seat)
                 seat.team = team
         start = asyncio.get_running_loop().time()
-        team.running = asyncio.create_task(team.run(tickets))
+        team.columns = sum(ticket.round.operation.columns for ticket in tickets)
+        team.running = asyncio.create_task(team.run([ticket.round for ticket in tickets]))
         for ticket in tickets:
             ticket.turn.set_result(team)
 
-        def ended(task: asyncio.Task[None]) -> None:
+        def ended(task: asyncio.Task[list[Outcome | None]]) -> None:
             self._free([seat for seat in seats if seat.team is team], start)
+            outcomes = [None] * len(tickets) if task.cancelled() else task.result()
+            for ticket, outcome in zip(tickets, outcomes, strict=True):
+                if not ticket.share.done():
+                    ticket.share.set_result(outcome)
 
         team.running.add_done_callback(ended)
 

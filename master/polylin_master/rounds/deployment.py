@@ -25,6 +25,7 @@ class Deployment:
     # For a round; running averages.
     predicted_seconds: float = 0.0
     measured_seconds: float = 0.0
+    measured_columns: float = 1.0
     # The solves that are using it.
     users: int = 0
     # Whether the method's set-up rounds have been run, and held while they run.

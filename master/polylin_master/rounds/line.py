@@ -91,7 +91,8 @@ class Line:
 
     def patience(self, deadline: float, columns: int) -> float:
         """Until when to wait for a round."""
-        grace = GRACE_SECONDS + 3 * self._deployment.measured_seconds * columns
+        wider = max(1.0, columns / self._deployment.measured_columns)
+        grace = GRACE_SECONDS + 3 * self._deployment.measured_seconds * wider
         return max(deadline, asyncio.get_running_loop().time()) + grace
 
     async def run(
@@ -112,6 +113,7 @@ class Line:
                     result = await self._result(round, poll, decoder, solves > 1)
             self._account(round, poll, decoder, time.monotonic() - start)
             self._metrics.batch_solves.observe(solves)
+            self._metrics.iterations.inc(round.steps * solves)
             return result
         except TimeoutError:
             raise poll.stuck() from None
@@ -207,7 +209,7 @@ class Line:
             accuse(reply)
         if wrong:
             return None
-        if not np.isfinite(x).all():
+        if not (shared or np.isfinite(x).all()):
             # The workers overflowed as the master would, and every driver looks for that.
             return x
         raise Unverified(ROUNDING_GREW)
@@ -219,7 +221,6 @@ class Line:
                 link.pace.observe(request.latency, request.late_after, now)
                 metrics.replies["used" if slot in decoder.slots else "late"].inc()
         metrics.rounds[self._scheme.plan.scheme].inc()
-        metrics.iterations.inc(round.steps)
         metrics.round_seconds.observe(seconds)
         metrics.amplification.observe(decoder.amplification)
         if self._hedging or self.copies > 1:
@@ -232,6 +233,7 @@ class Line:
         weight = 0.1 if deployment.measured_seconds else 1.0
         deployment.predicted_seconds += weight * (cost.total - deployment.predicted_seconds)
         deployment.measured_seconds += weight * (seconds - deployment.measured_seconds)
+        deployment.measured_columns += weight * (columns - deployment.measured_columns)
         # The work of other rounds is only an estimate, so they say little about the machines.
         if isinstance(round, Steps) and columns == 1 and self._alone():
             self._model = self._cluster.calibration.observe(self._model, cost, seconds)

@@ -167,6 +167,7 @@ class RunningSolve:
             job, reading = self._job, judging
             if sketched and (job is None or job.verdict.sketching):
                 reading = sketch.VECTORS * y.nbytes + method.work_beside_sketch * y.shape[1]
+            reading += method.round_work * y.shape[1]
             if job is None or not job.rounds:
                 return reading
             job.out_of_time = loop.time() >= self.deadline

@@ -88,7 +88,8 @@ def reopen(entry: Entry, record: Record) -> Method:
     stored, options = load(entry), record.problem
     problem = PROBLEMS[options.kind](options, stored)
     # In format 1 there are no groups, and the method's arrays lie beside the upload.
-    derived = {**stored, **load(entry, options.method)}
+    # A kind that once had a single method may have stored it as "auto".
+    derived = {**stored, **(load(entry, options.method) or load(entry, "auto"))}
     method = METHODS[options.kind][options.method](problem, derived)
     method.warning = method.warning or record.warning
     return method
