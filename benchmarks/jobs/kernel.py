@@ -8,7 +8,7 @@ import psutil
 from scipy.linalg import lapack
 
 from benchmarks.bench import Bench
-from benchmarks.checks import RTOL, Array, Check, right_hand_side, within
+from benchmarks.checks import RTOL, Array, Check, right_hand_side, solves
 from benchmarks.cluster import POLYLIN, Cluster
 from benchmarks.peaks import Peaks
 from benchmarks.processes import own
@@ -24,13 +24,7 @@ CHOLESKY = "Cholesky"
 def run(bench: Bench) -> None:
     matrix = gallery.kernel(bench.size(24_000, 1_200))
     y, case = right_hand_side(matrix.shape[0]), f"N = {matrix.shape[0]:,}"
-    pieces = list(panels(len(y), y.nbytes, 16 << 20))
-
-    def residual(x: Array) -> float:
-        product = np.concatenate([matrix[rows] @ x for rows in pieces])
-        return np.linalg.norm(y - product) / np.linalg.norm(y)
-
-    check = within(RTOL, y.shape, residual)
+    check = solves(matrix, y)
     for name, measure in ((POLYLIN, _ours), (CHOLESKY, _cholesky)):
         if bench.wants_contender(name):
             row = Row(case, "quiet", name)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
+from polylin_common.operators import panels
 
 
 def poisson(side: int, dimensions: int = 2) -> Any:
@@ -62,6 +63,10 @@ class Kernel:
         np.exp(block, out=block)
         block[np.arange(len(block)), np.arange(len(self.points))[rows]] += self.ridge
         return block
+
+    def __matmul__(self, x: Array) -> Array:
+        size = len(self.points)
+        return np.concatenate([self[rows] @ x for rows in panels(size, 8 * size, 16 << 20)])
 
 
 def kernel(size: int, length: float = 0.1, ridge: float = 1e-3, seed: int = 0) -> Kernel:

@@ -19,6 +19,9 @@ SLICE_BYTES, LARGEST_SLICE_BYTES = 16 << 20, 512 << 20
 
 def numbers(name: str, value: Any) -> Array:
     """An array of numbers in whatever dtype it has, so that a mapped file is not copied."""
+    if hasattr(value, "__dask_graph__"):
+        # Its own conversion would drop a mask.
+        value = value.compute()
     if np.ma.is_masked(value):
         raise InvalidInput(f"{name} has masked entries; fill them first")
     try:
@@ -83,7 +86,8 @@ class LazyRows:
                     f"{self._name} starts real, and is complex from row {rows.start} on; "
                     "give it a complex `dtype`"
                 )
-            yield from _converted(block, dtype)
+            # The source may reuse its buffer for the next slice, before these have been sent.
+            yield from _converted(block, dtype, copy=True)
 
 
 def _rows_of(name: str, piece: Any, rows: slice, width: int) -> Array:
@@ -95,9 +99,9 @@ def _rows_of(name: str, piece: Any, rows: slice, width: int) -> Array:
     return block
 
 
-def _converted(array: Array, dtype: np.dtype[Any]) -> Iterator[Array]:
+def _converted(array: Array, dtype: np.dtype[Any], copy: bool | None = None) -> Iterator[Array]:
     for rows in panels(len(array), array[:1].size * dtype.itemsize):
-        yield np.ascontiguousarray(array[rows], dtype)
+        yield np.array(array[rows], dtype, order="C", copy=copy)
 
 
 class MatrixUpload:

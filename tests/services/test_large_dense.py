@@ -1,6 +1,7 @@
 """Dense matrices that are streamed by rows, sketched, or too large to invert."""
 
 import json
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -8,7 +9,12 @@ import pytest
 
 import polylin
 from polylin import gallery, inputs
-from tests.reference import true_residual
+from polylin_common.records import CostModel, PlanOptions
+from polylin_master.limits import Limits
+from polylin_master.methods import inverse
+from polylin_master.methods.choice import Choice
+from polylin_master.planning.resources import Resources
+from tests.reference import build_method, true_residual
 from tests.stack import run_cli
 
 M, Y = gallery.dense(90), np.ones(90)
@@ -42,6 +48,24 @@ def test_an_hdf5_dataset_is_read_by_whole_chunks(cluster, tmp_path, dtype, monke
         system = cluster.preprocess(stored)
     assert true_residual(M.astype(dtype), system.solve(Y).x, Y) <= 1e-8
     assert [rows.start for rows in asked] == [0, *range(0, 90, 16)]
+
+
+def test_a_source_may_reuse_its_buffer(cluster):
+    buffer = np.empty_like(M)
+
+    def get(rows):
+        return np.positive(M[rows], out=buffer[: len(M[rows])])
+
+    assert true_residual(M, cluster.preprocess(Rows(get)).solve(Y).x, Y) <= 1e-8
+
+
+def test_a_lazy_mask_is_not_dropped(cluster):
+    def get(rows):
+        masked = np.ma.masked_equal(M[rows], 1)
+        return SimpleNamespace(__dask_graph__=None, compute=lambda: masked)
+
+    with pytest.raises(polylin.InvalidInput, match="masked entries"):
+        cluster.preprocess(Rows(get))
 
 
 def failing_late(rows):
@@ -95,9 +119,18 @@ def test_auto_takes_low_rank_where_the_inverse_does_not_fit_and_keeps_it(stack):
     assert system.solve(y, iterations=2).method == "jacobi"
 
 
+@pytest.mark.parametrize(("ridge", "method"), [(1e-3, "low-rank"), (1e-7, "inverse")])
+def test_auto_prefers_factors_where_rounding_would_stop_cg(ridge, method, monkeypatch):
+    monkeypatch.setattr(inverse, "dense_seconds", lambda *_: 1000)
+    problem = build_method(gallery.kernel(1200, 0.3, ridge)[:]).problem
+    resources = Resources.described(CostModel(4), Limits(memory=1 << 32), hedging=False)
+    picks = [each.name for each in Choice(problem, "auto", PlanOptions(), resources).picks()]
+    assert next(name for name in picks if name != "jacobi") == method
+
+
 def test_the_flags(env):
-    line = "solve gallery:dense:200 --method inverse --verify sketch --json"
+    line = "solve gallery:kernel:200 --method low-rank --verify sketch --json"
     assert json.loads(run_cli(*line.split(), env=env).stdout)["verified"] == "sketch"
-    line = "plan --size 168000 --workers 160 --cpu-share 0.5 --master-bandwidth 2e9"
+    line = "plan --size 168000 --workers 160 --cpu-share 0.5 --master-bandwidth 2GB"
     text = run_cli(*line.split()).stdout
     assert "50% of the time" in text and "the master's link 2 GB/s" in text

@@ -105,6 +105,16 @@ def test_a_faulty_worker_spoils_no_shared_round(stack, method, fault):
         eventually(lambda: system.solve(YS[0]) and master.metric("polylin_workers_faulty"))
 
 
+def test_a_timeout_within_a_long_local_solve_blames_no_worker(stack):
+    client, _, workers = stack.cluster(2, misbehaving=True)
+    system = client.preprocess(polylin.PageRank(gallery.graph(400, 3000), method="sweeps"))
+    for worker in workers:
+        worker.behave("busy")
+    with pytest.raises(polylin.NotConverged, match="had not ended their round") as caught:
+        system.solve(timeout=0.3)
+    assert caught.value.result.outcome == "timeout" and 0 < caught.value.result.residual < 2
+
+
 def test_the_columns_of_a_ranking_are_divided_among_copies(stack):
     client, master, _ = stack.cluster(2)
     adjacency, y = gallery.graph(400, 3000), np.abs(YS.T)

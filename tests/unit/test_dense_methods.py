@@ -77,5 +77,5 @@ def test_low_rank_solves_any_definite_matrix(matrix):
 
 @pytest.mark.parametrize("kind", ["general", "indefinite"])
 def test_low_rank_refuses_other_matrices(kind):
-    with pytest.raises(InvalidInput, match="not Hermitian and definite"):
+    with pytest.raises(InvalidInput, match=r"not Hermitian.*low-rank needs"):
         build_method(of_kind(kind, float), method="low-rank")

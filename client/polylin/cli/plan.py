@@ -9,7 +9,7 @@ import typer
 import polylin
 from polylin.cli.options import AsJson, Planning, Reading, Where, flags
 from polylin.cli.sources import MATRIX_HELP, Method, read_matrix
-from polylin.cli.terminal import print_json, print_table, say
+from polylin.cli.terminal import note, print_json, print_table, say
 from polylin_common.errors import InvalidInput
 from polylin_common.records import Comparison, CostModel, Estimate
 from polylin_common.units import format_bytes, format_seconds, parse_bytes
@@ -27,15 +27,17 @@ class Described:
     cores: Annotated[int | None, _described("Workers that can compute at once: all.", min=1)] = None
     cpu_share: Annotated[float | None, _described("A worker's CPU quota, up to 1.")] = None
     master_bandwidth: Annotated[
-        float | None, _described("Bytes per second between the master and all workers: 1e9.")
+        str | None, _described("Bytes per second between the master and all workers: 1GB.")
     ] = None
 
     def model(self, workers: int | None) -> CostModel:
         if workers is None:
-            raise InvalidInput("give --master or --local, or describe a cluster with --workers")
+            raise InvalidInput(
+                "give --master or --local, or describe a cluster with --workers; the flags that "
+                "describe one do not apply to a live cluster"
+            )
         given = {k: v for k, v in dataclasses.asdict(self).items() if v is not None}
-        if self.memory:
-            given["memory"] = parse_bytes(self.memory)
+        given |= {name: parse_bytes(size) for name, size in given.items() if isinstance(size, str)}
         return CostModel(workers, **given)
 
 
@@ -56,6 +58,8 @@ def plan(
     """Compare plans by the cost model, on a live cluster or a described one."""
     if [matrix, size, where.system].count(None) != 2:
         raise InvalidInput("give one of a matrix, --size and --system")
+    if not matrix and method != "auto":
+        note("--method is only for a matrix, and is ignored")
     live = (where.master or where.local or where.system) and described == Described()
     model = None if live else described.model(planning.workers)
     options = planning.options()
@@ -91,7 +95,7 @@ def _print(comparison: Comparison, show_all: bool) -> None:
         f"{model.workers} workers on {model.cores or model.workers} cores: "
         f"beta_1 {format_seconds(model.beta1)}, beta_2 {model.beta2 * 1e9:.3g} ns/B, "
         f"compute {format_bytes(model.compute_rate)}/s"
-        + f" for {model.cpu_share:.0%} of the time" * (model.cpu_share < 1)
+        + f" for {100 * model.cpu_share:.3g}% of the time" * (model.cpu_share < 1)
         + f", the master's link {format_bytes(model.master_bandwidth)}/s"
     )
     print()

@@ -135,6 +135,8 @@ def _made_up_rhs(matrix: Any) -> tuple[Any, bool]:
     """M times ones, and True; unless that is only rounding, and so would test nothing."""
     import numpy as np
 
+    if isinstance(matrix, polylin.gallery.Kernel):
+        return matrix @ np.ones(matrix.shape[1]), True
     dtype = complex if matrix.dtype.kind == "c" else float
     y = np.asarray(matrix.sum(axis=1, dtype=dtype)).ravel()
     # The first row is enough to tell, nearly always, without a copy of the whole matrix.

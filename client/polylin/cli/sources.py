@@ -9,11 +9,12 @@ import polylin
 from polylin.cli.options import Reading, flags
 from polylin_common.errors import InvalidInput
 
-MATRIX_HELP = "A matrix file, or gallery:poisson:SIDE or gallery:dense:N for a generated one."
+MATRIX_HELP = "A matrix file, or a generated gallery:poisson:SIDE, :dense:N or :kernel:N."
 Method = Annotated[
     str,
     typer.Option(
-        help="auto, direct, inverse, low-rank, multigrid, jacobi, gauss-seidel or gradient."
+        help="auto, direct, inverse, low-rank, multigrid, jacobi, gauss-seidel or gradient; "
+        "for PageRank, sweeps or power."
     ),
 ]
 _fit, _graph = flags("Least squares"), flags("PageRank")
@@ -23,8 +24,14 @@ def read_matrix(argument: str, reading: Reading) -> Any:
     if not argument.startswith("gallery:"):
         return polylin.files.read_matrix(argument, **reading.options())
     kind, _, size = argument.removeprefix("gallery:").partition(":")
-    if kind not in ("poisson", "dense") or not size.isdecimal() or not 0 < int(size) < 1 << 20:
-        raise InvalidInput(f"{argument!r} is not gallery:poisson:SIDE or gallery:dense:N")
+    if (
+        kind not in ("poisson", "dense", "kernel")
+        or not size.isdecimal()
+        or not 0 < int(size) < 1 << 20
+    ):
+        raise InvalidInput(
+            f"{argument!r} is not gallery:poisson:SIDE or gallery:dense:N or :kernel:N"
+        )
     return getattr(polylin.gallery, kind)(int(size))
 
 

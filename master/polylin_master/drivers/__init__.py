@@ -9,7 +9,7 @@ import numpy as np
 from polylin_common.errors import InvalidInput
 from polylin_common.records import Report, SolveOptions
 from polylin_master.drivers.job import Failure, Job
-from polylin_master.rounds.round import Rounds, Unverified
+from polylin_master.rounds.round import Rounds, Unfinished, Unverified
 from polylin_master.verdict.base import FEW_DIGITS
 
 __all__ = ["Job", "check_options", "judge"]
@@ -49,7 +49,9 @@ def judge(job: Job, drive: Callable[[], Rounds[Failure | None]]) -> Rounds[Repor
             yield from job.stop_sketching()
             failure = yield from drive()
     except Unverified as cause:
-        failure = Failure("unstable", str(cause))
+        failure = Failure(cause.outcome, str(cause))
+        if isinstance(cause, Unfinished):
+            yield from job.examine(job.z)
     report = Report("completed", "", (), job.iterations, job.rounds, driver=job.driver)
     reached = ""
     if job.options.iterations is None:

@@ -20,9 +20,11 @@ class LocalSolves(Method):
 
     def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:
         if options.scheme == "polylin":
+            others = {"pagerank": "'power'", "least-squares": "'inverse' or 'gradient'"}
+            coded = others.get(self.problem.options.kind, "'jacobi' or 'inverse'")
             raise InvalidInput(
                 f"the {self.name} method keeps copies, since its shards cannot be erasure-coded; "
-                "leave the scheme and the splits open, or use the method 'jacobi' or 'inverse'"
+                f"leave the scheme and the splits open, or use the method {coded}"
             )
         return one_step_per_round(self.name, options)
 

@@ -21,6 +21,7 @@ from polylin_master.drivers.krylov import krylov
 from polylin_master.drivers.spectrum import ARNOLDI_STEPS, ritz_values
 from polylin_master.methods.base import Forecast, dense_seconds, one_step_per_round
 from polylin_master.methods.glance import VECTOR_PASSES, expected_steps
+from polylin_master.methods.inverse import Inverse
 from polylin_master.methods.jacobi import Jacobi, hermitian_scaling
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
@@ -35,8 +36,12 @@ RANK_SHARE, LEAST_RANK, MOST_RANK = 1 / 32, 500, 1000
 BLOCK = 25
 # What is left of the unit diagonal below this is rounding.
 EXHAUSTED = 1e-12
-NOT_DEFINITE = (
-    "the matrix is not Hermitian and definite; low-rank needs that, and 'inverse' does not"
+# Above this condition number, rounding may keep the residual of a random y over the default rtol.
+MOST_CONDITION = 4e7
+NOT_DEFINITE = "the matrix is not Hermitian and definite; low-rank needs that, unlike 'inverse'"
+NOT_HERMITIAN = (
+    "the matrix is not Hermitian to within rounding, or its diagonal is not of one sign; low-rank "
+    "needs both, so give it (M + M^H) / 2, or use 'inverse'"
 )
 
 
@@ -48,7 +53,7 @@ class LowRank(Jacobi):
     def derive(cls, problem: Problem, memory: int) -> Stored:
         require_square(problem.matrix, RECTANGULAR)
         if not (scaling := hermitian_scaling(problem.matrix)):
-            raise InvalidInput(NOT_DEFINITE)
+            raise InvalidInput(NOT_HERMITIAN)
         unit, size = Operator(problem.matrix, 0.0, scaling["left"], scaling["right"]), problem.rows
         rank = min(max(LEAST_RANK, int(RANK_SHARE * size)), MOST_RANK, (size + 1) // 2)
         rank = max(1, min(rank, memory // (2 * size * problem.dtype.itemsize)))
@@ -84,6 +89,10 @@ class LowRank(Jacobi):
         if not method.spectrum.definite:
             raise InvalidInput(NOT_DEFINITE)
         factor, vector = method._derived["factor"], problem.rows * problem.dtype.itemsize
+        # The squared length of T's longest row is 1 less 1 over the preconditioner's condition.
+        condition = 1 / max(1 - np.vdot(factor[-1], factor[-1]).real, 1e-16)
+        if condition > MOST_CONDITION and Inverse.fits(problem, resources):
+            raise InvalidInput(f"a condition number near {condition:.0e} calls for factors")
         seconds = 0.1 + 5e-9 * problem.matrix.nbytes
         seconds += dense_seconds(5 * factor.size * len(factor), problem.dtype)
         work = method.round_work + VECTOR_PASSES * vector

@@ -33,7 +33,7 @@ class Resources:
         if not 1 <= model.master_bandwidth <= math.inf:
             raise InvalidInput("the master's bandwidth must be at least a byte a second")
         if not 1e-6 <= model.cpu_share <= 1:
-            raise InvalidInput(f"a CPU share must be above 0 and at most 1, not {model.cpu_share}")
+            raise InvalidInput(f"a CPU share must be from 1e-6 to 1, not {model.cpu_share}")
         room = [math.inf if model.memory is None else model.memory] * model.workers
         return cls(model, room, KERNELS, limits, hedging)
 

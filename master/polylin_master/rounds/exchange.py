@@ -8,12 +8,22 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from polylin_common.arrays import Array
+from polylin_common.errors import NotEnoughWorkers
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.rounds.batching import Seat
 from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.line import Line
 from polylin_master.rounds.quorum import tolerable_amplification
-from polylin_master.rounds.round import Blame, Call, Pause, Reply, Round, Rounds, Unverified
+from polylin_master.rounds.round import (
+    Blame,
+    Call,
+    Pause,
+    Reply,
+    Round,
+    Rounds,
+    Unfinished,
+    Unverified,
+)
 from polylin_master.threads import INLINE_BYTES, compute, in_turn
 
 MAX_TRACED_ROUNDS = 2000
@@ -98,6 +108,10 @@ class Exchange:
         ]
         try:
             replies = [reply for each in await asyncio.gather(*tasks) for reply in each]
+        except NotEnoughWorkers:
+            if self._deployment.placement.shortfall:
+                raise
+            raise Unfinished("the workers had not ended their round; raise the timeout") from None
         finally:
             for line, task in zip(lines, tasks, strict=True):
                 task.cancel()

@@ -30,6 +30,7 @@ GRACE_SECONDS = 0.5
 FEWEST_TO_SHARE_SPARSE = 8
 _SHALLOWER = "plan the system again with a smaller depth, or with the scheme 'replicated'"
 ROUNDING_GREW = f"a round failed its check, as its steps magnify rounding errors; {_SHALLOWER}"
+TOO_LARGE = "a round's numbers are too near overflow to be checked; scale y down"
 MOST_DISAGREE = (
     "a round failed its check, and most replies differ from the master's own, so either those "
     f"workers are faulty or the steps magnify rounding errors; for the second, {_SHALLOWER}"
@@ -212,7 +213,7 @@ class Line:
         if not (shared or np.isfinite(x).all()):
             # The workers overflowed as the master would, and every driver looks for that.
             return x
-        raise Unverified(ROUNDING_GREW)
+        raise Unverified(TOO_LARGE if np.abs(x).max() > 1e300 else ROUNDING_GREW)
 
     def _account(self, round: Round, poll: Poll, decoder: Decoder, seconds: float) -> None:
         metrics, deployment, now = self._metrics, self._deployment, time.monotonic()

@@ -109,6 +109,14 @@ class Pause:
 class Unverified(Exception):
     """Thrown into a driver, in place of a round that failed its check through no worker's fault."""
 
+    outcome = "unstable"
+
+
+class Unfinished(Unverified):
+    """The same for a whole local solve, which live workers had not ended at the timeout."""
+
+    outcome = "timeout"
+
 
 Round = Steps | Call
 T = TypeVar("T")

@@ -70,7 +70,10 @@ def admit_vectors(
     # A real system solves for the real and imaginary parts as two right-hand sides.
     cast = {n: np.ascontiguousarray(v, dtype).view(problem.dtype) for n, v in arrays.items()}
     if dtype != problem.dtype:
-        problem.check(cast["y"])
+        try:
+            problem.check(cast["y"])
+        except InvalidInput:
+            raise InvalidInput("x0 must be real for this problem") from None
     return cast["y"], cast.get("x0"), dtype != problem.dtype
 
 
