@@ -11,6 +11,9 @@ from google.protobuf.message import Message
 
 from polylin_common.arrays import Array, chunk_pieces
 
+# Up to this size, protobuf's copies take less time than our Python.
+SMALL_BYTES = 64 << 10
+
 
 class Frame(NamedTuple):
     # Its own `data` is to be ignored.
@@ -28,8 +31,12 @@ def frame(message: Message, pieces: Sequence[memoryview]) -> bytes:
     return b"".join([header, *pieces, message.SerializeToString()])
 
 
-def frames(first: Message, arrays: Iterable[Array]) -> Iterator[bytes]:
+def frames(first: Any, arrays: Iterable[Array]) -> Iterator[bytes]:
     """A stream: `first` with the first chunk of the arrays, then the other chunks alone."""
+    if isinstance(arrays, list) and sum([array.nbytes for array in arrays]) <= SMALL_BYTES:
+        first.data = b"".join([array.tobytes() for array in arrays])
+        yield first.SerializeToString()
+        return
     for pieces in chunk_pieces(arrays):
         yield frame(first, pieces)
         first = type(first)()
@@ -40,8 +47,11 @@ def reader(message_type: type[Message]) -> Callable[[bytes], Frame]:
     tag = _tag(message_type)
 
     def read(raw: bytes) -> Frame:
-        start, stop = _leading_field(raw) if raw and raw[0] == tag else (0, 0)
-        message: Any = message_type.FromString(raw[stop:])
+        if len(raw) <= SMALL_BYTES or raw[0] != tag:
+            message: Any = message_type.FromString(raw)
+            return Frame(message, memoryview(message.data))
+        start, stop = _leading_field(raw)
+        message = message_type.FromString(raw[stop:])
         return Frame(message, memoryview(message.data) or memoryview(raw)[start:stop])
 
     return read

@@ -132,7 +132,7 @@ class SolverServicer:
             response.single_reply = True
             await context.write(frame(response, [raw_bytes(array) for array in arrays.values()]))
             return
-        for message in frames(response, arrays.values()):
+        for message in frames(response, [*arrays.values()]):
             await context.write(message)
 
     @reports_errors

@@ -162,7 +162,7 @@ class Link:
         metrics.requests.inc()
         for name, array in arrays.items():
             (metrics.round_bytes["sent"] if name == "x" else metrics.rhs_bytes).inc(array.nbytes)
-        for data in frames(message, arrays.values()):
+        for data in frames(message, [*arrays.values()]):
             await call.write(data)
 
     async def _read(self, call: Any) -> None:
