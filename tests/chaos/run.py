@@ -63,17 +63,29 @@ def register(client):
         x = steps.solve(y, iterations=10, timeout=TIMEOUT).x
         return relative_error(x, plain_steps(a, 0 * y, y, [1] * 10)) < 1e-9
 
-    def to_tolerance(matrix, problem, **options):
+    def to_tolerance(matrix, problem, verify="auto", **options):
         system = client.preprocess(problem, **plan, **options)
 
         def job(random):
             y = random.standard_normal((matrix.shape[0], random.integers(1, 4)))
-            return true_residual(matrix, system.solve(y, timeout=TIMEOUT).x, y) <= 1e-8
+            x = system.solve(y, timeout=TIMEOUT, verify=verify).x
+            return true_residual(matrix, x, y) <= 1e-8
 
         return job
 
+    kernel, links = gallery.kernel(150, 0.3)[:], gallery.graph(200, 3000)
+    sweeps = client.preprocess(polylin.PageRank(links, method="sweeps"), **plan)
+
+    def ranks(random):
+        y = random.dirichlet(np.ones(200), random.integers(1, 4)).T
+        x = sweeps.solve(y, timeout=TIMEOUT).x
+        moved = 0.85 * links.T @ (x / np.maximum(links.sum(axis=1), 1)[:, None])
+        return abs(moved + (1 - moved.sum(axis=0)) * y - x).sum(axis=0).max() <= 1.001e-8
+
     return {
         "exact": exact,
+        "sweeps": ranks,
+        "low-rank": to_tolerance(kernel, polylin.Linear(kernel, "low-rank"), "sketch"),
         "coded": to_tolerance(dense, dense, scheme="polylin", depth=2),
         "inverse": to_tolerance(dense, polylin.Linear(dense, "inverse"), scheme="polylin"),
         "sparse": to_tolerance(mesh, mesh, scheme="replicated", depth=8),
