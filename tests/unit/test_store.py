@@ -3,10 +3,25 @@ import json
 import os
 
 import numpy as np
+import psutil
 import pytest
 
 from polylin_common.errors import DamagedSystem, DiskFull, InvalidInput, StorageError
+from polylin_master.systems.mapping import map_array
 from polylin_master.systems.store import MANIFEST, Store
+
+
+@pytest.mark.parametrize("array", [np.eye(3) * 1j, np.arange(5), np.zeros(0), np.ones((1, 700))])
+@pytest.mark.parametrize("copy_on_write", [False, True])
+def test_a_mapping_holds_no_descriptor_and_ends_with_its_last_view(tmp_path, array, copy_on_write):
+    np.save(path := tmp_path / "a.npy", array)
+    view = map_array(path, copy_on_write)[:]
+    np.testing.assert_array_equal(view, array, strict=True)
+    assert view.flags.writeable == copy_on_write
+    assert str(path) not in [file.path for file in psutil.Process().open_files()]
+    assert str(path) in [each.path for each in psutil.Process().memory_maps()]
+    del view
+    assert str(path) not in [each.path for each in psutil.Process().memory_maps()]
 
 
 class Crash(BaseException):

@@ -23,6 +23,7 @@ import xxhash
 from polylin_common.arrays import CHUNK_BYTES, DTYPES, Array, ArraySpec, Demultiplexer, raw_bytes
 from polylin_common.errors import DamagedSystem, DiskFull, InvalidInput, StorageError
 from polylin_common.units import format_bytes
+from polylin_master.systems.mapping import map_array
 
 FORMAT = 2
 MANIFEST = "manifest.json"
@@ -121,9 +122,7 @@ class Entry:
     def arrays(self, group: str = "") -> dict[str, Array]:
         # Copy-on-write, because SciPy sorts the indices of a sparse matrix in place.
         return {
-            name.rpartition("_")[2]: np.asarray(
-                np.load(self._path(name), "c" if "." in name else "r")
-            )
+            name.rpartition("_")[2]: map_array(self._path(name), copy_on_write="." in name)
             for name in list(self._checksums)
             if _group(name) == group
         }
