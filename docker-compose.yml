@@ -55,6 +55,8 @@ services:
   client:
     <<: *polylin
     profiles: [client]
+    # For --local, whose master keeps the matrix there.
+    tmpfs: [/tmp]
     environment:
       POLYLIN_MASTER: master:7070
       POLYLIN_TOKEN: ${POLYLIN_TOKEN:-}

@@ -1,6 +1,7 @@
 """Calls to the master: credentials, deadlines, retries and cancellation."""
 
 import contextlib
+import os
 import random
 import time
 from collections.abc import Callable, Generator, Iterator
@@ -27,13 +28,24 @@ GRACE_SECONDS = 30.0
 # A master that answers no ping for this long is taken for gone.
 PATIENCE_SECONDS = 15
 
+_inherited: list[grpc.Channel] = []
+
 
 class Connection:
     def __init__(self, address: str, security: Security, retry: bool) -> None:
         self.address = join_address(*split_address(address, MASTER_PORT))
         self._metadata = security.metadata
         self._retry = retry
-        self._channel = open_channel(grpc, self.address, security, PATIENCE_SECONDS)
+        self._security = security
+        self._closed = False
+        # Known once the master has given one. An older release sends progress regardless.
+        self._has_single_reply = False
+        # Kept alive for as long as the connection is in use.
+        self.owner: object = None
+        self._open()
+
+    def _open(self) -> None:
+        self._channel = open_channel(grpc, self.address, self._security, PATIENCE_SECONDS)
         stub, channel, path = SolverStub(self._channel), self._channel, "/polylin.v1.Solver/"
         solved = reader(pb.SolveStreamResponse)
         # The calls that carry arrays take messages that are serialized already.
@@ -44,15 +56,12 @@ class Connection:
         self._methods["SolveStream"] = channel.stream_stream(path + "SolveStream", None, solved)
         # A stream of one message each way is a unary call, which spares two threads.
         self._methods["short solve"] = channel.unary_unary(path + "SolveStream", None, solved)
-        self._closed = False
-        # Known once the master has given one. An older release sends progress regardless.
-        self._has_single_reply = False
-        # Kept alive for as long as the connection is in use.
-        self.owner: object = None
+        self._pid = os.getpid()
 
     def close(self) -> None:
         self._closed = True
-        self._channel.close()
+        if self._pid == os.getpid():
+            self._channel.close()
 
     def call(self, method: str, request: Any, timeout: float = SHORT_TIMEOUT) -> Any:
         """A call that is safe to repeat as it is."""
@@ -124,6 +133,10 @@ class Connection:
     def _method(self, name: str) -> Any:
         if self._closed:
             raise Unavailable(f"the connection to {self.address} is closed")
+        if self._pid != os.getpid():
+            # A forked child must neither use nor close the socket that it shares with its parent.
+            _inherited.append(self._channel)
+            self._open()
         return self._methods[name]
 
     @contextlib.contextmanager

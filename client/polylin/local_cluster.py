@@ -48,7 +48,12 @@ class LocalCluster(Cluster):
     ) -> None:
         self.token = secrets.token_urlsafe(24)
         self._processes: list[subprocess.Popen[bytes]] = []
-        self._log = tempfile.TemporaryFile()  # noqa: SIM115
+        try:
+            self._log = tempfile.TemporaryFile()  # noqa: SIM115
+        except OSError:
+            raise Unavailable(
+                "a local cluster needs a temporary folder that it can write to; set TMPDIR to one"
+            ) from None
         self._stop = weakref.finalize(self, _stop, self._processes, self._log, os.getpid())
         memory = worker_memory or int(machine.memory_limit() * MEMORY_SHARE / max(1, workers))
         try:

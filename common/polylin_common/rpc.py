@@ -50,6 +50,8 @@ _CHANNEL_OPTIONS = [
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 1_000),
     ("grpc.use_local_subchannel_pool", 1),
+    # A name that moves to a new address would not be looked up again for 30 s.
+    ("grpc.dns_min_time_between_resolutions_ms", 500),
     # Callers retry by themselves, and gRPC would buffer whole uploads to do so.
     ("grpc.enable_retries", 0),
     # A single reply holds the whole history of a solve, which may be long.
@@ -105,6 +107,16 @@ def add_service(service: Any, servicer: object, server: grpc.aio.Server) -> None
 
 # Several errors share a status code, so the class travels in the trailers.
 _ERROR_KEY = "polylin-error"
+# Statuses without that trailer which no failing transport gives. They come from a gateway, say.
+_REFUSALS: dict[str, type[PolyLinError]] = {
+    "UNAUTHENTICATED": errors.AccessDenied,
+    "PERMISSION_DENIED": errors.AccessDenied,
+    "INVALID_ARGUMENT": InvalidInput,
+    "RESOURCE_EXHAUSTED": errors.LimitExceeded,
+} | dict.fromkeys(
+    ("NOT_FOUND", "ALREADY_EXISTS", "FAILED_PRECONDITION", "OUT_OF_RANGE", "DATA_LOSS"),
+    PolyLinError,
+)
 
 
 def reports_errors(
@@ -143,8 +155,8 @@ def error_from(failure: Any, peer: str) -> PolyLinError:
     details = failure.details() or ""
     if isinstance(kind, type) and issubclass(kind, PolyLinError):
         return kind(details)
-    if failure.code() == grpc.StatusCode.UNAUTHENTICATED:
-        return errors.AccessDenied(f"{peer} refused the call: {details}")
+    if refusal := _REFUSALS.get(failure.code().name):
+        return refusal(f"{peer} refused the call: {details}")
     if failure.code() == grpc.StatusCode.UNIMPLEMENTED:
         return PolyLinError(f"{peer} is some other service, or an older release")
     return ConnectionLost(f"cannot reach {peer}: {details.rpartition('last error: ')[2]}")

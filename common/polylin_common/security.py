@@ -1,5 +1,6 @@
 """Who may call a service: tokens, TLS, and the rule that an open port must be asked for."""
 
+import base64
 import hmac
 import ipaddress
 import socket
@@ -15,6 +16,13 @@ import grpc
 from polylin_common.errors import InvalidInput
 
 File = str | PathLike[str]
+
+# The identifiers of the keys that gRPC can serve with, as they stand in a certificate.
+_SERVER_KEYS = {
+    "RSA": "06092a864886f70d010101",
+    "P-256": "06082a8648ce3d030107",
+    "P-384": "06052b81040022",
+}
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,7 @@ class Security:
             if self.ca is not None:
                 raise InvalidInput("mutual TLS also needs this service's certificate and key")
             return None
+        _require_usable_key(self.cert, cert)
         return grpc.ssl_server_credentials(
             [(key, cert)], _read(self.ca), require_client_auth=self.ca is not None
         )
@@ -103,6 +112,14 @@ class TokenGuard(grpc.aio.ServerInterceptor):
 
 async def _deny(requests: Any, context: Any) -> Any:
     await context.abort(grpc.StatusCode.UNAUTHENTICATED, "the token is missing or wrong")
+
+
+def _require_usable_key(path: File | None, chain: bytes) -> None:
+    """With any other the service would start, and every handshake fail."""
+    own = base64.b64decode(chain.partition(b"CERTIFICATE-----")[2].partition(b"-----END")[0])
+    if not any(bytes.fromhex(identifier) in own for identifier in _SERVER_KEYS.values()):
+        kinds = ", ".join(_SERVER_KEYS)
+        raise InvalidInput(f"gRPC cannot serve with the kind of key in {path}; use one of {kinds}")
 
 
 def _read(path: File | None) -> bytes | None:

@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import errno
 import json
 import logging
 import os
 import signal
+import socket
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -102,13 +104,26 @@ def _bind(
 ) -> str:
     address = join_address(host, port)
     try:
+        _require_free(host, port)
         if credentials is None:
             return join_address(host, server.add_insecure_port(address))
         return join_address(host, server.add_secure_port(address, credentials))
-    except RuntimeError:
+    except (RuntimeError, OSError):
         raise InvalidInput(
             f"cannot listen on {address}: the port is taken, or the host is not this machine"
         ) from None
+
+
+def _require_free(host: str, port: int) -> None:
+    """gRPC is content with any one address of a name, and callers would reach a stranger."""
+    for family, kind, _, _, address in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM):
+        try:
+            with socket.socket(family, kind) as probe:
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                probe.bind(address)
+        except OSError as error:
+            if error.errno == errno.EADDRINUSE:
+                raise
 
 
 def _export(address: str, registry: CollectorRegistry) -> str:
@@ -116,13 +131,21 @@ def _export(address: str, registry: CollectorRegistry) -> str:
     ProcessCollector(registry=registry)
     disable_created_metrics()  # type: ignore[no-untyped-call]
     try:
-        server, _ = start_http_server(port, host, registry)
+        # To gRPC, 0.0.0.0 means both families.
+        both = host == "0.0.0.0" and _is_dual_stack()
+        server, _ = start_http_server(port, "::" if both else host, registry)
     except OSError as error:
         raise InvalidInput(
             f"cannot serve metrics on {address}: {error.strerror}; "
             "give --metrics another address, or 'off'"
         ) from None
     return join_address(host, server.server_port)
+
+
+def _is_dual_stack() -> bool:
+    with contextlib.suppress(OSError), socket.socket(socket.AF_INET6) as probe:
+        return not probe.getsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY)
+    return False
 
 
 async def _follow_parent(parent_pid: int, stop: asyncio.Event) -> None:

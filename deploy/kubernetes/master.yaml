@@ -26,7 +26,8 @@ metadata:
   name: polylin-master
   labels: {app.kubernetes.io/name: polylin, app.kubernetes.io/component: master}
 spec:
-  # Two masters must never share the volume or the workers, not even during a rollout.
+  # Recreate keeps a rollout from starting a second master. After an eviction, only the lock on the
+  # state directory does.
   replicas: 1
   strategy: {type: Recreate}
   selector:

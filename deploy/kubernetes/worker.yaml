@@ -46,6 +46,10 @@ spec:
       # The links would be POLYLIN_* variables, which is where flags are read from.
       enableServiceLinks: false
       terminationGracePeriodSeconds: 10
+      # By default, the workers of a dead node would be replaced only after five minutes.
+      tolerations:
+        - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 10}
+        - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 10}
       # A lost node costs every slot on it. A preference, so that a small cluster still runs.
       topologySpreadConstraints:
         - topologyKey: kubernetes.io/hostname

@@ -77,6 +77,36 @@ tests:
               summary: 25% of solves fail.
               description: The outcome label of polylin_solves_total tells how.
 
+  - name: a full queue is no failure while retries succeed
+    interval: 1m
+    input_series:
+      - {series: 'polylin_solves_total{outcome="converged"}', values: 0+11x30}
+      - {series: 'polylin_solves_total{outcome="overloaded"}', values: 0+9x30}
+    alert_rule_test:
+      - {alertname: PolyLinSolvesFailing, eval_time: 20m}
+      - {alertname: PolyLinOverloaded, eval_time: 10m}
+      - alertname: PolyLinOverloaded
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: 45% of calls find the queue full.
+              description: Clients retry, and so wait longer. Add workers, or raise --max-queue.
+
+  - name: a damaged system, at once
+    interval: 1m
+    input_series:
+      - {series: polylin_systems_damaged, values: 0 2}
+    alert_rule_test:
+      - {alertname: PolyLinDamagedSystem, eval_time: 0m}
+      - alertname: PolyLinDamagedSystem
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: 2 stored system(s) cannot be opened.
+              description: "`polylin status` gives the cause. Restore, replace or drop them."
+
   - name: a master that stays down
     interval: 1m
     input_series:

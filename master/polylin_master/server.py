@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from polylin_common.errors import InvalidInput
 from polylin_common.security import Security
 from polylin_common.service import Endpoints, serving
 from polylin_master.api.servicer import SolverServicer
@@ -48,8 +49,7 @@ async def serve(
     cluster = Cluster(workers, worker_security or Security(), metrics, quarantine, hedging)
     with contextlib.ExitStack() as stack:
         if state_dir is None:
-            scratch = tempfile.TemporaryDirectory(prefix="polylin-", ignore_cleanup_errors=True)
-            store = Store(Path(stack.enter_context(scratch)), durable=False)
+            store = Store(Path(stack.enter_context(_scratch())), durable=False)
         else:
             store = Store(state_dir)
         stack.callback(store.close)
@@ -65,3 +65,12 @@ async def serve(
             await stop.wait()
             for task in tasks:
                 task.cancel()
+
+
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    try:
+        return tempfile.TemporaryDirectory(prefix="polylin-", ignore_cleanup_errors=True)
+    except OSError:
+        raise InvalidInput(
+            "no temporary folder is writable; give --state-dir, or set TMPDIR"
+        ) from None

@@ -51,6 +51,11 @@ def test_the_documented_command_solves(stack):
     assert float(re.search(r"^residual +(\S+)$", output, re.MULTILINE)[1]) <= 1e-8
 
 
+def test_the_client_can_start_a_cluster_of_its_own(stack):
+    line = "run --rm client solve gallery:poisson:8 --local 2"
+    assert "converged" in stack.compose(*line.split())
+
+
 def test_scaling_up_adds_workers_and_scrape_targets(stack, cluster):
     matrix = polylin.gallery.dense(300)
     system = cluster.preprocess(matrix, name="growing", scheme="polylin")

@@ -71,6 +71,14 @@ def test_one_master_keeps_its_state_on_the_claim(objects):
     assert master.spec["securityContext"]["fsGroup"] == master.spec["securityContext"]["runAsGroup"]
 
 
+def test_the_workers_of_a_dead_node_are_soon_replaced(objects):
+    waits = {
+        each["key"]: each["tolerationSeconds"]
+        for each in Pod(objects, "worker").spec["tolerations"]
+    }
+    assert all(waits[f"node.kubernetes.io/{taint}"] <= 30 for taint in ("unreachable", "not-ready"))
+
+
 def test_workers_are_spread_and_disrupted_within_the_default_plan(objects):
     worker = Pod(objects, "worker")
     budget = objects["PodDisruptionBudget", "polylin-worker"]["spec"]

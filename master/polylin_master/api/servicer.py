@@ -20,7 +20,7 @@ from polylin_common.arrays import (
     raw_bytes,
     read_specs,
 )
-from polylin_common.errors import InvalidInput, Overloaded, PolyLinError, Unavailable
+from polylin_common.errors import InvalidInput, Overloaded, PolyLinError, StorageError, Unavailable
 from polylin_common.frames import Frame, frame, frames
 from polylin_common.helpers import interruptible
 from polylin_common.matrices import to_arrays
@@ -238,6 +238,7 @@ class SolverServicer:
                 (asyncio.CancelledError, "cancelled"),
                 (Overloaded, "overloaded"),
                 (Unavailable, "unavailable"),
+                (StorageError, "error"),
                 (PolyLinError, "rejected"),
             )
             outcome = next((name for kind, name in kinds if isinstance(error, kind)), "error")

@@ -289,6 +289,11 @@ class Catalog:
             metrics.family(name, text, ["system"], rows)
 
         metrics.gauge("systems", "Stored systems", lambda: len(self.systems))
+        metrics.gauge(
+            "systems_damaged",
+            "Those that could not be opened",
+            lambda: sum(bool(system.damage) for system in list(self.systems.values())),
+        )
         per_system(
             "system_redundancy", "Workers that can be lost", lambda d: d.placement.redundancy
         )

@@ -36,8 +36,8 @@ spec:
 
         - alert: PolyLinSolvesFailing
           expr: |
-            sum without (outcome) (rate(polylin_solves_total{outcome!~"converged|completed|rejected|cancelled"}[10m]))
-              / sum without (outcome) (rate(polylin_solves_total{outcome!~"rejected|cancelled"}[10m]))
+            sum without (outcome) (rate(polylin_solves_total{outcome!~"converged|completed|rejected|cancelled|overloaded"}[10m]))
+              / sum without (outcome) (rate(polylin_solves_total{outcome!~"rejected|cancelled|overloaded"}[10m]))
               > 0.1
           for: 5m
           labels:
@@ -45,6 +45,26 @@ spec:
           annotations:
             summary: "{{ $value | humanizePercentage }} of solves fail."
             description: The outcome label of polylin_solves_total tells how.
+
+        - alert: PolyLinOverloaded
+          expr: |
+            sum without (outcome) (rate(polylin_solves_total{outcome="overloaded"}[10m]))
+              / sum without (outcome) (rate(polylin_solves_total[10m]))
+              > 0.1
+          for: 15m
+          labels:
+            severity: warning
+          annotations:
+            summary: "{{ $value | humanizePercentage }} of calls find the queue full."
+            description: Clients retry, and so wait longer. Add workers, or raise --max-queue.
+
+        - alert: PolyLinDamagedSystem
+          expr: polylin_systems_damaged > 0
+          labels:
+            severity: critical
+          annotations:
+            summary: "{{ $value }} stored system(s) cannot be opened."
+            description: "`polylin status` gives the cause. Restore, replace or drop them."
 
         - alert: PolyLinMasterDown
           expr: absent(up{job="polylin-master"} == 1)
