@@ -107,16 +107,13 @@ def add_service(service: Any, servicer: object, server: grpc.aio.Server) -> None
 
 # Several errors share a status code, so the class travels in the trailers.
 _ERROR_KEY = "polylin-error"
-# Statuses without that trailer which no failing transport gives. They come from a gateway, say.
+# Without that trailer, these statuses come from a gateway or the like, and not from a broken link.
 _REFUSALS: dict[str, type[PolyLinError]] = {
     "UNAUTHENTICATED": errors.AccessDenied,
     "PERMISSION_DENIED": errors.AccessDenied,
     "INVALID_ARGUMENT": InvalidInput,
-    "RESOURCE_EXHAUSTED": errors.LimitExceeded,
-} | dict.fromkeys(
-    ("NOT_FOUND", "ALREADY_EXISTS", "FAILED_PRECONDITION", "OUT_OF_RANGE", "DATA_LOSS"),
-    PolyLinError,
-)
+    **dict.fromkeys(("RESOURCE_EXHAUSTED", "NOT_FOUND", "FAILED_PRECONDITION"), PolyLinError),
+}
 
 
 def reports_errors(

@@ -3,6 +3,7 @@
 import base64
 import hmac
 import ipaddress
+import re
 import socket
 import ssl
 from collections.abc import Awaitable, Callable
@@ -116,7 +117,8 @@ async def _deny(requests: Any, context: Any) -> Any:
 
 def _require_usable_key(path: File | None, chain: bytes) -> None:
     """With any other the service would start, and every handshake fail."""
-    own = base64.b64decode(chain.partition(b"CERTIFICATE-----")[2].partition(b"-----END")[0])
+    block = re.search(rb"(?m)^(?:\xef\xbb\xbf)?-----BEGIN [\w ]*CERTIFICATE-----([^-]*)", chain)
+    own = base64.b64decode(block[1]) if block else b""
     if not any(bytes.fromhex(identifier) in own for identifier in _SERVER_KEYS.values()):
         kinds = ", ".join(_SERVER_KEYS)
         raise InvalidInput(f"gRPC cannot serve with the kind of key in {path}; use one of {kinds}")
@@ -129,6 +131,6 @@ def _read(path: File | None) -> bytes | None:
 def _is_loopback(host: str) -> bool:
     try:
         found = socket.getaddrinfo(host, None)
-    except OSError:
+    except (OSError, UnicodeError):
         return False
     return all(ipaddress.ip_address(entry[4][0]).is_loopback for entry in found)

@@ -108,7 +108,7 @@ def _bind(
         if credentials is None:
             return join_address(host, server.add_insecure_port(address))
         return join_address(host, server.add_secure_port(address, credentials))
-    except (RuntimeError, OSError):
+    except (RuntimeError, OSError, UnicodeError):
         raise InvalidInput(
             f"cannot listen on {address}: the port is taken, or the host is not this machine"
         ) from None

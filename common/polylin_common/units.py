@@ -34,7 +34,7 @@ def parse_bytes(text: str) -> int:
     >>> parse_bytes("1.5GB"), parse_bytes("2Ki"), parse_bytes("4096"), parse_bytes("2e3")
     (1500000000, 2048, 4096, 2000)
     """
-    match = re.fullmatch(r"(\d+\.?\d*(?:e\d\d?)?) *(?:([kmgtp])(i?))?b?", text.strip().lower())
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d\d?)?) *(?:([kmgtp])(i?))?b?", text.strip().lower())
     if not match:
         raise InvalidInput(f"{text!r} is not a size; write it like 512MB or 2GiB")
     number, prefix, binary = match.groups()

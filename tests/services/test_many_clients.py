@@ -105,7 +105,7 @@ def test_a_faulty_worker_spoils_no_shared_round(stack, method, fault):
         eventually(lambda: system.solve(YS[0]) and master.metric("polylin_workers_faulty"))
 
 
-def test_a_timeout_within_a_long_local_solve_blames_no_worker(stack):
+def test_a_timeout_within_a_long_local_solve_blames_only_silent_workers(stack):
     client, _, workers = stack.cluster(2, misbehaving=True)
     system = client.preprocess(polylin.PageRank(gallery.graph(400, 3000), method="sweeps"))
     for worker in workers:
@@ -113,6 +113,8 @@ def test_a_timeout_within_a_long_local_solve_blames_no_worker(stack):
     with pytest.raises(polylin.NotConverged, match="had not ended their round") as caught:
         system.solve(timeout=0.3)
     assert caught.value.result.outcome == "timeout" and 0 < caught.value.result.residual < 2
+    with frozen(*(each.pid for each in workers)), pytest.raises(polylin.NotEnoughWorkers):
+        system.solve(timeout=0.3)
 
 
 def test_the_columns_of_a_ranking_are_divided_among_copies(stack):

@@ -39,7 +39,7 @@ def is_serving(channel, timeout=1):
     [
         ("PERMISSION_DENIED", polylin.AccessDenied, False),
         ("INVALID_ARGUMENT", polylin.InvalidInput, False),
-        ("RESOURCE_EXHAUSTED", polylin.LimitExceeded, False),
+        ("RESOURCE_EXHAUSTED", polylin.PolyLinError, False),
         ("UNAVAILABLE", polylin.Unavailable, True),
     ],
 )
@@ -71,7 +71,7 @@ def certify(folder, key):
         .sign(key, None if isinstance(key, ed25519.Ed25519PrivateKey) else hashes.SHA256())
     )
     pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
-    (folder / "cert").write_bytes(certificate.public_bytes(pem))
+    (folder / "cert").write_bytes(b"# -----CERTIFICATE----- x\n" + certificate.public_bytes(pem))
     (folder / "key").write_bytes(key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain))
     return "--tls-cert", folder / "cert", "--tls-key", folder / "key"
 
@@ -120,6 +120,12 @@ def test_a_name_is_refused_if_any_of_its_addresses_is_taken(monkeypatch):
         with pytest.raises(polylin.InvalidInput, match="the port is taken"):
             service._bind(Content(), "localhost", port, None)
     assert service._bind(Content(), "localhost", port, None) == f"localhost:{port}"
+
+
+@pytest.mark.parametrize("flags", [(), ("--insecure",)])
+def test_a_malformed_host_is_a_clear_error(flags):
+    done = run_cli("worker", "--listen", "a..b:0", *flags)
+    assert done.returncode == 2 and "a..b" in done.stderr
 
 
 def test_health_takes_the_default_port(stack, monkeypatch, capsys):

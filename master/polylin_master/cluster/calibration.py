@@ -97,6 +97,11 @@ class Calibration:
             log.info("probed the cluster: %s", self._model)
 
 
+async def any_awake(links: Sequence[Link]) -> bool:
+    """A worker that is only busy still answers a probe, and a frozen one does not."""
+    return bool((await _probe(links, PING, PROBE_SECONDS / 2))[1])
+
+
 async def _sharing(links: Sequence[Link], quotas: dict[Link, float]) -> dict[str, int]:
     """A quota may be one worker's own, or be shared by many. Running them together tells which."""
     allowed = {link.host: min(quota, 1.0) for link, quota in quotas.items()}

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.errors import InvalidInput
+from polylin_common.errors import InvalidInput, NotEnoughWorkers
 from polylin_common.records import Plan, PlanOptions, SolveOptions
 from polylin_common.schemes.base import Scheme
 from polylin_master import cores
@@ -130,7 +130,10 @@ class Method(ABC):
             return
         x, y = self._trial_system()
         job = Job(self, y, None, SolveOptions(TRIAL_RTOL, max_iterations=steps))
-        if not (report := (yield from judge(job, lambda: self.drive(job, scheme)))).succeeded:
+        report = yield from judge(job, lambda: self.drive(job, scheme))
+        if report.outcome == "timeout":
+            raise NotEnoughWorkers(f"the timeout passed before the workers had tried {self.name}")
+        if not report.succeeded:
             raise Unsuitable(
                 f"it left a residual of {report.residuals[0]:.1g} in a trial of "
                 f"{report.iterations} steps"

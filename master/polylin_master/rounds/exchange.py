@@ -9,6 +9,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.errors import NotEnoughWorkers
+from polylin_master.cluster.calibration import any_awake
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.rounds.batching import Seat
 from polylin_master.rounds.deployment import Deployment
@@ -109,7 +110,8 @@ class Exchange:
         try:
             replies = [reply for each in await asyncio.gather(*tasks) for reply in each]
         except NotEnoughWorkers:
-            if self._deployment.placement.shortfall:
+            placement = self._deployment.placement
+            if placement.shortfall or not await any_awake([*placement.serving.values()]):
                 raise
             raise Unfinished("the workers had not ended their round; raise the timeout") from None
         finally:
