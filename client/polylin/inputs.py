@@ -108,10 +108,8 @@ class MatrixUpload:
     """Matrices on their way to the master. A dense one is read and converted a panel at a time."""
 
     def __init__(self, matrices: Mapping[str, Any]) -> None:
-        self._arrays: dict[str, Any] = {}
-        for name, value in matrices.items():
-            matrix = _matrix(name, value)
-            self._arrays |= to_arrays({name: matrix}) if sparse.issparse(matrix) else {name: matrix}
+        read = {name: _matrix(name, value) for name, value in matrices.items()}
+        self._arrays: dict[str, Any] = to_arrays(read)
         is_complex = any(array.dtype.kind == "c" for array in self._arrays.values())
         self._dtype = np.dtype(complex if is_complex else float)
         self.specs = [

@@ -32,7 +32,10 @@ def frame(message: Message, pieces: Sequence[memoryview]) -> bytes:
 
 
 def frames(first: Any, arrays: Iterable[Array]) -> Iterator[bytes]:
-    """A stream: `first` with the first chunk of the arrays, then the other chunks alone."""
+    """A stream: `first` with the first chunk of the arrays, then the other chunks alone.
+
+    Only a list is measured beforehand, so give one where the arrays may be small.
+    """
     if isinstance(arrays, list) and sum([array.nbytes for array in arrays]) <= SMALL_BYTES:
         first.data = b"".join([array.tobytes() for array in arrays])
         yield first.SerializeToString()

@@ -18,7 +18,7 @@ CSR_PARTS = ("shape", "indptr", "indices", "data")
 def to_arrays(matrices: Mapping[str, Any]) -> dict[str, Array]:
     arrays = {}
     for name, matrix in matrices.items():
-        if isinstance(matrix, np.ndarray):
+        if not hasattr(matrix, "indptr"):
             arrays[name] = matrix
         else:
             parts = (np.array(matrix.shape, np.int64), matrix.indptr, matrix.indices, matrix.data)

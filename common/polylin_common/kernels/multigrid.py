@@ -13,7 +13,7 @@ from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.helpers import in_helper
 from polylin_common.kernels.hierarchy import coarsen, csr_bytes
-from polylin_common.schemes.kernel import Kernel, Operation, integers, square_csr
+from polylin_common.schemes.kernel import Kernel, Operation, integers, require_goals, square_csr
 
 # GMRES keeps two vectors for each.
 MAX_CYCLES = 40
@@ -32,12 +32,8 @@ class MultigridKernel(Kernel):
         self.nbytes = self._hierarchy.nbytes + csr_bytes(self._matrix)
 
     def inputs(self, operation: Operation) -> Mapping[str, int]:
-        parameters = operation.parameters
-        if operation.name != "cycles" or not operation.uses_source:
-            raise InvalidInput("the shard holds a hierarchy, which serves cycles on a source")
-        if len(parameters) != 1 + operation.columns or not 1 <= parameters[0] <= MAX_CYCLES:
-            raise InvalidInput(f"give 1 to {MAX_CYCLES} cycles, and a reduction for each column")
-        if not all(0 <= reduction <= 1 for reduction in parameters[1:]):
+        require_goals(operation, "cycles", MAX_CYCLES, "a hierarchy", "a reduction")
+        if not all(0 <= reduction <= 1 for reduction in operation.parameters[1:]):
             raise InvalidInput("a reduction must be from 0 to 1")
         return {"x": 0, "b": self._matrix.shape[0]}
 

@@ -16,7 +16,14 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput, ShardRefused
 from polylin_common.operators import panels
-from polylin_common.schemes.kernel import Kernel, Operation, block, integers, square_csr
+from polylin_common.schemes.kernel import (
+    Kernel,
+    Operation,
+    block,
+    integers,
+    require_goals,
+    square_csr,
+)
 
 MAX_SWEEPS = 100_000
 # A residual this small that no longer falls is rounding.
@@ -58,11 +65,7 @@ class SweepKernel(Kernel):
         return targets[order], sources[order], weights[order]
 
     def inputs(self, operation: Operation) -> Mapping[str, int]:
-        parameters = operation.parameters
-        if operation.name != "sweeps" or not operation.uses_source:
-            raise InvalidInput("the shard holds a graph, which serves sweeps on a source")
-        if len(parameters) != 1 + operation.columns or not 1 <= parameters[0] <= MAX_SWEEPS:
-            raise InvalidInput(f"give 1 to {MAX_SWEEPS} sweeps, and a residual for each column")
+        require_goals(operation, "sweeps", MAX_SWEEPS, "a graph", "a residual")
         return dict.fromkeys(("x", "b"), len(self._jumps))
 
     def run(

@@ -81,6 +81,15 @@ class StepKernel(Kernel):
         """The reply. `prepared` is None for b = 0."""
 
 
+def require_goals(operation: Operation, name: str, most: int, holding: str, goal: str) -> None:
+    """For solving column by column: a source, then the most `name`, then each column's goal."""
+    parameters = operation.parameters
+    if operation.name != name or not operation.uses_source:
+        raise InvalidInput(f"the shard holds {holding}, which serves {name} on a source")
+    if len(parameters) != 1 + operation.columns or not 1 <= parameters[0] <= most:
+        raise InvalidInput(f"give 1 to {most} {name}, and {goal} for each column")
+
+
 def integers(arrays: Mapping[str, Array], name: str, count: int | None = None) -> list[int]:
     """A shard's short list of whole-number parameters."""
     array = arrays.get(name)

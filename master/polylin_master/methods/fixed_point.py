@@ -14,7 +14,7 @@ from polylin_master.methods.steps import StepMethod
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.iteration import Iteration
-from polylin_master.problems.pagerank import PageRank, normalized
+from polylin_master.problems.pagerank import PageRank, normalized, starting_ranks
 from polylin_master.scaling import balance
 
 
@@ -80,7 +80,7 @@ class PowerSteps(StepMethod):
         if x0 is None:
             return normalized(y)
         # The multiple of x0 that solves the unscaled system, if x0 is the answer.
-        x = normalized(np.where((x0 > 0).any(axis=0), x0, y))
+        x = normalized(starting_ranks(y, x0))
         return x * (1 - self.problem.damping) / self.problem.teleported(x)
 
     def source(self, y: Array) -> Array:

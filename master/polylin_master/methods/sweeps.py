@@ -20,7 +20,7 @@ from polylin_master.methods.whole import WholeSolves, beside
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem
-from polylin_master.problems.pagerank import PageRank, normalized
+from polylin_master.problems.pagerank import PageRank, normalized, starting_ranks
 from polylin_master.rounds.round import Call, Reply, Rounds
 from polylin_master.verdict.base import Finding, Verdict
 from polylin_master.verdict.residual import ResidualVerdict
@@ -59,7 +59,7 @@ class Sweeps(WholeSolves):
         return Shard.of(self.kernel, arrays | parts)
 
     def start(self, y: Array, x0: Array | None) -> Array:
-        return y if x0 is None else np.where((x0 > 0).any(axis=0), x0, y)
+        return y if x0 is None else starting_ranks(y, x0)
 
     def answer(self, z: Array) -> Array:
         return normalized(z)

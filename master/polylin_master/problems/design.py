@@ -173,9 +173,9 @@ class Design:
         normal = np.zeros((columns + first,) * 2, matrix.dtype)
         normal[:first, :first] = 1
         gram = normal[first:, first:]
-        for piece in panels(self._rows, matrix[0].nbytes, 32 << 20):
-            panel = (matrix[piece] - self._mean) * scale
-            with safe_threads(len(gram)):
+        with safe_threads(len(gram)):
+            for piece in panels(self._rows, matrix[0].nbytes, 32 << 20):
+                panel = (matrix[piece] - self._mean) * scale
                 gram += panel.conj().T @ panel
         gram[np.diag_indices(columns)] += penalty
         return normal

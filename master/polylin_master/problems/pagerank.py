@@ -74,6 +74,11 @@ class PageRank(Problem):
         return self.jumps @ x
 
 
+def starting_ranks(y: Array, x0: Array) -> Array:
+    """A column of x0 with no positive entry cannot be scaled to sum 1, so y stands in for it."""
+    return np.where((x0 > 0).any(axis=0), x0, y)
+
+
 def normalized(v: Array) -> Array:
     """Columns that sum to 1, with the negative dust of rounding removed."""
     v = v if v.min() >= 0 else np.maximum(v, 0)
