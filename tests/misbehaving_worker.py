@@ -8,8 +8,8 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["GRPC_VERBOSITY"] = "NONE"
 
 import numpy as np
+from audited import main
 
-from polylin.cli import main
 from polylin_worker import servicer
 from polylin_worker.session import Session
 

@@ -16,6 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 import polylin
 
 POLYLIN = [sys.executable, "-m", "polylin"]
+AUDITED = [sys.executable, str(Path(__file__).with_name("audited.py"))]
 MISBEHAVING = [sys.executable, str(Path(__file__).with_name("misbehaving_worker.py"))]
 
 
@@ -75,8 +76,10 @@ class Service:
         self._command, self._preexec = [*map(str, command)], preexec
         self.address = listen
         folder.mkdir()
-        self.log, self._mood = folder / "log", folder / "mood"
-        self._env = clean_environment(MOOD_FILE=str(self._mood), **env or {})
+        self.log, self._mood, self._audit = folder / "log", folder / "mood", folder / "audit"
+        self._env = clean_environment(
+            MOOD_FILE=str(self._mood), AUDIT_FILE=str(self._audit), **env or {}
+        )
         self.behave("honest")
         self.start()
 
@@ -106,6 +109,13 @@ class Service:
 
     def metric(self, name, **labels):
         return metric(self.metrics_address, name, **labels)
+
+    def activity(self):
+        """Its tasks, and what its threads are busy with."""
+        self._audit.unlink(missing_ok=True)
+        os.kill(self.pid, signal.SIGUSR1)
+        eventually(self._audit.exists)
+        return json.loads(self._audit.read_text())
 
     def kill(self):
         self.process.kill()
@@ -139,12 +149,12 @@ class Stack(contextlib.ExitStack):
         return service
 
     def workers(self, count, *flags, misbehaving=False, **options):
-        command = [*(MISBEHAVING if misbehaving else POLYLIN), "worker", *flags]
+        command = [*(MISBEHAVING if misbehaving else AUDITED), "worker", *flags]
         return [each.ready() for each in [self._start(command, **options) for _ in range(count)]]
 
     def master(self, workers, *flags, **options):
         addresses = ",".join(getattr(worker, "address", worker) for worker in workers)
-        command = [*POLYLIN, "master", "--workers", addresses, "--state-dir", self.state, *flags]
+        command = [*AUDITED, "master", "--workers", addresses, "--state-dir", self.state, *flags]
         return self._start(command, **options).ready()
 
     def connect(self, master, **options):

@@ -55,7 +55,7 @@ class Workers:
         ]
         return np.vstack(
             [
-                k.run(steps.operation, steps.x, p, lambda: True)
+                k.run(steps.operation, steps.x, p)
                 for k, p in zip(self.kernels, prepared, strict=True)
             ]
         )
@@ -64,7 +64,7 @@ class Workers:
         kernel, scheme, source = self.kernels[slot], self.scheme, call.source
         prepared = source and kernel.prepare(Source(source.name, scheme.source_for(slot, source)))
         x = None if call.x is None else scheme.x_for(slot, call.x, 1)
-        values = kernel.run(call.operation, x, prepared, lambda: True)
+        values = kernel.run(call.operation, x, prepared)
         assert values.shape == (call.reply_rows(scheme, slot), call.operation.columns)
         if self.lie:
             self.lie(call.operation.name, slot, values)

@@ -75,15 +75,17 @@ class Cluster:
         max_shard_bytes: int | None = None,
         solves: int | None = None,
         replace: bool = False,
+        leased: bool = False,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> System:
         """Register a matrix or a problem, and return once every healthy worker has its shard.
 
         The planner chooses whatever is left open. `scheme` is "polylin", "replicated" or
         "baseline". `depth` is the steps per round, and `stragglers` the workers that may be
-        missing from one: 1 by default, or 0 for "baseline" or a single worker. `workers` leaves
-        the others as spares. `iterations` tells that solves will run exactly so many steps.
+        missing from one: 1 by default, or 0 for "baseline" or a single worker. `workers` is the
+        most to use. `iterations` tells that solves will run exactly so many steps.
         `solves` is how many are expected, 100 by default; the more, the more set-up pays.
+        A `leased` system lapses unless `with system:` follows within seconds.
         `timeout` bounds the waiting for workers and for the master, but not the upload.
         """
         plan = plan_options(
@@ -100,7 +102,7 @@ class Cluster:
         if not isinstance(name, str | None):
             raise InvalidInput(f"a system's name must be text, not {name!r}")
         fields = {"name": name, "replace": replace, "request_id": secrets.token_hex(16)}
-        response = self._upload(problem, timeout, plan=plan, **fields)
+        response = self._upload(problem, timeout, plan=plan, leased=leased, **fields)
         return System(self._connection, from_message(SystemInfo, response.system))
 
     def system(self, name: str) -> System:

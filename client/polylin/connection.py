@@ -67,17 +67,28 @@ class Connection:
         """A call that is safe to repeat as it is."""
         return self.retrying(lambda left: self.once(method, request, left), timeout)
 
-    def drop(self, name: str, timeout: float = SHORT_TIMEOUT) -> None:
+    def drop(self, name: str, timeout: float = SHORT_TIMEOUT, id: str = "") -> None:
         def attempt(left: float) -> None:
             # A repeat that finds nothing means that the first attempt got through.
             with contextlib.suppress(*([UnknownSystem] if left < timeout else [])):
-                self.once("DropSystem", pb.DropSystemRequest(system=name), left)
+                self.once("DropSystem", pb.DropSystemRequest(system=name, id=id), left)
 
         self.retrying(attempt, timeout)
 
     def once(self, method: str, request: Any, timeout: float | None) -> Any:
         with self._calling(self._method(method).future, request, timeout) as future:
             return future.result()
+
+    def stream(self, method: str, request: Any) -> Any:
+        """A call with no deadline, to be read within `translated`."""
+        return self._method(method)(request, metadata=self._metadata)
+
+    @contextlib.contextmanager
+    def translated(self) -> Iterator[None]:
+        try:
+            yield
+        except grpc.RpcError as failure:
+            raise error_from(failure, f"the master at {self.address}") from None
 
     def upload(self, method: str, messages: Iterator[bytes]) -> Any:
         """Messages may come from the user's code, whose errors gRPC would log and hide."""
@@ -104,10 +115,8 @@ class Connection:
         first.single_reply = short and sum(array.nbytes for array in arrays) <= CHUNK_BYTES
         if first.single_reply and self._has_single_reply:
             (request,) = frames(first, arrays)
-            try:
+            with self.translated():
                 yield self._method("short solve")(request, timeout, self._metadata)
-            except grpc.RpcError as failure:
-                raise error_from(failure, f"the master at {self.address}") from None
         else:
             with self._calling(self._method("SolveStream"), frames(first, arrays), timeout) as call:
                 for reply in call:
@@ -143,9 +152,8 @@ class Connection:
     def _calling(self, start: Any, request: Any, timeout: float | None) -> Iterator[Any]:
         call = start(request, timeout=timeout, metadata=self._metadata)
         try:
-            yield call
-        except grpc.RpcError as failure:
-            raise error_from(failure, f"the master at {self.address}") from None
+            with self.translated():
+                yield call
         finally:
             # After Ctrl-C or an exception in a callback, this is what stops the master's work.
             call.cancel()

@@ -4,15 +4,16 @@ import contextlib
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from polylin.connection import GRACE_SECONDS, Connection
 from polylin.inputs import columns
+from polylin.lease import Lease
 from polylin.result import AccuracyWarning, NotConverged, Result
 from polylin_common.arrays import CHUNK_BYTES, Array, Assembler, announce, read_specs
-from polylin_common.errors import InvalidInput, PolyLinError
+from polylin_common.errors import InvalidInput, PolyLinError, Unavailable, UnknownSystem
 from polylin_common.frames import frames
 from polylin_common.records import (
     DEFAULT_TIMEOUT,
@@ -27,6 +28,8 @@ from polylin_common.records import (
 from polylin_common.wire import from_message, to_message
 from polylin_proto.v1 import solver_pb2 as pb
 
+PARTING_SECONDS = 5.0
+
 
 class System:
     """Get one from `Cluster.preprocess` or `Cluster.system`. Threads may share it."""
@@ -35,6 +38,24 @@ class System:
         self._connection = connection
         # As last heard from the master; `describe` asks again.
         self.info = info
+        self._leases: list[Lease | None] = []
+
+    def __enter__(self) -> Self:
+        """Lease the system: it is dropped after the block, or soon after this process is gone."""
+        # A master of an older release gives no id, and has no leases.
+        self._leases.append(Lease(self._connection, self.info) if self.info.id else None)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        lease = self._leases.pop()
+        try:
+            if not self._leases:
+                # If the master is away, the lease ends the system later.
+                with contextlib.suppress(UnknownSystem, *([Unavailable] if lease else [])):
+                    self._connection.drop(self.name, PARTING_SECONDS, self.info.id)
+        finally:
+            if lease:
+                lease.end()
 
     @property
     def name(self) -> str:
@@ -179,7 +200,10 @@ class System:
             request = pb.ReplanRequest(system=self.name, plan=plan, timeout=left)
             return self._connection.once("Replan", request, None)
 
-        self.info = from_message(SystemInfo, self._connection.retrying(attempt, timeout).system)
+        response = self._connection.retrying(attempt, timeout)
+        self.info = from_message(SystemInfo, response.system)
+        if response.warning:
+            warnings.warn(response.warning, stacklevel=2)
         return self.plan
 
     def drop(self) -> None:

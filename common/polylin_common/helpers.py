@@ -5,9 +5,7 @@ size of a factorization is only an estimate until it is done. In a helper, none 
 or kill the service.
 """
 
-import asyncio
 import contextlib
-import contextvars
 import os
 import pickle
 import select
@@ -22,39 +20,23 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from polylin_common import machine
-from polylin_common.errors import PolyLinError, ShardRefused
+from polylin_common import machine, work
+from polylin_common.errors import LimitExceeded, PolyLinError, ShardRefused
 from polylin_common.units import format_bytes
 
 T = TypeVar("T")
 
-POLL_SECONDS = 0.05
+POLL_SECONDS = 0.01
+# Memory is drawn this far ahead of a helper, which is about what it can touch between two looks.
+LEAD_BYTES = 24 << 20
 # Starting a helper takes a third of a second, so an idle one is kept this long.
 IDLE_SECONDS = 2.0
 
-_stop: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("stop")
 _idle: list["_Helper"] = []
 
 
-class Interrupted(Exception):
-    """Nobody waits for the result any more."""
-
-
-async def interruptible(function: Callable[[], T]) -> T:
-    """Run a function in a thread. Cancelling this ends its helpers, and waits for the thread."""
-    stop = threading.Event()
-    context = contextvars.copy_context()
-    context.run(_stop.set, stop)
-    task = asyncio.create_task(asyncio.to_thread(function), context=context)
-    try:
-        return await asyncio.shield(task)
-    finally:
-        stop.set()
-        await asyncio.gather(task, return_exceptions=True)
-
-
 def in_helper(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, computed elsewhere. This blocks; see `interruptible`."""
+    """`function(*arguments)`, computed elsewhere. This blocks; see `work.interruptible`."""
     try:
         helper = _idle.pop()
     except IndexError:
@@ -91,20 +73,37 @@ class _Helper:
         import psutil
 
         self._calls += 1
-        stop, peak = _stop.get(threading.Event()), 0
+        before, peak = work.drawn(), 0
         allowed = machine.memory_limit() - psutil.Process().memory_info().rss
+        kept = 0
+
+        def cover(nbytes: int) -> None:
+            """The helper stands still for as long as the memory is wanting."""
+            if before + nbytes > work.drawn():
+                process.suspend()
+                work.draw(before + nbytes + LEAD_BYTES, "a helper process")
+                process.resume()
+
+        def arriving(nbytes: int) -> None:
+            nonlocal kept, peak
+            kept, peak = nbytes, max(peak, process.memory_info().rss + nbytes)
+            cover(peak)
+
         try:
-            _send(self._channel, (function, arguments))
             process, poller = psutil.Process(self._process.pid), select.poll()
+            _send(self._channel, (function, arguments), cover)
             poller.register(self._channel, select.POLLIN)
             while not poller.poll(1000 * POLL_SECONDS):
-                if stop.is_set():
-                    raise Interrupted
+                work.checkpoint()
                 peak = max(peak, process.memory_info().rss)
-                machine_memory = psutil.virtual_memory()
-                if peak > 0.9 * allowed or machine_memory.available < min(peak, 256 << 20):
+                if peak > 0.9 * allowed or psutil.virtual_memory().available < min(peak, 256 << 20):
                     raise ShardRefused(f"memory ran out after {format_bytes(peak)}", peak)
-            return _receive(self._channel)
+                cover(peak + LEAD_BYTES)
+            outcome = _receive(self._channel, arriving)
+            work.give_back(before + kept)
+            return outcome
+        except LimitExceeded as error:
+            raise ShardRefused(f"memory ran out: {error}", max(peak, 1)) from None
         except (OSError, EOFError, psutil.Error):
             ended = f"the helper process ended with status {self.end()}, at {format_bytes(peak)}"
             # The likely cause is the kernel's want of memory.
@@ -130,17 +129,18 @@ class _Helper:
         return self._process.wait()
 
 
-def _send(channel: socket.socket, value: Any) -> None:
-    """Arrays go straight from their own memory."""
+def _send(channel: socket.socket, value: Any, announce: Callable[[int], object] = int) -> None:
+    """Arrays go straight from their own memory. `announce` is first told the size."""
     buffers: list[pickle.PickleBuffer] = []
     body = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
     pieces = [memoryview(body), *(buffer.raw() for buffer in buffers)]
+    announce(sum(map(len, pieces)))
     channel.sendall(np.array([len(pieces), *map(len, pieces)], np.int64).data)
     for piece in pieces:
         channel.sendall(piece)
 
 
-def _receive(channel: socket.socket) -> Any:
+def _receive(channel: socket.socket, announce: Callable[[int], object] = int) -> Any:
     def read(size: int) -> Any:
         data, done = np.empty(size, np.uint8), 0
         while done < size:
@@ -150,7 +150,9 @@ def _receive(channel: socket.socket) -> Any:
         return data
 
     (count,) = read(8).view(np.int64)
-    body, *buffers = [read(size) for size in read(8 * count).view(np.int64)]
+    sizes = read(8 * count).view(np.int64)
+    announce(int(sizes.sum()))
+    body, *buffers = map(read, sizes)
     return pickle.loads(body, buffers=buffers)
 
 
@@ -160,6 +162,7 @@ def _serve(channel: socket.socket, parent: int) -> None:
             time.sleep(0.2)
         os._exit(1)
 
+    machine.wake_when_orphaned()
     threading.Thread(target=follow_parent, daemon=True).start()
     with contextlib.suppress(OSError):
         # If Linux must kill something, let it be this.

@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from polylin_common.arrays import CHUNK_BYTES, Array
 from polylin_common.errors import InvalidInput
+from polylin_common.work import checkpoint
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -26,11 +27,14 @@ SOME_COLUMNS, PANEL_ROWS = 32, 128
 def panels(rows: int, row_bytes: int, limit: int = CHUNK_BYTES, first: int = 0) -> Iterator[slice]:
     """Cut the rows from `first` up to `rows` into runs of at most `limit` bytes, or of one row."""
     step = max(1, limit // max(1, row_bytes))
-    return (slice(start, min(start + step, rows)) for start in range(first, rows, step))
+    for start in range(first, rows, step):
+        checkpoint()
+        yield slice(start, min(start + step, rows))
 
 
 def product(matrix: Any, x: Array) -> Array:
     """`matrix @ x` for 2-D x, without the complex copy of a real matrix that NumPy would make."""
+    checkpoint()
     if x.dtype.kind == "c" and matrix.dtype.kind != "c":
         return np.ascontiguousarray(matrix @ np.ascontiguousarray(x).view(float)).view(complex)
     if 1 < x.shape[1] <= SOME_COLUMNS and isinstance(matrix, np.ndarray):

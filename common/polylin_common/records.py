@@ -135,6 +135,8 @@ class SystemInfo:
     redundancy: int = -1
     transfer_seconds: float = 0.0
     reason: str = ""
+    id: str = ""
+    leased: bool = False
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import functools
 import logging
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
+from urllib.parse import unquote
 
 import grpc
 from google.protobuf.message import DecodeError
@@ -31,16 +32,24 @@ def _patience(seconds: int) -> list[tuple[str, Any]]:
     return [(name, seconds * 1000) for name in names]
 
 
-SERVER_OPTIONS = [
-    *_LIVENESS,
-    # A caller that vanishes must not hold an upload or a place in the queue for ever.
-    *_patience(60),
-    # By default a server hangs up on a client that pings this often.
-    ("grpc.http2.min_ping_interval_without_data_ms", 500),
-    ("grpc.http2.max_ping_strikes", 0),
-    # Otherwise two servers can bind one port and share its calls.
-    ("grpc.so_reuseport", 0),
-]
+# The metadata in which a master names itself to its workers.
+MASTER_KEY = "polylin-master"
+# For a connection on which a ping may queue behind megabytes, however slow the link.
+BULK_PATIENCE_SECONDS = 300
+
+
+def server_options(patience: int) -> list[tuple[str, Any]]:
+    """For a server that gives a silent caller up after `patience` seconds."""
+    return [
+        *_LIVENESS,
+        *_patience(patience),
+        # By default a server hangs up on a client that pings this often.
+        ("grpc.http2.min_ping_interval_without_data_ms", 500),
+        ("grpc.http2.max_ping_strikes", 0),
+        # Otherwise two servers can bind one port and share its calls.
+        ("grpc.so_reuseport", 0),
+    ]
+
 
 _CHANNEL_OPTIONS = [
     *_LIVENESS,
@@ -75,6 +84,12 @@ def split_address(address: str, default_port: int) -> tuple[str, int]:
 
 def join_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def caller_host(context: Any) -> str:
+    """The IP address that a call came from."""
+    host = split_address(unquote(context.peer().partition(":")[2]), 0)[0]
+    return host.removeprefix("::ffff:") if "." in host else host
 
 
 def open_channel(api: Any, address: str, security: Security, patience: int) -> Any:
@@ -139,8 +154,10 @@ def reports_errors(
         # gRPC drops a status whose text is over 8 KB once escaped.
         text = str(error).encode(errors="replace")[:1500].decode(errors="ignore")
         public = next(kind for kind in type(error).__mro__ if hasattr(errors, kind.__name__))
-        trailers = ((_ERROR_KEY, public.__name__),)
-        return await context.abort(grpc.StatusCode[error.status], text, trailers)
+        status, trailers = grpc.StatusCode[error.status], ((_ERROR_KEY, public.__name__),)
+        # Its traceback holds the call's arrays, and a caller that reads nothing delays the abort.
+        del error
+        return await context.abort(status, text, trailers)
 
     return wrapper
 

@@ -6,7 +6,7 @@ import ipaddress
 import re
 import socket
 import ssl
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -77,7 +77,7 @@ class Security:
 
     def require_for(self, host: str) -> None:
         """Refuse to listen beyond loopback unless callers must prove who they are."""
-        if not self.token and self.ca is None and not _is_loopback(host):
+        if not self.token and self.ca is None and not is_loopback(host):
             raise InvalidInput(
                 f"anyone who can reach {host} could use this service; set a token "
                 "(POLYLIN_TOKEN or --token-file) or mutual TLS (--tls-ca), or pass --insecure"
@@ -97,15 +97,20 @@ def read_token(path: File) -> str:
 class TokenGuard(grpc.aio.ServerInterceptor):
     """Refuses every call without the token, except health checks, which probes make bare."""
 
-    def __init__(self, token: str) -> None:
-        self._expected = f"Bearer {token}".encode()
+    def __init__(self, token: str | None, exceptions: Mapping[str, str | None]) -> None:
+        """`exceptions` has the tokens of methods that demand another. No token admits anyone."""
+        self._token, self._exceptions = token, exceptions
 
     async def intercept_service(
         self, continuation: Callable[[Any], Awaitable[Any]], handler_call_details: Any
     ) -> Any:
+        method = handler_call_details.method
+        token = self._exceptions.get(method, self._token)
         given = str(dict(handler_call_details.invocation_metadata).get("authorization", ""))
-        if handler_call_details.method.startswith("/grpc.health.") or hmac.compare_digest(
-            given.encode(errors="replace"), self._expected
+        if (
+            not token
+            or method.startswith("/grpc.health.")
+            or hmac.compare_digest(given.encode(errors="replace"), f"Bearer {token}".encode())
         ):
             return await continuation(handler_call_details)
         return grpc.stream_stream_rpc_method_handler(_deny)
@@ -128,7 +133,7 @@ def _read(path: File | None) -> bytes | None:
     return None if path is None else Path(path).read_bytes()
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     try:
         found = socket.getaddrinfo(host, None)
     except (OSError, UnicodeError):

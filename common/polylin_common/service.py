@@ -3,12 +3,13 @@
 import asyncio
 import contextlib
 import errno
+import gc
 import json
 import logging
 import os
 import signal
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,7 +25,7 @@ from prometheus_client import (
 
 from polylin_common import machine
 from polylin_common.errors import InvalidInput
-from polylin_common.rpc import SERVER_OPTIONS, add_service, join_address, split_address
+from polylin_common.rpc import add_service, join_address, server_options, split_address
 from polylin_common.security import Security, TokenGuard
 
 log = logging.getLogger(__name__)
@@ -44,6 +45,13 @@ class Endpoints:
     parent_pid: int | None = None
 
 
+@dataclass(frozen=True)
+class Serving:
+    port: int
+    # Set when the process should stop.
+    stop: asyncio.Event
+
+
 @contextlib.asynccontextmanager
 async def serving(
     service: Any,
@@ -51,15 +59,24 @@ async def serving(
     default_port: int,
     endpoints: Endpoints,
     registry: CollectorRegistry,
-) -> AsyncIterator[asyncio.Event]:
-    """Serve for the length of the block. The event tells that the process should stop."""
+    patience: int = 60,
+    tokens: Mapping[str, str | None] | None = None,
+) -> AsyncIterator[Serving]:
+    """Serve for the length of the block.
+
+    A silent caller is given up after `patience` seconds. `tokens` names the methods that demand
+    some other token than the service's.
+    """
+    # What exists by now lasts, so collections need not look at it.
+    gc.freeze()
     machine.keep_freed_buffers()
     name, security = service.full_name, endpoints.security
     host, port = split_address(endpoints.listen, default_port)
     if not endpoints.insecure:
         security.require_for(host)
-    guards = [TokenGuard(security.token)] if security.token else []
-    server = grpc.aio.server(options=SERVER_OPTIONS, interceptors=guards)
+    others = {f"/{name}/{method}": token for method, token in (tokens or {}).items()}
+    guards = [TokenGuard(security.token, others)] if security.token or any(others.values()) else []
+    server = grpc.aio.server(options=server_options(patience), interceptors=guards)
     add_service(service, servicer, server)
     reflection.enable_server_reflection(
         [name, health.SERVICE_NAME, reflection.SERVICE_NAME], server
@@ -68,7 +85,7 @@ async def serving(
 
     servers = [server]
     if endpoints.health:
-        servers.append(grpc.aio.server(options=SERVER_OPTIONS))
+        servers.append(grpc.aio.server(options=server_options(patience)))
         _bind(servers[-1], *split_address(endpoints.health, 0), None)
     metrics = _export(endpoints.metrics, registry) if endpoints.metrics else None
     status = health.aio.HealthServicer()
@@ -89,7 +106,7 @@ async def serving(
         with contextlib.suppress(BrokenPipeError):
             print(json.dumps({"address": address, "metrics": metrics}), flush=True)
     try:
-        yield stop
+        yield Serving(split_address(address, 0)[1], stop)
     finally:
         if watcher:
             watcher.cancel()
@@ -104,7 +121,7 @@ def _bind(
 ) -> str:
     address = join_address(host, port)
     try:
-        _require_free(host, port)
+        require_free(host, port)
         if credentials is None:
             return join_address(host, server.add_insecure_port(address))
         return join_address(host, server.add_secure_port(address, credentials))
@@ -114,7 +131,7 @@ def _bind(
         ) from None
 
 
-def _require_free(host: str, port: int) -> None:
+def require_free(host: str, port: int) -> None:
     """gRPC is content with any one address of a name, and callers would reach a stranger."""
     for family, kind, _, _, address in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM):
         try:

@@ -1,40 +1,120 @@
-"""Admission: how many calls run at once, and how many may wait."""
+"""Admission: how many calls work at once, and how many may wait for their turn.
+
+A call holds a place only while it works. One that waits for workers, or for its own caller, is
+counted neither as running nor as queued, so it keeps nobody else out.
+"""
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+import time
+from collections.abc import Callable, Iterator
 
+from polylin_common.account import Account, Hold
 from polylin_common.errors import Overloaded
+
+# While others wait, a call gives up its place at the first chance after this long.
+TURN_SECONDS = 0.1
 
 
 class Gate:
     """Lets a number of calls run and a number wait, and turns the rest away."""
 
-    def __init__(self, what: str, places: int, queue: int) -> None:
-        self._what = what
-        self._capacity = places + queue
-        self._places = asyncio.Semaphore(places)
-        self.running = 0
-        self.queued = 0
+    def __init__(self, what: str, places: int, queue: int, account: Account) -> None:
+        self.what, self._places, self._account = what, places, account
+        self.capacity = places + queue
+        self.running: set[Pass] = set()
+        # Those with a future are waiting for a place, and the others for memory or their input.
+        self.queued: dict[Pass, asyncio.Future[None] | None] = {}
+        self._timer: asyncio.TimerHandle | None = None
 
-    @contextlib.asynccontextmanager
-    async def enter(self, deadline: float) -> AsyncIterator[None]:
-        if self.running + self.queued >= self._capacity:
+    @property
+    def working(self) -> int:
+        return sum(not each.idle() for each in list(self.running))
+
+    @contextlib.contextmanager
+    def admit(self, deadline: float) -> Iterator["Pass"]:
+        if len(self.running) + len(self.queued) >= self.capacity:
+            self._review()
+        if len(self.running) + len(self.queued) >= self.capacity:
             raise Overloaded(
-                f"the master is running {self.running} {self._what} with {self.queued} waiting, "
-                "which fills its queue (--max-queue); try again later"
+                f"the master is running {len(self.running)} {self.what} with {len(self.queued)} "
+                "waiting, which fills its queue (--max-queue); try again later"
             )
-        self.queued += 1
-        try:
-            async with asyncio.timeout_at(deadline):
-                await self._places.acquire()
-        except TimeoutError:
-            raise Overloaded(f"the timeout passed behind other {self._what}") from None
-        finally:
-            self.queued -= 1
-        self.running += 1
-        try:
-            yield
-        finally:
-            self.running -= 1
-            self._places.release()
+        with Hold(self._account) as memory:
+            admitted = Pass(self, memory, deadline)
+            self.queued[admitted] = None
+            try:
+                yield admitted
+            finally:
+                admitted.step_aside()
+                admitted.idle = bool
+
+    def _review(self) -> None:
+        """Take back the places of calls that are only waiting."""
+        self.running -= {each for each in self.running if each.idle()}
+        self._hand_out()
+
+    def _hand_out(self) -> None:
+        waiting = [(each, turn) for each, turn in self.queued.items() if turn]
+        free = max(0, self._places - len(self.running))
+        for each, turn in waiting[:free]:
+            del self.queued[each]
+            self.running.add(each)
+            turn.set_result(None)
+        if waiting[free:] and not self._timer:
+            self._timer = asyncio.get_running_loop().call_later(TURN_SECONDS, self._look_again)
+
+    def _look_again(self) -> None:
+        self._timer = None
+        self._review()
+
+
+class Pass:
+    """One admitted call: its place, when it has one, and its memory."""
+
+    def __init__(self, gate: Gate, memory: Hold, deadline: float) -> None:
+        self._gate, self.memory, self.deadline = gate, memory, deadline
+        # Whether the call can do nothing but wait, so that its place may be taken back.
+        self.idle: Callable[[], bool] = bool
+        self._since = 0.0
+
+    @property
+    def alone(self) -> bool:
+        return len(self._gate.running) == 1
+
+    @property
+    def patience(self) -> float:
+        return self.deadline - asyncio.get_running_loop().time()
+
+    async def reserve(self, nbytes: int, what: str) -> None:
+        """Hold at least so much memory. A call that must wait for it does so in the queue."""
+        if not self.memory.try_grow(nbytes):
+            self.step_aside()
+            self._gate.queued[self] = None
+            await self.memory.grow(nbytes, what, self.deadline)
+
+    async def turn(self) -> None:
+        """Have a place. Call this between pieces of work, and others get their turns too."""
+        gate, since = self._gate, self._since
+        if self in gate.running and not (gate.queued and time.monotonic() > since + TURN_SECONDS):
+            return
+        self.step_aside()
+        if self.idle():
+            return
+        turn = gate.queued[self] = asyncio.get_running_loop().create_future()
+        gate._hand_out()
+        if not turn.done():
+            await asyncio.wait([turn], timeout=self.patience)
+        if not turn.done():
+            del gate.queued[self]
+            # One that has begun goes on without a place, to hand back what it has.
+            if not since:
+                raise Overloaded(f"the timeout passed behind other {gate.what}")
+        self._since = time.monotonic()
+
+    def step_aside(self) -> None:
+        gate = self._gate
+        gate.running.discard(self)
+        gate.queued.pop(self, None)
+        if gate.queued:
+            gate._hand_out()

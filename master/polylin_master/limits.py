@@ -19,13 +19,13 @@ class Limits:
     max_preprocess: int = 2
     # Calls that may wait for one of those places; solves and Preprocess calls queue apart.
     max_queue: int = 64
-    # For one Preprocess: an inverse, a normal matrix, or copies of a sparse matrix.
+    # The one account. The other half is for the pages of mapped matrices, and gRPC's buffers.
     memory: int = field(default_factory=lambda: machine.memory_limit() // 2)
 
     def require(self, name: str, what: str, value: int) -> None:
         limit = getattr(self, name)
         if value > limit:
-            show = format_bytes if name.endswith(("bytes", "memory")) else str
+            show = format_bytes if name.endswith("bytes") else str
             flag = "--" + name.replace("_", "-")
             raise LimitExceeded(
                 f"{what} is {show(value)}, past the master's {show(limit)} ({flag})"

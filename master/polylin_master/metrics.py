@@ -29,6 +29,7 @@ class Metrics:
         self.solves = self._split("solves", "Solves ended", "outcome", OUTCOMES)
         self.replies = self._split("replies", "Replies", "status", ("used", "late", "rejected"))
         self.faults = self._split("worker_faults", "Workers caught in a fault", "kind", FAULTS)
+        self.replans = self._split("replans", "Plans changed unasked", "cause", ("loss", "growth"))
         self.audits = self._counter("round_audits", "Rounds that the master had to recompute")
         self.round_seconds = self._histogram("round_duration_seconds", "From asking to decoded")
         self.solve_seconds = self._histogram("solve_duration_seconds", "Whole solves")

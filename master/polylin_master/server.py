@@ -11,15 +11,19 @@ from pathlib import Path
 
 import numpy as np
 
+from polylin_common.account import Account
 from polylin_common.errors import InvalidInput
 from polylin_common.security import Security
 from polylin_common.service import Endpoints, serving
 from polylin_master.api.servicer import SolverServicer
 from polylin_master.cluster.cluster import Cluster
+from polylin_master.gate import Gate
 from polylin_master.limits import Limits
 from polylin_master.metrics import Metrics
 from polylin_master.systems.catalog import Catalog
+from polylin_master.systems.repair import Repair
 from polylin_master.systems.store import Store
+from polylin_master.systems.upkeep import upkeep
 from polylin_proto.v1.solver_pb2 import DESCRIPTOR
 
 log = logging.getLogger(__name__)
@@ -35,6 +39,8 @@ async def serve(
     limits: Limits | None = None,
     hedging: bool = True,
     quarantine: float = 300.0,
+    replan: bool = True,
+    gone_after: float = 30.0,
 ) -> None:
     """Serve until SIGTERM or SIGINT. Without `state_dir`, the systems end with the process."""
     limits = limits or Limits()
@@ -43,10 +49,17 @@ async def serve(
     # The event loop must get its turn promptly while a thread runs Python code.
     sys.setswitchinterval(0.0005)
     # Enough threads that no solve, lookup or shard waits for one behind a long Preprocess.
-    threads = ThreadPoolExecutor(limits.max_solves + 2 * limits.max_preprocess + 32)
+    threads = ThreadPoolExecutor(
+        limits.max_solves + limits.max_queue + 2 * limits.max_preprocess + 32
+    )
     asyncio.get_running_loop().set_default_executor(threads)
     metrics = Metrics()
-    cluster = Cluster(workers, worker_security or Security(), metrics, quarantine, hedging)
+    account, security = (
+        Account(limits.memory, "the master", "--memory"),
+        worker_security or Security(),
+    )
+    cluster = Cluster(workers, security, metrics, quarantine, hedging, account, 2 * gone_after)
+    preparations = Gate("Preprocess calls", limits.max_preprocess, limits.max_queue, account)
     with contextlib.ExitStack() as stack:
         if state_dir is None:
             store = Store(Path(stack.enter_context(_scratch())), durable=False)
@@ -54,15 +67,27 @@ async def serve(
             store = Store(state_dir)
         stack.callback(store.close)
         catalog = Catalog(store, cluster, limits)
-        service, servicer = DESCRIPTOR.services_by_name["Solver"], SolverServicer(catalog, metrics)
+        service, servicer = (
+            DESCRIPTOR.services_by_name["Solver"],
+            SolverServicer(catalog, preparations, metrics),
+        )
         async with (
-            serving(service, servicer, DEFAULT_PORT, endpoints, metrics.registry) as stop,
+            serving(
+                service,
+                servicer,
+                DEFAULT_PORT,
+                endpoints,
+                metrics.registry,
+                tokens={"Join": security.token},
+            ) as served,
             asyncio.TaskGroup() as group,
         ):
             if state_dir is None:
                 log.warning("there is no --state-dir, so systems will not survive a restart")
-            tasks = [group.create_task(cluster.run()), group.create_task(catalog.open_stored())]
-            await stop.wait()
+            duties = [cluster.run(), catalog.open_stored(), upkeep(catalog)]
+            duties += [Repair(catalog, preparations, gone_after).run()] if replan else []
+            tasks = list(map(group.create_task, duties))
+            await served.stop.wait()
             for task in tasks:
                 task.cancel()
 

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import Any, TypeVar
 
 from polylin_common.errors import Unavailable
+from polylin_common.work import interruptible
 
 T = TypeVar("T")
 
@@ -15,7 +16,7 @@ INLINE_BYTES = 16 << 20
 
 async def compute(nbytes: int, function: Callable[[], T]) -> T:
     """Run a function that reads about `nbytes`, off the event loop if that takes any time."""
-    return function() if nbytes < INLINE_BYTES else await asyncio.to_thread(function)
+    return function() if nbytes < INLINE_BYTES else await interruptible(function)
 
 
 async def to_the_end(work: Coroutine[Any, Any, T]) -> T:
@@ -29,12 +30,12 @@ async def to_the_end(work: Coroutine[Any, Any, T]) -> T:
 
 @contextlib.asynccontextmanager
 async def in_turn(lock: asyncio.Lock, deadline: float, doing: str) -> AsyncIterator[None]:
-    """Hold the lock, unless another solve keeps it past the deadline."""
+    """Hold the lock, unless another call keeps it past the deadline."""
     try:
         async with asyncio.timeout_at(deadline):
             await lock.acquire()
     except TimeoutError:
-        raise Unavailable(f"the timeout passed while another solve {doing}") from None
+        raise Unavailable(f"the timeout passed while {doing}") from None
     try:
         yield
     finally:

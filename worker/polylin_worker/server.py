@@ -1,16 +1,27 @@
 """Running a worker."""
 
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from prometheus_client import CollectorRegistry
 
 from polylin_common import machine
+from polylin_common.rpc import BULK_PATIENCE_SECONDS
+from polylin_common.security import Security
 from polylin_common.service import Endpoints, serving
 from polylin_proto.v1.worker_pb2 import DESCRIPTOR
 from polylin_worker.servicer import WorkerServicer
 
 DEFAULT_PORT = 7071
-# The rest is for the interpreter, the vectors and gRPC's buffers.
+# Of the machine's memory, for shards.
 MEMORY_SHARE = 0.75
+# What stays outside the account: the interpreter, its libraries and gRPC's buffers.
+OVERHEAD_BYTES = 160_000_000
+# However much is offered for shards, vectors get this much beside them.
+LEAST_VECTOR_BYTES = 16 << 20
+# Each large task has a thread while it waits for its turn.
+MOST_THREADS = 512
 
 
 async def serve(
@@ -18,14 +29,31 @@ async def serve(
     memory: int | None = None,
     threads: int = 1,
     max_vector_bytes: int = 4 << 30,
+    total_memory: int | None = None,
+    master: tuple[str, Security] | None = None,
 ) -> None:
-    """Serve until SIGTERM or SIGINT. `threads` tells how many BLAS was started with."""
+    """Serve until SIGTERM or SIGINT. `threads` tells how many BLAS was started with.
+
+    `master` is one to join, with the credentials for dialling it.
+    """
     # A diverging iteration overflows, and saying so is the master's job. Tasks inherit this.
     np.seterr(all="ignore")
-    registry = CollectorRegistry()
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(MOST_THREADS))
+    registry, limit = CollectorRegistry(), machine.memory_limit()
     if memory is None:
-        memory = int(machine.memory_limit() * MEMORY_SHARE)
-    servicer = WorkerServicer(memory, threads, max_vector_bytes, registry)
+        memory = int(min(limit, total_memory or limit) * MEMORY_SHARE)
+    total = total_memory or max(limit - OVERHEAD_BYTES, memory + LEAST_VECTOR_BYTES)
+    servicer = WorkerServicer(min(memory, total), total, threads, max_vector_bytes, registry)
     service = DESCRIPTOR.services_by_name["Worker"]
-    async with serving(service, servicer, DEFAULT_PORT, endpoints, registry) as stop:
-        await stop.wait()
+    async with serving(
+        service, servicer, DEFAULT_PORT, endpoints, registry, BULK_PATIENCE_SECONDS
+    ) as served:
+        tasks: list[asyncio.Task[object]] = [asyncio.create_task(served.stop.wait())]
+        if master:
+            from polylin_worker.join import join
+
+            tasks.append(asyncio.create_task(join(*master, served.port, servicer.id)))
+        ended, others = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        for task in others:
+            task.cancel()
+        ended.pop().result()

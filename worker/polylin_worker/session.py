@@ -1,23 +1,34 @@
 """One master's stream of tasks: what it may ask, and what it has told us of each solve."""
 
+import asyncio
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from polylin_common.account import Hold
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput, LimitExceeded
 from polylin_common.schemes.base import Source
 from polylin_common.schemes.kernel import Operation
 from polylin_common.units import format_bytes
+from polylin_common.work import checkpoint
 from polylin_worker.shards import HeldShard, ShardMemory
 
 # Far above the solves that a master runs at once; only a peer that never says "finished" meets it.
 MAX_SOLVES = 4096
+# A source this small is not worth sending again.
+EVICTED_BYTES = 64 << 10
+# Memory that a task has waited for is kept this long for the master to send the task again.
+PROMISE_SECONDS = 2.0
 
 
 class MissingShard(InvalidInput):
     """The master should send the shard again."""
+
+
+class Again(InvalidInput):
+    """The master should send the task again, with its source."""
 
 
 @dataclass(frozen=True)
@@ -30,9 +41,18 @@ class Task:
 @dataclass
 class Solve:
     task: Task
+    # For what is kept between its rounds.
+    kept: Hold
+    # What the task needs besides, while it runs.
+    working_bytes: int = 0
+    kept_bytes: int = 0
     # The shard, columns and size of the source that was sent, and what the kernel made of it.
     source: tuple[str, int, int] = ("", 0, 0)
     prepared: Any = None
+    evicted: bool = False
+    running: bool = False
+    # Its wait for memory, if it is waiting.
+    parked: "asyncio.Task[None] | None" = None
     # Until the master says that the solve is finished.
     wanted: bool = True
 
@@ -42,11 +62,36 @@ class Session:
         self._memory = memory
         self._max_vector_bytes = max_vector_bytes
         self._solves: dict[int, Solve] = {}
+        # Memory that is set aside for tasks which the master has been asked to send again.
+        self._promised: dict[int, Hold] = {}
 
     def forget(self, solves: Iterable[int]) -> None:
         for solve_id in solves:
             if solve := self._solves.pop(solve_id, None):
                 solve.wanted = False
+                solve.kept.resize(0)
+                if solve.parked:
+                    solve.parked.cancel()
+
+    def evict(self) -> None:
+        """Let go of the sources that no task is using. The master can send them again."""
+        for solve in self._solves.values():
+            if solve.kept.nbytes > EVICTED_BYTES and not solve.running:
+                solve.prepared, solve.evicted = None, True
+                solve.kept.resize(0)
+
+    def promise(self, solve_id: int, hold: Hold) -> None:
+        def lapse() -> None:
+            if self._promised.get(solve_id) is hold:
+                self._promised.pop(solve_id).resize(0)
+
+        self.redeem(solve_id).resize(0)
+        self._promised[solve_id] = hold
+        asyncio.get_running_loop().call_later(PROMISE_SECONDS, lapse)
+
+    def redeem(self, solve_id: int) -> Hold:
+        """The memory that was promised to the solve's task, which is mostly none."""
+        return self._promised.pop(solve_id, None) or Hold(self._memory.account)
 
     def close(self) -> None:
         self.forget(list(self._solves))
@@ -54,13 +99,15 @@ class Session:
     def admit(self, solve_id: int, task: Task | None) -> tuple[Solve, HeldShard]:
         """Check a round before anything is allocated for it. No task means the last one again."""
         solve = self._solves.get(solve_id)
+        if solve and solve.evicted:
+            raise Again("the source has made way for other tasks")
         if task is None:
             if solve is None:
                 raise InvalidInput("the first round of a solve needs its task")
             return solve, self._shard(solve.task)
         shard = self._shard(task)
         x_bytes = _check(task, shard)
-        solve = solve or Solve(task)
+        solve = solve or Solve(task, Hold(self._memory.account))
         columns = task.operation.columns
         for spec in task.specs:
             if spec.name != "x":
@@ -74,6 +121,9 @@ class Session:
                 f"{len(self._solves)} running solves need {format_bytes(nbytes)} of vectors, past "
                 f"this worker's {format_bytes(self._max_vector_bytes)} (--max-vector-bytes)"
             )
+        solve.working_bytes = shard.kernel.working_bytes(task.operation)
+        solve.kept_bytes = int(shard.kernel.source_copies * solve.source[2])
+        self._memory.account.require(solve.working_bytes, f"a round of {columns} columns")
         return solve, shard
 
     def run(
@@ -81,10 +131,11 @@ class Session:
     ) -> tuple[Array, float]:
         """The reply to an admitted round, and the processor time that it took."""
         start, operation = time.thread_time(), solve.task.operation
+        checkpoint()
         for name in arrays.keys() - {"x"}:
             solve.prepared = shard.kernel.prepare(Source(name, arrays[name]))
         prepared = solve.prepared if operation.uses_source else None
-        reply = shard.kernel.run(operation, arrays.get("x"), prepared, lambda: solve.wanted)
+        reply = shard.kernel.run(operation, arrays.get("x"), prepared)
         return reply, time.thread_time() - start
 
     def _shard(self, task: Task) -> HeldShard:

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from polylin_common.account import Account, Hold
 from polylin_common.errors import LimitExceeded
 from polylin_common.schemes.kernel import Kernel
 from polylin_common.units import format_bytes
@@ -16,8 +17,9 @@ class HeldShard:
 
 
 class ShardMemory:
-    def __init__(self, limit: int) -> None:
-        self.limit = limit
+    def __init__(self, limit: int, account: Account) -> None:
+        self.limit, self.account = limit, account
+        self._kept = Hold(account, lasting=True)
         self.held: dict[str, HeldShard] = {}
         self._arriving = 0
 
@@ -29,6 +31,15 @@ class ShardMemory:
     def unused(self) -> int:
         # The master's plans leave out the few numbers that describe each shard.
         return max(0, self.limit + self.limit // 1000 - self.used)
+
+    def keep(self, name: str, shard: HeldShard) -> None:
+        self.held[name] = shard
+        self._kept.resize(self.used)
+
+    def drop(self, name: str) -> bool:
+        found = self.held.pop(name, None) is not None
+        self._kept.resize(self.used)
+        return found
 
     @contextlib.contextmanager
     def reserve(self, nbytes: int) -> Iterator[None]:

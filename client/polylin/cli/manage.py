@@ -1,6 +1,7 @@
 """`polylin preprocess`, `status`, `replan` and `drop`, which work on a running master."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +10,7 @@ import typer
 import polylin
 from polylin.cli.options import AsJson, Master, Planning, Reading
 from polylin.cli.sources import MATRIX_HELP, Fit, Links, Method, read_matrix
-from polylin.cli.terminal import print_json, print_table, say, status_line
+from polylin.cli.terminal import note, print_json, print_table, say, status_line
 from polylin_common.errors import InvalidInput
 from polylin_common.records import DEFAULT_TIMEOUT, SystemInfo
 from polylin_common.units import format_bytes, format_seconds
@@ -67,7 +68,10 @@ def replan(
     options = {} if planning == Planning() else planning.options()
     with connection.connect() as cluster:
         system = cluster.system(name)
-        system.replan(timeout=timeout, **options)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            system.replan(timeout=timeout, **options)
+    for warning in caught:
+        note(f"warning: {warning.message}")
     _show(system.info, as_json)
 
 

@@ -107,23 +107,20 @@ class Run:
             return
         # Named here, so that it can be dropped even if Preprocess is interrupted.
         name = f"temporary-{secrets.token_hex(4)}"
+        show("preprocessing")
+        options = self.planning.options()
+        options["solves"] = options["solves"] or 1
         try:
-            show("preprocessing")
-            options = self.planning.options()
-            options["solves"] = options["solves"] or 1
             system = cluster.preprocess(
-                problem, name=name, timeout=self.stopping.timeout, **options
+                problem, name=name, leased=True, timeout=self.stopping.timeout, **options
             )
+        except BaseException:
+            with contextlib.suppress(PolyLinError):
+                cluster.drop(name, timeout=1)
+            raise
+        with system:
             show("solving")
             yield system
-        finally:
-            try:
-                cluster.drop(name, timeout=5)
-            except polylin.UnknownSystem:
-                pass
-            except PolyLinError:
-                if not isinstance(cluster, polylin.LocalCluster):
-                    note(f"the master may still hold the system {name}")
 
 
 def _describe(progress: Progress) -> str:

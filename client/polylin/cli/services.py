@@ -16,9 +16,11 @@ from polylin_common.errors import InvalidInput, Unavailable
 from polylin_common.units import parse_bytes
 
 if TYPE_CHECKING:
+    from polylin_common.security import Security
     from polylin_common.service import Endpoints
 
 _service, _access, _workers, _limit = map(flags, ("Service", "Access", "Worker access", "Limits"))
+_joining = flags("Joining")
 Listen = Annotated[str, _service("HOST:PORT to serve on.", env="LISTEN")]
 MetricsAt = Annotated[str, _service("HOST:PORT for Prometheus, or off.", env="METRICS")]
 
@@ -82,6 +84,32 @@ class WorkerAccess:
 
 
 @dataclass(frozen=True)
+class Joining:
+    join: Annotated[
+        str | None, _joining("Have this master dial the worker.", env="JOIN", metavar="MASTER")
+    ] = None
+    join_tls_ca: Annotated[
+        Path | None, _joining("Call it with TLS, trusting this CA.", env="JOIN_TLS_CA")
+    ] = None
+    join_tls_name: Annotated[
+        str | None, _joining("Its certified name, if not in --join.", env="JOIN_TLS_NAME")
+    ] = None
+
+    def master(self, own: "Security") -> "tuple[str, Security] | None":
+        """Its address, and the worker's own credentials as a caller's."""
+        from polylin_common.rpc import join_address, split_address
+        from polylin_common.security import Security
+
+        if not self.join:
+            if self != Joining(self.join):
+                raise InvalidInput("--join-tls-ca and --join-tls-name need --join")
+            return None
+        address = join_address(*split_address(self.join, split_address(DEFAULT_MASTER, 0)[1]))
+        identity = (own.cert, own.key) if self.join_tls_ca else (None, None)
+        return address, Security(own.token, self.join_tls_ca, *identity, self.join_tls_name)
+
+
+@dataclass(frozen=True)
 class MasterLimits:
     max_upload_bytes: Annotated[
         str | None, _limit("Per system: 256GiB.", env="MAX_UPLOAD_BYTES", metavar="SIZE")
@@ -108,7 +136,7 @@ class MasterLimits:
         str | None, _limit("Calls that may wait: 64.", env="MAX_QUEUE", metavar="N")
     ] = None
     memory: Annotated[
-        str | None, _limit("For one Preprocess: half the memory.", env="MEMORY", metavar="SIZE")
+        str | None, _limit("For systems and calls: half the memory.", env="MEMORY", metavar="SIZE")
     ] = None
 
     def given(self) -> dict[str, int]:
@@ -136,6 +164,12 @@ def master(
     quarantine: Annotated[
         float, _service("Seconds to set a faulty worker aside.", env="QUARANTINE", min=0)
     ] = 300.0,
+    replan: Annotated[
+        bool, _service("Plan systems again when workers are gone or new.", env="REPLAN")
+    ] = True,
+    replan_after: Annotated[
+        float, _service("Seconds for which they must be so.", env="REPLAN_AFTER", min=0.1)
+    ] = 30.0,
 ) -> None:
     """Run the master, which stores systems and serves solves."""
     endpoints = service.start(listen, metrics)
@@ -149,13 +183,27 @@ def master(
     security = Security(token, *tls, access.worker_tls_name)
     targets = workers.replace(",", " ").split()
     _run(
-        serve(endpoints, targets, state_dir, security, Limits(**limits.given()), hedge, quarantine)
+        serve(
+            endpoints,
+            targets,
+            state_dir,
+            security,
+            Limits(**limits.given()),
+            hedge,
+            quarantine,
+            replan,
+            replan_after,
+        )
     )
 
 
 def worker(
     service: Service,
-    listen: Listen = "127.0.0.1:7071",
+    joining: Joining,
+    listen: Annotated[
+        str | None,
+        _service("HOST:PORT to serve on: 127.0.0.1:7071, or to suit --join.", env="LISTEN"),
+    ] = None,
     metrics: MetricsAt = "off",
     memory: Annotated[
         str | None, _limit("For shards: 75% of the memory.", env="MEMORY", metavar="SIZE")
@@ -163,14 +211,25 @@ def worker(
     max_vector_bytes: Annotated[
         str, _limit("Of all running solves.", env="MAX_VECTOR_BYTES", metavar="SIZE")
     ] = "4GiB",
+    total_memory: Annotated[
+        str | None,
+        _limit(
+            "For shards and all work: the memory less 160MB.", env="TOTAL_MEMORY", metavar="SIZE"
+        ),
+    ] = None,
 ) -> None:
     """Run a worker, which holds shards and multiplies by them."""
-    endpoints = service.start(listen, metrics)
+    endpoints = service.start(listen or "127.0.0.1:7071", metrics)
 
     from polylin_worker.server import serve
 
-    room = None if memory is None else parse_bytes(memory)
-    _run(serve(endpoints, room, service.threads, parse_bytes(max_vector_bytes)))
+    master = joining.master(endpoints.security)
+    if master and listen is None:
+        from polylin_worker.join import listening_for
+
+        endpoints = dataclasses.replace(endpoints, listen=listening_for(master[0]))
+    room, total = (None if size is None else parse_bytes(size) for size in (memory, total_memory))
+    _run(serve(endpoints, room, service.threads, parse_bytes(max_vector_bytes), total, master))
 
 
 def _run(service: Coroutine[Any, Any, None]) -> None:

@@ -4,7 +4,7 @@ The source is "b", or "t" for a solve with the transpose. It holds the part's ow
 the user gave them, and `finish` replies with those of x. The interface stays equilibrated.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,7 @@ from polylin_common.kernels.lu import Factors, factor
 from polylin_common.kernels.triangle import Triangle
 from polylin_common.schemes.base import Source
 from polylin_common.schemes.kernel import Kernel, Operation, integers, square_csr
+from polylin_common.work import draw
 
 # Factors with this many entries take about a second, and a helper process would add half as much
 # again. So they are computed in the worker itself, if it has ten times the memory that should take.
@@ -66,6 +67,7 @@ class FactorKernel(Kernel):
             self._factors = Factors(nothing, nothing, np.ones((0, 1)), order, order, piece)
         else:
             small = fill < min(SMALL_FILL, machine.memory_limit() / (10 * PEAK_BYTES_PER_ENTRY))
+            draw(small * fill * PEAK_BYTES_PER_ENTRY, "factoring")
             self._factors = factor(matrix, interior, small)
         self._rows = _Side.of(arrays, "row", self._factors.rows)
         self._columns = _Side.of(arrays, "column", self._factors.columns)
@@ -81,6 +83,10 @@ class FactorKernel(Kernel):
             raise InvalidInput(f"{operation.name} needs a source")
         return {"x": self._interface, "b": self._interior, "t": self._interior}
 
+    def working_bytes(self, operation: Operation) -> int:
+        rows = self._interface + (0 if operation.name == "piece" else self._interior)
+        return int(self.vector_copies * rows * operation.columns * self.dtype.itemsize)
+
     def prepare(self, source: Source) -> tuple[Array, bool]:
         transposed = source.name == "t"
         b = (self._columns if transposed else self._rows).inward(source.values)
@@ -91,7 +97,6 @@ class FactorKernel(Kernel):
         operation: Operation,
         x: Array | None,
         prepared: tuple[Array, bool],
-        wanted: Callable[[], bool],
     ) -> Array:
         if operation.name == "piece":
             # Every part replies with as many columns as the widest has.

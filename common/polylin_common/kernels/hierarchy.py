@@ -6,7 +6,6 @@ reads it five times.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -80,10 +79,8 @@ class Hierarchy:
         level.upper.solve(backwards := b[::-1].copy())
         return backwards[::-1]
 
-    def solve(
-        self, matrix: Any, b: Array, reduction: float, most: int, wanted: Callable[[], bool]
-    ) -> tuple[Array, int]:
-        """x for a vector b, and the cycles that it took: at most `most`, fewer if not `wanted`."""
+    def solve(self, matrix: Any, b: Array, reduction: float, most: int) -> tuple[Array, int]:
+        """x for a vector b, and the cycles that it took, which are at most `most`."""
         from scipy.linalg import norm
         from scipy.sparse.linalg import LinearOperator, cg, gcrotmk
 
@@ -91,8 +88,6 @@ class Hierarchy:
 
         def precondition(residual: Array) -> Array:
             nonlocal cycles
-            if not wanted():
-                raise StopIteration
             cycles += 1
             return np.ascontiguousarray(self.cycle(residual.reshape(-1, 1)))
 
@@ -109,8 +104,8 @@ class Hierarchy:
             else:
                 # One outer iteration is GMRES, preconditioned on the right.
                 x, _ = gcrotmk(matrix, b / size, maxiter=1, m=most, k=0, **options)
-        except (StopIteration, ValueError):
-            # SciPy raises the second when the iterates overflow.
+        except ValueError:
+            # SciPy raises this when the iterates overflow.
             return np.zeros_like(b), cycles
         return size * x, cycles
 
@@ -133,7 +128,7 @@ def coarsen(matrix: Any, hermitian: bool) -> Hierarchy:
             hierarchy = _convert(found.levels, unit, hermitian)
         except (ValueError, ArithmeticError):
             continue
-        x, _ = hierarchy.solve(matrix, b, GOOD_REDUCTION, TRIAL_CYCLES, lambda: True)
+        x, _ = hierarchy.solve(matrix, b, GOOD_REDUCTION, TRIAL_CYCLES)
         if (left := np.linalg.norm(b - matrix @ x) / np.linalg.norm(b)) < least:
             best, least = hierarchy, float(left)
         if least <= GOOD_REDUCTION:

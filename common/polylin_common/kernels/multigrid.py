@@ -5,7 +5,7 @@ the share of each column's residual that may remain. Below x, the reply has two 
 cycles that each column took, and the share that the worker found to remain.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -37,16 +37,18 @@ class MultigridKernel(Kernel):
             raise InvalidInput("a reduction must be from 0 to 1")
         return {"x": 0, "b": self._matrix.shape[0]}
 
-    def run(
-        self, operation: Operation, x: Array | None, prepared: Array, wanted: Callable[[], bool]
-    ) -> Array:
+    def working_bytes(self, operation: Operation) -> int:
+        krylov = 0 if self._hierarchy.hermitian else 2 * int(operation.parameters[0])
+        return (3 * operation.columns + 16 + krylov) * self._matrix.shape[0] * self.dtype.itemsize
+
+    def run(self, operation: Operation, x: Array | None, prepared: Array) -> Array:
         from scipy.linalg import norm
 
         most, *reductions = operation.parameters
         reply = np.zeros((len(prepared) + 2, operation.columns), self.dtype)
         for column, reduction in enumerate(reductions):
             b = np.ascontiguousarray(prepared[:, column])
-            found, cycles = self._hierarchy.solve(self._matrix, b, reduction, int(most), wanted)
+            found, cycles = self._hierarchy.solve(self._matrix, b, reduction, int(most))
             sizes = [norm(v, check_finite=False) for v in (b - self._matrix @ found, b)]
             if not np.isfinite(sizes[0]):
                 # An honest reply is always finite, so a breakdown is reported as no progress.

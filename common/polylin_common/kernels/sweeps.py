@@ -8,7 +8,7 @@ The one operation is "sweeps". Its parameters are the most sweeps to spend on a 
 residual that each column may keep. Below x, the reply has a row with the sweeps that each took.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from polylin_common.schemes.kernel import (
     require_goals,
     square_csr,
 )
+from polylin_common.work import checkpoint, draw
 
 MAX_SWEEPS = 100_000
 # A residual this small that no longer falls is rounding.
@@ -44,6 +45,7 @@ class SweepKernel(Kernel):
         walk, jumps = square_csr(arrays, size), block(arrays, "jumps", size, 1)[:, 0]
         if "c" in (walk.dtype.kind, jumps.dtype.kind) or not (walk.diagonal() < 1).all():
             raise InvalidInput("the shard's graph must be real, and damped")
+        draw(2 * (walk.data.nbytes + walk.indices.nbytes) + 5 * jumps.nbytes, "sorting the edges")
         self.dtype, self._jumps, self._scale = walk.dtype, jumps, 1 / (1 - walk.diagonal())
         # How much of each node's change is missed by the nodes that a sweep visits before it.
         self._missed = np.zeros(size)
@@ -68,9 +70,10 @@ class SweepKernel(Kernel):
         require_goals(operation, "sweeps", MAX_SWEEPS, "a graph", "a residual")
         return dict.fromkeys(("x", "b"), len(self._jumps))
 
-    def run(
-        self, operation: Operation, x: Array | None, prepared: Array, wanted: Callable[[], bool]
-    ) -> Array:
+    def working_bytes(self, operation: Operation) -> int:
+        return 8 * ((4 * operation.columns + 3) * len(self._jumps) + BLOCK)
+
+    def run(self, operation: Operation, x: Array | None, prepared: Array) -> Array:
         size, (most, *goals) = len(prepared), operation.parameters
         reply, both = np.empty((len(goals), size + 1)), np.empty(size + BLOCK)
         ranks = both[:size]
@@ -80,7 +83,8 @@ class SweepKernel(Kernel):
             if x is not None:
                 ranks[:] = x[:, column]
             jumped, total = float(self._jumps @ ranks), 1.0
-            while sweeps < most and left > goal and wanted():
+            while sweeps < most and left > goal:
+                checkpoint()
                 earlier, before = jumped, left
                 total, jumped, missed = self._sweep(both, restart, jumped)
                 left, sweeps = (missed + abs(jumped - earlier)) / total, sweeps + 1

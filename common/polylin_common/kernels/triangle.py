@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from polylin_common.arrays import Array
+from polylin_common.work import checkpoint
 
 # A transposed solve turns this many entries round at a time, which then stay in the cache.
 REVERSED_ENTRIES = 1 << 16
@@ -73,6 +74,7 @@ def accumulate(
     """out += A x, for a matrix in "csr" or "csc" form. The two may share memory."""
     from scipy.sparse import _sparsetools
 
+    checkpoint()
     # SciPy would silently work on a copy of anything else.
     assert x.dtype == out.dtype == data.dtype and x.flags.c_contiguous and out.flags.c_contiguous
     arrays = (indptr, indices, data, x.reshape(-1), out.reshape(-1))

@@ -212,6 +212,8 @@ class CodedKernel(StepKernel):
         self._q = block(arrays, "q", block_rows(self._size, splits[0])) if "q" in arrays else None
         self.dtype = np.result_type(*(arrays[name] for name in arrays if name in {*blocks, "q"}))
         self._coefficients = basis.level_coefficients(splits, slot, slots)
+        self.source_copies = 1 + sum(1 / split for split in splits if split > 1)
+        self.vector_copies += self.source_copies
         self._r = [blocks["a" if m == 1 else f"r{i}"] for i, m in enumerate(splits)]
         self._c = [blocks.get("a" if m == 1 else f"c{i}") for i, m in enumerate(splits)]
 

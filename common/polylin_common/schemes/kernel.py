@@ -1,7 +1,7 @@
 """What a worker does with a shard."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -29,11 +29,14 @@ class Kernel(ABC):
     name: ClassVar[str]
     # What it imports when a shard arrives.
     package: ClassVar[str] = "scipy"
-    # Whether one operation may run for seconds, so that others should not wait behind it.
+    # Whether one operation may take far longer than reading the shard does.
     lengthy: ClassVar[bool] = False
     dtype: np.dtype[Any]
     # The memory that it keeps; None if that is just the shard's arrays.
     nbytes: int | None = None
+    # In units of its longest input: what a round needs, and what `prepare` returns.
+    vector_copies: float = 6
+    source_copies: float = 1
 
     @abstractmethod
     def __init__(self, arrays: Mapping[str, Array]) -> None: ...
@@ -42,15 +45,18 @@ class Kernel(ABC):
     def inputs(self, operation: Operation) -> Mapping[str, int]:
         """The rows of "x" and of each kind of source. Refuses an operation that it cannot run."""
 
+    def working_bytes(self, operation: Operation) -> int:
+        """The most that a round takes, with its inputs and its reply."""
+        vector = max(self.inputs(operation).values()) * self.dtype.itemsize
+        return int(self.vector_copies * operation.columns * vector)
+
     def prepare(self, source: Source) -> Any:
         """Do, once per solve, the work that depends on the source alone."""
         return source.values
 
     @abstractmethod
-    def run(
-        self, operation: Operation, x: Array | None, prepared: Any, wanted: Callable[[], bool]
-    ) -> Array:
-        """The reply. None stands for a zero x or source. Once not `wanted`, any reply will do."""
+    def run(self, operation: Operation, x: Array | None, prepared: Any) -> Array:
+        """The reply. None stands for a zero x or source. Every step must reach a `checkpoint`."""
 
 
 class StepKernel(Kernel):
@@ -65,9 +71,7 @@ class StepKernel(Kernel):
         found = {name: self.rows(name, steps) for name in ("x", "b", "y")}
         return {name: rows for name, rows in found.items() if rows is not None}
 
-    def run(
-        self, operation: Operation, x: Array | None, prepared: Any, wanted: Callable[[], bool]
-    ) -> Array:
+    def run(self, operation: Operation, x: Array | None, prepared: Any) -> Array:
         if x is None:
             x = np.zeros((self.inputs(operation)["x"], operation.columns), self.dtype)
         return self.advance(x, prepared, operation.parameters)

@@ -4,80 +4,79 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import grpc
-
+from polylin_common.account import Hold
 from polylin_common.arrays import (
+    CHUNK_BYTES,
     Array,
-    ArraySpec,
-    Assembler,
     announce,
     chunks,
     raw_bytes,
     read_specs,
 )
 from polylin_common.errors import InvalidInput, Overloaded, PolyLinError, StorageError, Unavailable
-from polylin_common.frames import Frame, frame, frames
-from polylin_common.helpers import interruptible
+from polylin_common.frames import frame, frames
 from polylin_common.matrices import to_arrays
 from polylin_common.records import (
     DEFAULT_TIMEOUT,
     Comparison,
     CostModel,
     PlanOptions,
+    Prediction,
     ProblemOptions,
     Report,
     SolveOptions,
 )
-from polylin_common.rpc import reports_errors
+from polylin_common.rpc import caller_host, reports_errors
 from polylin_common.schemes.base import Shape
 from polylin_common.wire import from_message, to_message
+from polylin_common.work import interruptible
 from polylin_master import drivers
-from polylin_master.api import inline
-from polylin_master.gate import Gate
+from polylin_master.api import inline, streams
+from polylin_master.cluster.pool import NOT_DIALLED
+from polylin_master.gate import Gate, Pass
 from polylin_master.metrics import Metrics
 from polylin_master.planning import planner
 from polylin_master.solves.error_bound import predict_iterations
-from polylin_master.solves.solve import RunningSolve, admit_vectors, check_vectors
+from polylin_master.solves.memory import working_bytes
+from polylin_master.solves.solve import RunningSolve, Solution, admit_vectors, check_vectors
+from polylin_master.systems import changes
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.commission import predict
 from polylin_master.systems.extras import stepping_method
 from polylin_master.systems.preprocess import Upload, preprocess
+from polylin_master.systems.system import System
 from polylin_proto.v1 import solver_pb2 as pb
 
 log = logging.getLogger(__name__)
 
-PROGRESS_SECONDS = 0.1
-# A caller that sends nothing for this long gives up its place.
-SILENCE_SECONDS = 120.0
 # The steps of the paper's experiment, for a described matrix that has no spectrum to go by.
 DESCRIBED_ITERATIONS = 24
 
 
 class SolverServicer:
-    def __init__(self, catalog: Catalog, metrics: Metrics) -> None:
-        self._catalog, self._metrics = catalog, metrics
+    def __init__(self, catalog: Catalog, preparations: Gate, metrics: Metrics) -> None:
+        self._catalog, self._preparations, self._metrics = catalog, preparations, metrics
         self._limits = limits = catalog.limits
-        self._solves = solves = Gate("solves", limits.max_solves, limits.max_queue)
-        self._preparations = Gate("Preprocess calls", limits.max_preprocess, limits.max_queue)
-        metrics.gauge("solves_running", "Solves in progress", lambda: solves.running)
-        metrics.gauge("solves_queued", "Solves waiting for a place", lambda: solves.queued)
+        self._solves = solves = Gate("solves", limits.max_solves, limits.max_queue, catalog.account)
+        metrics.gauge("solves_running", "Solves in progress", lambda: solves.working)
+        metrics.gauge("solves_queued", "Solves waiting for their turn", lambda: len(solves.queued))
 
     @reports_errors
     async def Preprocess(self, requests: Any, context: Any) -> pb.PreprocessResponse:
         start = time.monotonic()
-        first, first_data = await _first(context)
-        specs, data = read_specs(first.arrays), _data(first_data, context)
+        first, first_data = await streams.first(context)
+        specs, data = read_specs(first.arrays), streams.data(first_data, context, _timeout(first))
         if given := [name for name in ("matrix", "q") if first.HasField(name)]:
             if specs or first_data:
                 raise InvalidInput("send the matrix either as numbers or as arrays, not both")
             matrices = {n: inline.read_matrix(n, getattr(first, n), self._limits) for n in given}
             arrays = to_arrays(matrices)
-            specs, data = read_specs(announce(arrays)), _replay(chunks(arrays.values()))
+            specs, data = read_specs(announce(arrays)), streams.replay(chunks(arrays.values()))
         upload = Upload(
             first.name,
             from_message(ProblemOptions, first.problem),
@@ -89,6 +88,7 @@ class SolverServicer:
             first.request_id,
             first.dry_run,
             _described(first),
+            first.leased,
         )
         result = await preprocess(self._catalog, self._preparations, upload)
         if isinstance(result, Comparison):
@@ -99,15 +99,15 @@ class SolverServicer:
     @reports_errors
     async def Solve(self, request: pb.SolveRequest, context: Any) -> pb.SolveResponse:
         with self._failures_counted():
-            solve = self._new_solve(request)
-            system = await self._catalog.open(request.system, solve.deadline)
-            problem = await solve.problem_of(system)
-            if problem.dtype.kind == "c":
+            options, deadline = _solve_options(request)
+            system = await self._catalog.open(request.system, deadline)
+            if system.problem.dtype.kind == "c":
                 raise InvalidInput("a complex system needs SolveStream")
             arrays = inline.read_vectors(request)
-            check_vectors(problem, read_specs(announce(arrays)), self._limits)
-            async with self._solves.enter(solve.deadline):
-                solution = await solve.run(system, arrays)
+            with self._admit(system, deadline) as admitted:
+                solve = RunningSolve(self._catalog, system, options, admitted)
+                await solve.make_room(read_specs(announce(arrays)))
+                solution = await solve.run(arrays)
         response = pb.SolveResponse(report=self._report(request.system, solution.report))
         values = response.x if solution.report.succeeded else response.last_iterate
         values.extend(solution.x.ravel().tolist())
@@ -115,38 +115,67 @@ class SolverServicer:
 
     @reports_errors
     async def SolveStream(self, requests: Any, context: Any) -> None:
-        with self._failures_counted():
-            first, data = await _first(context)
-            solve = self._new_solve(first)
-            system = await self._catalog.open(first.system, solve.deadline)
-            specs = read_specs(first.arrays)
-            check_vectors(await solve.problem_of(system), specs, self._limits)
-            async with self._solves.enter(solve.deadline):
-                arrays = await _collect(specs, data, context)
-                async with _progress_reported(None if first.single_reply else solve, context):
-                    solution = await solve.run(system, arrays)
-        arrays = {name: getattr(solution, name) for name in ("x", "history", "reply_seconds")}
-        report = self._report(first.system, solution.report)
-        response = pb.SolveStreamResponse(report=report, arrays=announce(arrays))
-        if first.single_reply:
-            response.single_reply = True
-            await context.write(frame(response, [raw_bytes(array) for array in arrays.values()]))
-            return
-        for message in frames(response, [*arrays.values()]):
-            await context.write(message)
+        with contextlib.ExitStack() as stack:
+            with self._failures_counted():
+                first, data = await streams.first(context)
+                options, deadline = _solve_options(first)
+                system = await self._catalog.open(first.system, deadline)
+                result = stack.enter_context(Hold(self._catalog.account))
+                with self._admit(system, deadline) as admitted:
+                    solution = await self._solve(system, options, admitted, first, data, context)
+                    result.resize(solution.x.nbytes)
+            arrays = {name: getattr(solution, name) for name in ("x", "history", "reply_seconds")}
+            report = self._report(first.system, solution.report)
+            response = pb.SolveStreamResponse(report=report, arrays=announce(arrays))
+            messages: Iterable[bytes] = frames(response, [*arrays.values()])
+            if first.single_reply:
+                response.single_reply = True
+                result.resize(3 * solution.x.nbytes)
+                messages = [frame(response, [raw_bytes(array) for array in arrays.values()])]
+            await streams.write(messages, context, deadline)
+
+    async def _solve(
+        self,
+        system: System,
+        options: SolveOptions,
+        admitted: Pass,
+        first: pb.SolveStreamRequest,
+        data: memoryview,
+        context: Any,
+    ) -> Solution:
+        solve, specs = (
+            RunningSolve(self._catalog, system, options, admitted),
+            read_specs(first.arrays),
+        )
+        await solve.make_room(specs)
+        arrays = await streams.collect(specs, data, context, admitted.deadline)
+        async with streams.progress_reported(
+            None if first.single_reply else solve.progress, context
+        ):
+            return await solve.run(arrays)
 
     @reports_errors
     async def PredictIterations(self, requests: Any, context: Any) -> pb.PredictIterationsResponse:
-        (first, data), deadline = await _first(context), _deadline()
+        (first, data), deadline = await streams.first(context), _deadline()
         system = await self._catalog.open(first.system, deadline)
-        problem = system.problem
-        specs = read_specs(first.arrays)
-        check_vectors(problem, specs, self._limits)
-        async with self._solves.enter(deadline):
-            y, x0, split = admit_vectors(problem, await _collect(specs, data, context))
-            error = first.error / 2**0.5 if split else first.error
-            method = await asyncio.to_thread(stepping_method, self._catalog, system)
-            prediction = await asyncio.to_thread(predict_iterations, method, y, x0, error)
+        problem, specs = system.problem, read_specs(first.arrays)
+        columns = check_vectors(problem, specs, self._limits)
+
+        def bound(arrays: dict[str, Array]) -> Prediction:
+            y, x0, split = admit_vectors(problem, arrays)
+            method, error = stepping_method(self._catalog, system), first.error
+            return predict_iterations(
+                method, y, x0, error / 2**0.5 if split else error, system.norms
+            )
+
+        with self._admit(system, deadline) as admitted:
+            vectors = working_bytes(system.opened[1], SolveOptions(iterations=1), columns)
+            await admitted.reserve(vectors + system.nbytes // 2, "this prediction")
+            arrays = await streams.collect(specs, data, context, deadline)
+            await admitted.turn()
+            prediction = await interruptible(
+                partial(bound, arrays), admitted.memory, admitted.patience
+            )
         return to_message(pb.PredictIterationsResponse, prediction)
 
     @reports_errors
@@ -160,7 +189,7 @@ class SolverServicer:
         catalog, described = self._catalog, _described(request)
         if not (request.system or 1 <= request.size <= 1 << 28):
             raise InvalidInput("name a system, or give a size from 1 to 268,435,456")
-        async with self._preparations.enter(deadline):
+        with self._preparations.admit(deadline) as admitted:
             if request.system:
                 system = await catalog.open(request.system, deadline)
                 given = None if options == PlanOptions() else options
@@ -171,17 +200,27 @@ class SolverServicer:
                 workload = planner.Workload(shape, rounds=lambda depth: 1)
                 resources = await catalog.resources(deadline, None, described)
                 compare = partial(resources.compare, workload, options, others=True)
-            comparison = await interruptible(compare)
+            await admitted.turn()
+            comparison = await interruptible(compare, admitted.memory, admitted.patience)
         return pb.ComparePlansResponse(comparison=to_message(pb.Comparison, comparison))
 
     @reports_errors
     async def Replan(self, request: pb.ReplanRequest, context: Any) -> pb.ReplanResponse:
         deadline = _deadline(request)
         options = self._plan_options(request.plan) if request.HasField("plan") else None
-        async with self._preparations.enter(deadline):
-            await self._catalog.replan(request.system, options, deadline)
+        system = await self._catalog.open(request.system, deadline)
+        before = system.opened[0].plan.stragglers
+        with self._preparations.admit(deadline) as admitted:
+            await changes.replan(self._catalog, system, options, admitted)
         info = await self._catalog.ready(request.system, deadline)
-        return pb.ReplanResponse(system=to_message(pb.SystemInfo, info))
+        response = pb.ReplanResponse(system=to_message(pb.SystemInfo, info))
+        intended = options and (options.stragglers is not None or options.scheme == "baseline")
+        if info.plan.stragglers < before and not intended:
+            response.warning = (
+                f"system {info.name!r} could lose {before} of its workers, and can now lose "
+                f"{info.plan.stragglers}"
+            ) + "; new options replace all the old ones, so give stragglers again" * bool(options)
+        return response
 
     @reports_errors
     async def ListSystems(self, request: Any, context: Any) -> pb.ListSystemsResponse:
@@ -202,7 +241,7 @@ class SolverServicer:
     async def DropSystem(
         self, request: pb.DropSystemRequest, context: Any
     ) -> pb.DropSystemResponse:
-        await self._catalog.drop(request.system)
+        await self._catalog.drop(request.system, request.id)
         return pb.DropSystemResponse()
 
     @reports_errors
@@ -213,14 +252,44 @@ class SolverServicer:
             model=to_message(pb.CostModel, cluster.model) if cluster.pool.usable else None,
         )
 
+    @reports_errors
+    async def Lease(self, request: pb.LeaseRequest, context: Any) -> None:
+        catalog = self._catalog
+        system = catalog.find(request.system, request.id)
+        with catalog.holding(system):
+            await catalog.lease(system)
+            await context.write(pb.LeaseResponse())
+            await catalog.cluster.until(
+                lambda: catalog.systems.get(system.name) is not system, None
+            )
+
+    @reports_errors
+    async def Join(self, request: pb.JoinRequest, context: Any) -> None:
+        if not 0 < request.port < 1 << 16 or not 0 < len(request.worker_id) <= 128:
+            raise InvalidInput("a worker joins with its port and its id")
+        cluster, told = self._catalog.cluster, None
+        # The caller names no host, so it can have none dialled but its own.
+        with cluster.pool.joined(caller_host(context), request.port, request.worker_id) as member:
+            while await cluster.until(lambda: member.detail not in (told, NOT_DIALLED), None):
+                await context.write(pb.JoinResponse(detail=(told := member.detail)))
+
+    @contextlib.contextmanager
+    def _admit(self, system: System, deadline: float) -> Iterator[Pass]:
+        # Calls that wait for workers are in no queue, and must not pile up without end.
+        if system.calls >= self._solves.capacity:
+            raise Overloaded(
+                f"system {system.name!r} has {system.calls} solves running or waiting, which "
+                "fills the queue (--max-queue); try again later"
+            )
+        with self._catalog.using(system), self._solves.admit(deadline) as admitted:
+            try:
+                yield admitted
+            except BaseException:
+                self._catalog.untidy |= admitted.memory.nbytes > CHUNK_BYTES
+                raise
+
     def _plan_options(self, message: pb.PlanOptions) -> PlanOptions:
         return planner.check_options(from_message(PlanOptions, message), self._limits.max_depth)
-
-    def _new_solve(self, request: pb.SolveRequest | pb.SolveStreamRequest) -> RunningSolve:
-        options = from_message(SolveOptions, request.options)
-        drivers.check_options(options)
-        deadline = _deadline(request.options)
-        return RunningSolve(self._catalog, self._solves, request.system, options, deadline)
 
     def _report(self, name: str, report: Report) -> pb.Report:
         self._metrics.solves[report.outcome].inc()
@@ -248,74 +317,23 @@ class SolverServicer:
             raise
 
 
-@contextlib.asynccontextmanager
-async def _progress_reported(solve: RunningSolve | None, context: Any) -> AsyncIterator[None]:
-    """Report on the solve while the block runs. For a short one, that costs only a timer."""
-    if solve is None:
-        yield
-        return
-    over = asyncio.Event()
-    reporters: list[asyncio.Task[None]] = []
-
-    async def report() -> None:
-        while not over.is_set():
-            progress = to_message(pb.Progress, solve.progress())
-            await context.write(pb.SolveStreamResponse(progress=progress).SerializeToString())
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(over.wait(), PROGRESS_SECONDS)
-
-    timer = asyncio.get_running_loop().call_later(
-        PROGRESS_SECONDS, lambda: reporters.append(asyncio.create_task(report()))
-    )
-    try:
-        yield
-    finally:
-        timer.cancel()
-        over.set()
-        # A write must end before the next begins.
-        for reporter in reporters:
-            await asyncio.gather(reporter, return_exceptions=True)
+def _solve_options(request: pb.SolveRequest | pb.SolveStreamRequest) -> tuple[SolveOptions, float]:
+    """With the deadline."""
+    options = from_message(SolveOptions, request.options)
+    drivers.check_options(options)
+    return options, _deadline(request.options)
 
 
-def _deadline(message: Any = None) -> float:
+def _timeout(message: Any) -> float:
     timeout = message.timeout if message and message.HasField("timeout") else DEFAULT_TIMEOUT
     if not 0 < timeout <= 1e9:
         raise InvalidInput(f"the timeout must be above 0 and at most 1e9 s, not {timeout}")
-    return asyncio.get_running_loop().time() + timeout
+    return timeout
+
+
+def _deadline(message: Any = None) -> float:
+    return asyncio.get_running_loop().time() + _timeout(message)
 
 
 def _described(request: Any) -> CostModel | None:
     return from_message(CostModel, request.cluster) if request.HasField("cluster") else None
-
-
-async def _read(context: Any) -> Any:
-    try:
-        async with asyncio.timeout(SILENCE_SECONDS):
-            return await context.read()
-    except TimeoutError:
-        raise InvalidInput(f"the caller sent nothing for {SILENCE_SECONDS:.0f} s") from None
-
-
-async def _first(context: Any) -> Frame:
-    if (message := await _read(context)) is grpc.aio.EOF:
-        raise InvalidInput("the request stream is empty")
-    return message
-
-
-async def _data(first: memoryview, context: Any) -> AsyncIterator[bytes | memoryview]:
-    yield first
-    while (more := await _read(context)) is not grpc.aio.EOF:
-        yield more.data
-
-
-async def _replay(data: Iterator[bytes]) -> AsyncIterator[bytes]:
-    for chunk in data:
-        yield chunk
-
-
-async def _collect(specs: Sequence[ArraySpec], first: memoryview, context: Any) -> dict[str, Array]:
-    assembler = Assembler(specs)
-    assembler.feed(first)
-    while not assembler.complete and (message := await _read(context)) is not grpc.aio.EOF:
-        assembler.feed(message.data)
-    return assembler.arrays()

@@ -73,12 +73,14 @@ class Calibration:
             links = list((await _probe(links, PING, PROBE_SECONDS / 4))[1] or links)
             together = await _fastest(links, 3)
             alone = statistics.median([await _fastest([link], 2) for link in links[:3]])
-            loaded = await _fastest(links, 2, LOADED)
+            # A link too slow for the ballast is at least this slow, and is not tried twice.
+            if (loaded := min(await _fastest(links, 1, LOADED), PROBE_SECONDS)) < PROBE_SECONDS:
+                loaded = min(loaded, await _fastest(links, 1, LOADED))
             # As many workers as a host has cores, so that they share its memory bandwidth.
             crew = [link for group in _by_host(links)[:8] for link in group[: group[0].capacity]]
             answers = (await _probe(crew, COMPUTE))[1]
             rates = [a.compute_rate for a in answers.values() if 1e6 < a.compute_rate < 1e15]
-            if not rates or not math.isfinite(together + alone + loaded):
+            if not rates or not math.isfinite(together + alone):
                 return
             quotas = {x: a.cpu_quota / x.threads for x, a in answers.items() if a.cpu_quota > 1e-3}
             self._shared = await _sharing(links, quotas)
@@ -97,9 +99,9 @@ class Calibration:
             log.info("probed the cluster: %s", self._model)
 
 
-async def any_awake(links: Sequence[Link]) -> bool:
+async def awake(links: Sequence[Link]) -> list[Link]:
     """A worker that is only busy still answers a probe, and a frozen one does not."""
-    return bool((await _probe(links, PING, PROBE_SECONDS / 2))[1])
+    return list((await _probe(links, PING, PROBE_SECONDS / 2))[1])
 
 
 async def _sharing(links: Sequence[Link], quotas: dict[Link, float]) -> dict[str, int]:

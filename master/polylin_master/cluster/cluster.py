@@ -2,19 +2,27 @@
 
 import asyncio
 import contextlib
+import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
 
+from polylin_common.account import Account, Hold
 from polylin_common.errors import NotEnoughWorkers
+from polylin_common.kernels import KERNELS
 from polylin_common.records import CostModel, WorkerInfo
 from polylin_common.security import Security
 from polylin_master.cluster.calibration import Calibration
 from polylin_master.cluster.link import Link
+from polylin_master.cluster.moves import moves_for
 from polylin_master.cluster.placement import Placement
 from polylin_master.cluster.pool import Pool
 from polylin_master.metrics import Metrics
 
 TICK_SECONDS = 0.5
+# Looking for shards to move is costly, so it is done at most this often.
+MOVES_SECONDS = 1.0
+# The kernels that not every worker has, and the methods that need them.
+OPTIONAL = {"factors": "direct", "multigrid": "multigrid", "sweeps": "sweeps"}
 
 
 class Cluster:
@@ -25,12 +33,16 @@ class Cluster:
         metrics: Metrics,
         quarantine: float,
         hedging: bool,
+        account: Account,
+        forget_after: float,
     ) -> None:
-        self.metrics, self.hedging = metrics, hedging
+        self.metrics, self.hedging, self.account = metrics, hedging, account
+        self._overdrawing = asyncio.Lock()
+        self._moves_sought_at = 0.0
         self._changed = asyncio.Event()
         self._reconciled = asyncio.Event()
         self.changed = self._changed.set
-        self.pool = Pool(targets, security, metrics, quarantine, self.changed)
+        self.pool = Pool(targets, security, metrics, quarantine, self.changed, forget_after)
         self.calibration = Calibration()
         self.placements: list[Placement] = []
         # Encodings of stored systems that are not open yet. Their shards must be left alone.
@@ -72,13 +84,38 @@ class Cluster:
             unwanted = link.shards - wanted[link]
             link.drop(n for n in unwanted if link.fault or n.partition("/")[0] not in self.awaited)
         committed = self.committed()
-        for placement in self.placements:
+        for placement in sorted(self.placements, key=lambda each: -each.scheme.plan.shard_bytes):
             # Until then, an empty slot's shard may be on a worker that is about to connect.
             if self.pool.settled:
                 placement.fill(usable, committed)
             placement.notify()
+        if self.pool.settled and time.monotonic() > self._moves_sought_at + MOVES_SECONDS:
+            self._moves_sought_at = time.monotonic()
+            self._move_shards(usable, committed)
         self._reconciled.set()
         self._reconciled.clear()
+
+    def _move_shards(self, links: list[Link], committed: Counter[Link]) -> None:
+        """Clear room for one slot that no worker can fill. Earlier moves must have ended."""
+        if any(each.transfers for each in self.placements):
+            return
+        needy = [each for each in self.placements if each.vacant]
+        for placement in sorted(needy, key=lambda each: each.redundancy):
+            size = placement.scheme.plan.shard_bytes
+            # Only smaller shards give way, so no two plans can chase each other.
+            smaller = [each for each in self.placements if each.scheme.plan.shard_bytes < size]
+            if moves := moves_for(placement, smaller, links, committed):
+                for tenant, slot, link in moves:
+                    tenant.send(slot, link)
+                return
+
+    @contextlib.asynccontextmanager
+    async def encoding_room(self, nbytes: int) -> AsyncIterator[None]:
+        """Calls that hold memory wait for shards. So when it is short, these go one by one."""
+        with Hold(self.account) as hold:
+            async with contextlib.nullcontext() if hold.try_grow(nbytes) else self._overdrawing:
+                hold.resize(nbytes)
+                yield
 
     def committed(self, without: Collection[Placement] = ()) -> Counter[Link]:
         """The bytes of shards that each worker holds or is being sent."""
@@ -89,15 +126,16 @@ class Cluster:
                     total[link] += placement.scheme.plan.shard_bytes
         return total
 
-    def room(self, without: Collection[Placement] = ()) -> list[int]:
-        """Each worker's free memory, the largest first."""
+    def room(self, without: Collection[Placement] = ()) -> dict[Link, int]:
+        """Each worker's free memory."""
         committed = self.committed(without)
-        return sorted((max(0, x.memory - committed[x]) for x in self.pool.usable), reverse=True)
+        return {link: max(0, link.memory - committed[link]) for link in self.pool.usable}
 
     def has_room(self, placement: Placement, without: Collection[Placement] = ()) -> bool:
-        plan = placement.scheme.plan
-        free = self.room([placement, *without])[: plan.workers]
-        return min(free, default=plan.shard_bytes) >= plan.shard_bytes
+        """Whether as many of its slots can be filled as there are workers for."""
+        plan, room = placement.scheme.plan, self.room([placement, *without])
+        free = sorted((room[link] for link in room if link.runs(placement.kernel)), reverse=True)
+        return all(each >= plan.shard_bytes for each in free[: plan.workers])
 
     def place(self, placement: Placement, rivals: Sequence[Placement] = ()) -> list[Placement]:
         """Start to fill a plan's slots. Return the rivals that were evicted, in turn, for room."""
@@ -113,12 +151,12 @@ class Cluster:
         return evicted
 
     async def settle(
-        self, placement: Placement, deadline: float, until_refused: bool = False
+        self, placement: Placement, deadline: float, or_until: Callable[[], object] = bool
     ) -> None:
         """Wait until every worker that can take its shard has it."""
 
         def over() -> bool:
-            return placement.evicted or (until_refused and placement.refusal is not None)
+            return placement.evicted or bool(or_until())
 
         await self.until(lambda: over() or placement.at_rest, deadline)
         # The deadline is for absent workers. A large shard takes as long as it takes.
@@ -132,7 +170,7 @@ class Cluster:
             await self.calibration.refresh(pool.usable)
         if not pool.usable:
             workers = self.workers()
-            cause = workers[0].detail if workers else "it was started without --workers"
+            cause = workers[0].detail if workers else "it has no --workers, and none has joined"
             raise NotEnoughWorkers(f"the master has 0 workers and needs at least 1: {cause}")
 
     def workers(self) -> list[WorkerInfo]:
@@ -145,7 +183,8 @@ class Cluster:
             if (link := member.link) and link.open:
                 state = "faulty" if link.fault else "slow" if link.slow else "alive"
                 held = (tuple(slots[link]), committed[link], link.memory)
-                found.append(WorkerInfo(address, state, link.fault, *held, link.pace.average))
+                detail = link.fault or _shortcoming(link)
+                found.append(WorkerInfo(address, state, detail, *held, link.pace.average))
             else:
                 found.append(WorkerInfo(address, "unreachable", member.detail))
         return found
@@ -177,3 +216,15 @@ class Cluster:
             ("cpu_share", "What a quota leaves of that rate", lambda: self.model.cpu_share),
         ):
             metrics.gauge(f"cost_{name}", text, read)
+
+
+def _shortcoming(link: Link) -> str:
+    """Why a worker that is alive may be given nothing."""
+    if link.flapping:
+        return f"lost {link.losses} times lately, so it gets no shards until it has stayed up"
+    missing = [kernel for kernel in OPTIONAL if not link.runs(kernel)]
+    if not missing:
+        return ""
+    packages = " and ".join(sorted({KERNELS[kernel].package for kernel in missing}))
+    cause = f"it lacks {packages}" if link.kernels else "it is of an older release"
+    return f"left out of {', '.join(OPTIONAL[kernel] for kernel in missing)}, as {cause}"

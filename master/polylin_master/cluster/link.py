@@ -1,10 +1,14 @@
-"""The connection to one worker, from its first answer to the end of its stream of rounds."""
+"""The link to one worker, from its first answer to the end of its stream of rounds.
+
+It has two connections. Shards and vectors go by one, on which a ping could queue for minutes.
+The other carries next to nothing, and decides whether the worker is alive.
+"""
 
 import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from typing import Any
 
 import grpc
@@ -23,7 +27,7 @@ from polylin_common.frames import frame, frames, reader
 from polylin_common.rpc import error_from
 from polylin_common.schemes.base import Shard
 from polylin_master.cluster.outbox import Outbox, Request
-from polylin_master.cluster.pace import Pace
+from polylin_master.cluster.pace import Pace, overdue
 from polylin_master.metrics import Metrics
 from polylin_proto.v1 import worker_pb2 as pb
 from polylin_proto.v1.worker_pb2_grpc import WorkerStub
@@ -32,13 +36,17 @@ log = logging.getLogger(__name__)
 
 # What the aio API raises, one way or another, once a peer is gone.
 BROKEN = (grpc.RpcError, asyncio.InvalidStateError, grpc.aio.UsageError, grpc.aio.InternalError)
+HEARTBEAT_SECONDS = 2.0
+# gRPC's threads answer pings even for a process that is deadlocked, but not calls.
+DEADLOCK_SECONDS = 60.0
 
 
 class Link:
     def __init__(
         self,
         address: str,
-        channel: Any,
+        control: Any,
+        bulk: Any,
         metadata: Any,
         hello: pb.DescribeResponse,
         metrics: Metrics,
@@ -53,16 +61,19 @@ class Link:
         # Empty for a release that had only the kernels for steps.
         self.kernels = frozenset(hello.kernels)
         self.open = True
+        self.since = time.monotonic()
+        # How often its address has lately been lost.
+        self.losses = 0
         self.pace = Pace()
         # Why the worker is set aside, and until when.
         self.fault, self.fault_until = "", 0.0
         self._metadata, self._metrics, self._changed = metadata, metrics, changed
-        self._stub = WorkerStub(channel)
+        self._stub, self._bulk = WorkerStub(control), WorkerStub(bulk)
         # These take messages that are serialized already.
-        self._load_shard = channel.stream_unary(
+        self._load_shard = bulk.stream_unary(
             "/polylin.v1.Worker/LoadShard", None, pb.LoadShardResponse.FromString
         )
-        self._rounds = channel.stream_stream(
+        self._rounds = bulk.stream_stream(
             "/polylin.v1.Worker/Rounds", None, reader(pb.RoundsResponse)
         )
         self._outbox = Outbox()
@@ -84,8 +95,23 @@ class Link:
 
     @property
     def slow(self) -> bool:
-        owed = [(request.sent_at, request.late_after) for request in self._outbox.in_flight()]
-        return self.pace.slow(time.monotonic(), owed)
+        return self.pace.slow(time.monotonic(), self._owed())
+
+    @property
+    def stuck(self) -> bool:
+        return overdue(time.monotonic(), self._owed())
+
+    def _owed(self) -> list[tuple[float, float]]:
+        return [(request.sent_at, request.late_after) for request in self._outbox.in_flight()]
+
+    @property
+    def flapping(self) -> bool:
+        """Whether it comes and goes too often to be worth a shard. Staying up clears that."""
+        return self.losses > 2 and time.monotonic() < self.since + 2 ** min(self.losses - 2, 6)
+
+    def runs(self, kernel: str) -> bool:
+        """The kernels for steps have no name here, as every release has them."""
+        return not kernel or kernel in self.kernels
 
     def accuse(self, kind: str, evidence: str) -> None:
         """Set the worker aside. The pool decides for how long."""
@@ -119,7 +145,7 @@ class Link:
         call = self._rounds(metadata=self._metadata)
         # One permanent reader and one writer: concurrent writes corrupt a stream, and
         # cancelling a read cancels it.
-        tasks = [asyncio.create_task(self._read(call)), asyncio.create_task(self._write(call))]
+        tasks = [*map(asyncio.create_task, (self._read(call), self._write(call), self._beat()))]
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:
@@ -128,12 +154,21 @@ class Link:
             for task in tasks:
                 task.cancel()
             ends = await asyncio.gather(*tasks, return_exceptions=True)
+            self._outbox = Outbox()
         for end in ends:
             if isinstance(end, grpc.aio.AioRpcError):
                 return end.details() or ""
             if isinstance(end, Exception) and not isinstance(end, BROKEN):
                 log.error("the link to %s failed", self.address, exc_info=end)
         return "its stream ended"
+
+    async def _beat(self) -> None:
+        """This also tells the worker that its master lives."""
+        while True:
+            await asyncio.sleep(HEARTBEAT_SECONDS)
+            await self._stub.Probe(
+                pb.ProbeRequest(), metadata=self._metadata, timeout=DEADLOCK_SECONDS
+            )
 
     async def _write(self, call: Any) -> None:
         while True:
@@ -186,12 +221,12 @@ class Link:
                     assembler.feed(data)
                     if assembler.complete:
                         self._deliver(request, assembler.arrays()["x"])
-                        request = None
+                        request, assembler = None, Assembler([])
                     elif request.task.expected.nbytes <= CHUNK_BYTES:
                         # So small a reply comes whole, and this one is short.
                         assembler.finish()
             except InvalidInput as error:
-                request = None
+                request, assembler = None, Assembler([])
                 self.accuse("shape", f"it sent a malformed reply ({error})")
 
     def _open_reply(self, reply: pb.RoundsResponse) -> Request | None:
@@ -206,6 +241,9 @@ class Link:
             request.void = True
             self.shards.discard(request.task.shard)
             self._changed()
+        elif error and reply.again:
+            request.void = True
+            request.notify(request)
         elif error:
             request.error = f"worker {self.address} says: {error[:300]}"
             request.notify(request)
@@ -233,7 +271,7 @@ class Link:
         name: str,
         encode: Callable[[], Shard],
         limit: int | None,
-        moved: Callable[[bool], None],
+        moved: Callable[[bool], Awaitable[None]],
     ) -> int:
         """Encode a shard and stream it, and return the memory that it takes at the worker.
 
@@ -249,9 +287,9 @@ class Link:
                 while made := await asyncio.to_thread(next, messages, None):
                     await call.write(made[0])
                     self._metrics.shard_bytes.inc(made[1])
-                    moved(False)
+                    await moved(False)
                 await call.done_writing()
-                moved(True)
+                await moved(True)
             response = await call
         except grpc.RpcError as failure:
             raise error_from(failure, f"worker {self.address}") from None
@@ -278,7 +316,8 @@ class Link:
             task.add_done_callback(self._dropping.discard)
 
     async def probe(self, request: pb.ProbeRequest) -> pb.ProbeResponse:
-        return await self._stub.Probe(request, metadata=self._metadata)
+        stub = self._bulk if request.ballast else self._stub
+        return await stub.Probe(request, metadata=self._metadata)
 
 
 def _shard_messages(

@@ -5,7 +5,7 @@ skips ahead to the current round, and a frozen one is sent nothing more.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.schemes.base import Source
@@ -41,12 +41,12 @@ class Request:
     notify: Callable[["Request"], None]
     reply: Array | None = None
     error: str = ""
-    # The worker had lost the shard, so the task must be given again.
+    # The worker had lost the shard or lacked the memory, so the task must be given again.
     void: bool = False
     abandoned: bool = False
     sent_at: float = 0.0
     latency: float = 0.0
-    # The latency that counts as slow; known once half the needed replies are in.
+    # The latency that counts as slow: a generous guess, until half the needed replies are in.
     late_after: float = float("inf")
 
 
@@ -71,7 +71,7 @@ class Outbox:
         self._waiting[request.task.solve] = request
 
     def abandon(self, request: Request) -> None:
-        request.abandoned = True
+        request.abandoned, request.x, request.reply = True, None, None
         if self._waiting.get(request.task.solve) is request:
             del self._waiting[request.task.solve]
 
@@ -110,6 +110,9 @@ class Outbox:
             del self._tasks[solve]
             self._sources.pop(solve, None)
             self._finished.append(solve)
+        if owed := self._in_flight.get(solve):
+            # A hung worker may owe this for ever.
+            owed.task = replace(owed.task, source=None)
 
     def owes(self, solve: int) -> bool:
         return solve in self._in_flight

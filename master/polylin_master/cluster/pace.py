@@ -14,6 +14,11 @@ def lateness_limit(median_latency: float) -> float:
     return 4 * median_latency + 0.01
 
 
+def overdue(now: float, owed: Iterable[tuple[float, float]]) -> bool:
+    """`owed` has the time of sending and the lateness limit of each unanswered request."""
+    return any(now - sent_at > max(SECONDS, late_after) for sent_at, late_after in owed)
+
+
 class Pace:
     def __init__(self) -> None:
         self.average = 0.0
@@ -32,8 +37,7 @@ class Pace:
             self._last = now
 
     def slow(self, now: float, owed: Iterable[tuple[float, float]] = ()) -> bool:
-        """`owed` has the time of sending and the lateness limit of each unanswered request."""
-        if any(now - sent_at > max(SECONDS, late_after) for sent_at, late_after in owed):
+        if overdue(now, owed):
             return True
         persistent = self._strikes >= STRIKES and self._last - self._first >= SECONDS
         return persistent and now - self._last <= PARDON_SECONDS

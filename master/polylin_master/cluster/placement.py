@@ -5,11 +5,18 @@ import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from polylin_common.errors import DamagedSystem, LimitExceeded, PolyLinError, ShardRefused
+from polylin_common.errors import (
+    DamagedSystem,
+    LimitExceeded,
+    PolyLinError,
+    ShardRefused,
+    Unavailable,
+)
 from polylin_common.schemes.base import Scheme
 from polylin_master.cluster.link import Link
 
@@ -21,6 +28,8 @@ COOL_DOWN_SECONDS = 3.0
 REFUSED_SECONDS = 120.0
 # Nobody waits for a transfer that has not moved for so long, if rounds can do without it.
 STALL_SECONDS = 3.0
+# After this long it has failed. On a slow link, full buffers hide all progress for a minute.
+FAILED_SECONDS = 180.0
 
 
 @dataclass
@@ -29,11 +38,6 @@ class Transfer:
     task: asyncio.Task[None] = field(init=False)
     started_at: float = field(default_factory=time.monotonic)
     moved_at: float = field(default_factory=time.monotonic)
-    # The worker has every byte, and is factoring them.
-    delivered: bool = False
-
-    def moved(self, delivered: bool) -> None:
-        self.moved_at, self.delivered = time.monotonic(), delivered
 
 
 class Placement:
@@ -43,12 +47,14 @@ class Placement:
         encoding: str,
         scheme: Scheme,
         changed: Callable[[], None],
+        encoding_room: Callable[[], AbstractAsyncContextManager[None]],
         limit: int | None = None,
         kernel: str = "",
     ) -> None:
-        """`limit` is the most that a worker may keep once it has factored its shard.
+        """`encoding_room` is held while a shard is encoded and sent.
 
-        `kernel` is named if not every worker has it.
+        `limit` is the most that a worker may keep once it has factored its shard. `kernel` is
+        named if not every worker has it.
         """
         self.label, self.encoding = label, encoding
         self.scheme = scheme
@@ -64,7 +70,8 @@ class Placement:
         self.last_error = ""
         # Set whenever the slots may have changed.
         self.watchers: set[asyncio.Event] = set()
-        self._changed, self._limit, self._kernel = changed, limit, kernel
+        self._changed, self._encoding_room = changed, encoding_room
+        self._limit, self.kernel = limit, kernel
         self.longest_transfer = 0.0
         self._cooling: dict[Link, float] = {}
 
@@ -75,13 +82,18 @@ class Placement:
     def redundancy(self) -> int:
         return self.scheme.redundancy(frozenset(list(self.serving)), self.scheme.plan.depth)
 
+    def redundancy_on(self, links: Collection[Link]) -> int:
+        """What it will be once its shards have arrived, if only these workers are counted."""
+        slots = frozenset(slot for link, slot in self.assignments() if link in links)
+        return self.scheme.redundancy(slots, self.scheme.plan.depth)
+
     @property
     def moving(self) -> bool:
         """Whether a shard is on its way or being factored, and worth waiting for."""
         recently = time.monotonic() - STALL_SECONDS
         patience = math.inf if self.redundancy < 0 else 2 * self.longest_transfer
         return any(
-            each.moved_at > recently or (each.delivered and each.started_at + patience > recently)
+            each.moved_at > recently or each.started_at + patience > recently
             for each in self.transfers.values()
         )
 
@@ -121,17 +133,27 @@ class Placement:
                 self._cancel(slot)
                 self.serving[slot] = holder
 
+    @property
+    def vacant(self) -> list[int]:
+        """The empty slots that no shard is on its way to."""
+        return [slot for slot in self._empty() if slot not in self.transfers]
+
+    def candidates(self, links: list[Link]) -> list[Link]:
+        """The workers that could take one of its shards, if they have the room."""
+        now = time.monotonic()
+        self._cooling = {link: until for link, until in self._cooling.items() if until > now}
+        taken = {link for link, _ in self.assignments()} | self._cooling.keys()
+        needed = self.redundancy_on(links) < 0
+        fit = (x for x in links if x.runs(self.kernel) and (needed or not x.flapping))
+        return [link for link in fit if link not in taken]
+
     def fill(self, links: list[Link], committed: Counter[Link]) -> None:
         """Send spares the shards of empty slots, then those of slots whose worker stays slow."""
-        now, size = time.monotonic(), self.scheme.plan.shard_bytes
-        self._cooling = {link: until for link, until in self._cooling.items() if until > now}
-        empty = [slot for slot in self._empty() if slot not in self.transfers]
+        empty, size = self.vacant, self.scheme.plan.shard_bytes
         slow = [slot for slot, x in self.serving.items() if x.slow and slot not in self.transfers]
         if not empty and not slow:
             return
-        taken = {link for link, _ in self.assignments()} | self._cooling.keys()
-        spares = [x for x in links if x not in taken and x.memory - committed[x] >= size]
-        spares = [x for x in spares if not self._kernel or self._kernel in x.kernels]
+        spares = [x for x in self.candidates(links) if x.memory - committed[x] >= size]
         # Prefer workers that keep up, then hosts that hold least of this plan, then idle workers.
         hosts = Counter(link.host for link, _ in self.assignments())
         chosen: list[Link] = []
@@ -145,8 +167,12 @@ class Placement:
         moves += zip(slow, (link for link in chosen[len(empty) :] if not link.slow), strict=False)
         for slot, link in moves:
             committed[link] += size
-            transfer = self.transfers[slot] = Transfer(link)
-            transfer.task = asyncio.create_task(self._send(slot, transfer))
+            self.send(slot, link)
+
+    def send(self, slot: int, link: Link) -> None:
+        """Whoever fills the slot now goes on doing so until the shard has arrived."""
+        transfer = self.transfers[slot] = Transfer(link)
+        transfer.task = asyncio.create_task(self._send(slot, transfer))
 
     def adopt_sizes(self) -> None:
         """Put the sizes that the workers reported in place of the plan's estimates."""
@@ -180,19 +206,37 @@ class Placement:
             # The last chunk may have arrived already.
             transfer.link.drop([self.shard_name(slot)])
 
+    async def _transfer(self, slot: int, transfer: Transfer) -> int:
+        loop, encode = asyncio.get_running_loop(), partial(self.scheme.shard, slot)
+        sending = AsyncExitStack()
+
+        async def moved(delivered: bool) -> None:
+            transfer.moved_at = time.monotonic()
+            # Factoring takes as long as it takes, and none of the master's memory.
+            stall.reschedule(None if delivered else loop.time() + FAILED_SECONDS)
+            if delivered:
+                await sending.aclose()
+
+        try:
+            await sending.enter_async_context(self._encoding_room())
+            async with sending, asyncio.timeout(FAILED_SECONDS) as stall:
+                return await transfer.link.send_shard(
+                    self.shard_name(slot), encode, self._limit, moved
+                )
+        except TimeoutError:
+            raise Unavailable(f"nothing moved for {FAILED_SECONDS:.0f} s") from None
+
     async def _send(self, slot: int, transfer: Transfer) -> None:
         link = transfer.link
         try:
-            encode = partial(self.scheme.shard, slot)
-            name = self.shard_name(slot)
-            nbytes = await link.send_shard(name, encode, self._limit, transfer.moved)
+            nbytes = await self._transfer(slot, transfer)
         except Exception as error:
             self.last_error = f"worker {link.address} did not take its shard: {error}"
             log.warning(
                 "%s: %s", self.label, self.last_error, exc_info=not isinstance(error, PolyLinError)
             )
             self._cooling[link] = time.monotonic() + COOL_DOWN_SECONDS
-            if isinstance(error, LimitExceeded) and self._kernel:
+            if isinstance(error, LimitExceeded) and self.kernel:
                 # The plan counted the factors alone, and the matrix itself is too much.
                 self.refusal = ShardRefused(str(error), link.memory)
             if isinstance(error, ShardRefused):

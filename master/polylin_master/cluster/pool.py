@@ -3,14 +3,25 @@
 import asyncio
 import contextlib
 import logging
+import secrets
 import socket
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import grpc
 
-from polylin_common.rpc import error_from, join_address, open_channel, split_address
+from polylin_common.errors import LimitExceeded
+from polylin_common.rpc import (
+    BULK_PATIENCE_SECONDS,
+    MASTER_KEY,
+    error_from,
+    join_address,
+    open_channel,
+    split_address,
+)
 from polylin_common.security import Security
 from polylin_master.cluster.link import Link
 from polylin_master.metrics import Metrics
@@ -26,6 +37,10 @@ REDIAL_SECONDS = 0.25
 PATIENCE_SECONDS = 5
 # Workers that start together come up within this time of one another.
 SETTLE_SECONDS = 3.0
+# A lost worker counts against its address for this long.
+GRUDGE_SECONDS = 600.0
+MAX_MEMBERS = 8192
+NOT_DIALLED = "not dialled yet"
 
 
 @dataclass
@@ -33,10 +48,14 @@ class Member:
     """An address at which a worker may be listening."""
 
     address: str
+    # In --workers; empty for a worker that joined by itself.
     name: str
     link: Link | None = None
-    detail: str = "not dialled yet"
+    detail: str = NOT_DIALLED
     listed: bool = True
+    # The ids of the workers whose Join calls are open, and when the last such call ended.
+    joining: list[str] = field(default_factory=list)
+    left_at: float = 0.0
     task: asyncio.Task[None] | None = field(default=None, repr=False)
 
 
@@ -48,10 +67,13 @@ class Pool:
         metrics: Metrics,
         quarantine: float,
         changed: Callable[[], None],
+        forget_after: float = 60.0,
     ) -> None:
         self._targets = list(dict.fromkeys(split_address(t, WORKER_PORT) for t in targets))
         self._security, self._metrics, self._changed = security, metrics, changed
-        self._quarantine = quarantine
+        self._quarantine, self._forget_after = quarantine, forget_after
+        self._metadata = (*security.metadata, (MASTER_KEY, secrets.token_hex(8)))
+        self._losses: list[tuple[float, str]] = []
         self.members: dict[str, Member] = {}
         self.unresolved: dict[str, str] = {}
         self._looked_up: set[tuple[str, int]] = set()
@@ -72,13 +94,15 @@ class Pool:
         """Whether the workers that were there at the start have had time to connect."""
         if not self._settled and self.links:
             everyone = len(self._looked_up) == len(self._targets) and not self.unresolved
+            # Nothing tells how many more will join.
             everyone = everyone and len(self.links) == len(self.members)
+            everyone = everyone and all(member.name for member in self.members.values())
             self._settled = everyone or time.monotonic() - self._last_arrival > SETTLE_SECONDS
         return self._settled
 
     async def run(self) -> None:
         try:
-            await asyncio.gather(*(self._follow(*target) for target in self._targets))
+            await asyncio.gather(asyncio.Future(), *(self._follow(*each) for each in self._targets))
         finally:
             tasks = [member.task for member in self.members.values() if member.task]
             for task in tasks:
@@ -95,6 +119,25 @@ class Pool:
                 log.info("worker %s gets another chance, with fresh shards", link.address)
                 link.fault, link.fault_until = "", 0.0
 
+    @contextlib.contextmanager
+    def joined(self, host: str, port: int, worker_id: str) -> Iterator[Member]:
+        """Dial this address for the length of the block, and take only that worker from it."""
+        address = join_address(host, port)
+        if address not in self.members and len(self.members) >= MAX_MEMBERS:
+            raise LimitExceeded(f"the master has {MAX_MEMBERS} workers already")
+        member = self.members.get(address) or self._add(address, "", host)
+        member.joining.append(worker_id)
+        try:
+            yield member
+        finally:
+            member.joining.remove(worker_id)
+            member.left_at = time.monotonic()
+
+    def _add(self, address: str, name: str, host: str) -> Member:
+        member = self.members[address] = Member(address, name, listed=bool(name))
+        member.task = asyncio.create_task(self._dial(member, host))
+        return member
+
     async def _follow(self, host: str, port: int) -> None:
         """Look one name up again and again. gRPC's own resolver would wait 30 s."""
         name = join_address(host, port)
@@ -107,8 +150,7 @@ class Pool:
                     log.warning("cannot look up %s: %s", host, error)
                 addresses, self.unresolved[name] = set(), f"cannot look it up: {error}"
             for address in sorted(addresses - self.members.keys()):
-                member = self.members[address] = Member(address, name)
-                member.task = asyncio.create_task(self._dial(member, host))
+                self._add(address, name, host)
             for member in self.members.values():
                 if member.name == name:
                     member.listed = member.address in addresses
@@ -119,20 +161,28 @@ class Pool:
         """Stay connected to one address. A live link outlasts its DNS record."""
         security = replace(self._security, server_name=self._security.server_name or host)
         try:
-            while member.listed:
-                # A new channel each time, so that renewed certificates are picked up.
-                with contextlib.suppress(OSError):
-                    channel = open_channel(grpc.aio, member.address, security, PATIENCE_SECONDS)
-                    async with channel:
-                        await self._connect(member, channel)
+            while member.listed or member.joining or self._remembered(member):
+                if member.listed or member.joining:
+                    # New channels each time, so that renewed certificates are picked up.
+                    with contextlib.suppress(OSError):
+                        dial = partial(open_channel, grpc.aio, member.address, security)
+                        async with (
+                            dial(PATIENCE_SECONDS) as control,
+                            dial(BULK_PATIENCE_SECONDS) as bulk,
+                        ):
+                            await self._connect(member, control, bulk)
                 await asyncio.sleep(REDIAL_SECONDS)
         finally:
             del self.members[member.address]
 
-    async def _connect(self, member: Member, channel: grpc.aio.Channel) -> None:
-        metadata = self._security.metadata
+    def _remembered(self, member: Member) -> bool:
+        """One that joined and left stays on the list for a while, so that it can be missed."""
+        return bool(member.left_at) and time.monotonic() < member.left_at + self._forget_after
+
+    async def _connect(self, member: Member, control: Any, bulk: Any) -> None:
+        metadata = self._metadata
         try:
-            hello = await WorkerStub(channel).Describe(
+            hello = await WorkerStub(control).Describe(
                 pb.DescribeRequest(), metadata=metadata, timeout=10
             )
         except grpc.RpcError as failure:
@@ -141,18 +191,24 @@ class Pool:
                 log.info("%s", detail)
             member.detail = detail
             return
+        if not member.listed and hello.worker_id not in member.joining:
+            member.detail = f"{member.address} is some other worker than the one that joined"
+            return
         if twin := next((link for link in self.links if link.worker_id == hello.worker_id), None):
             member.detail = f"the same worker as {twin.address}"
             return
-        link = Link(member.address, channel, metadata, hello, self._metrics, self._changed)
+        link = Link(member.address, control, bulk, metadata, hello, self._metrics, self._changed)
         if member.link and member.link.worker_id == link.worker_id:
             # Hanging up does not clear a fault; a restart does.
             link.fault, link.fault_until = member.link.fault, member.link.fault_until
         member.link, member.detail = link, ""
-        self._last_arrival = time.monotonic()
+        self._last_arrival = now = time.monotonic()
+        self._losses = [loss for loss in self._losses if loss[0] > now - GRUDGE_SECONDS]
+        link.losses = sum(address == member.address for _, address in self._losses)
         log.info("worker %s joined, holding %d shards", member.address, len(link.shards))
         self._changed()
         member.detail = await link.run()
+        self._losses.append((time.monotonic(), member.address))
         log.warning("worker %s is lost: %s", member.address, member.detail)
         self._changed()
 

@@ -50,7 +50,7 @@ def judge(job: Job, drive: Callable[[], Rounds[Failure | None]]) -> Rounds[Repor
             failure = yield from drive()
     except Unverified as cause:
         failure = Failure(cause.outcome, str(cause))
-        if isinstance(cause, Unfinished):
+        if isinstance(cause, Unfinished) and job.options.iterations is None:
             yield from job.examine(job.z)
     report = Report("completed", "", (), job.iterations, job.rounds, driver=job.driver)
     reached = ""

@@ -63,6 +63,8 @@ class Job:
         self.history: list[float] = []
         # Set from outside when the timeout has passed.
         self.out_of_time = False
+        # Whether a cycle was cut short for want of memory.
+        self.cramped = False
         # What the verdict found of `z`, once that was measured.
         self._finding: Finding | None = None
         # Whether that came from a sketch.
@@ -187,6 +189,8 @@ class Job:
         if self.relative(self.measured).max() < 1e-10:
             advice = "that is all the accuracy that float64 gives here; loosen rtol"
             return Failure("stagnated", advice)
+        if self.cramped:
+            return Failure("stagnated", "GMRES lacked memory; raise the master's --memory")
         return Failure("stagnated", self.method.advice)
 
     def exhausted(self) -> Failure:

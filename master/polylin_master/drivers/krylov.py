@@ -5,6 +5,7 @@ costs one exchange. To remove a residual r, solve (I - T) u = r and add B u to z
 on the right like this leaves the method's own residual equal to that of z.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
@@ -13,12 +14,12 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.schemes.base import Source, Weights
 from polylin_master.drivers.cg import cg
-from polylin_master.drivers.gmres import cycle_length, gmres, widest
+from polylin_master.drivers.gmres import SHORTEST_CYCLE, cycle_length, gmres, widest
 from polylin_master.drivers.job import Failure, Job
 from polylin_master.drivers.recurrence import Goal, Recurrence, unchanged
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.numerics import column_norms
-from polylin_master.rounds.round import Rounds
+from polylin_master.rounds.round import Draw, Rounds
 
 # A cycle that leaves more than this share of the true residual has stalled.
 STALLED = 0.95
@@ -61,7 +62,7 @@ def _ladder(job: Job, depth: int, spectrum: Spectrum) -> Iterator[Rung]:
     if depth > 1:
         # I - T can be singular where I - A is not, and every shard also serves single steps.
         yield Rung(gmres, (1.0,), widest(vector))
-    if cycle_length(vector, columns) < cycle_length(vector, 1):
+    if cycle_length(vector, columns) < cycle_length(vector, 1) or (job.cramped and columns > 1):
         yield Rung(gmres, (1.0,), 1)
 
 
@@ -141,9 +142,17 @@ def _in_lockstep(
     u = np.empty((len(job.z), len(columns)), job.z.dtype)
     start, estimates, sound = job.finding.plain, job.finding.plain.copy(), True
     wanted = {i: next(recurrence)[0] for i, recurrence in enumerate(recurrences)}
+    # A basis takes memory only as it fills, so that is drawn in instalments, of so many vectors.
+    done, drawn, refused = 0, 0 if rung.recurrence is gmres else math.inf, list[bool]()
     while wanted:
         products: Iterable[Array | None] = [None] * len(wanted)
-        if job.steps_left >= rung.steps_needed:
+        if (done := done + 1) > drawn:
+            drawn = min(
+                done + max(done // 2, SHORTEST_CYCLE // 2), cycle_length(u[:, 0], len(columns))
+            )
+            yield Draw(int(drawn) * u.nbytes, lambda: refused.append(True))
+            job.cramped |= bool(refused)
+        if job.steps_left >= rung.steps_needed and not refused:
             x = np.stack(list(wanted.values()), axis=1)
             products = np.ascontiguousarray((x - (yield from job.advance(x, None, rung.weights))).T)
         for i, product in zip(list(wanted), products, strict=True):

@@ -14,6 +14,7 @@ from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
 from polylin_common.schemes.base import Weights
+from polylin_common.work import draw
 from polylin_master.numerics import is_hermitian
 
 ARNOLDI_STEPS = 24
@@ -26,6 +27,7 @@ def ritz_values(
 ) -> Array:
     """Eigenvalue estimates from Arnoldi steps. The outermost converge first."""
     steps = min(steps, size)
+    draw((steps + 1) * size * dtype.itemsize, "estimating the spectrum")
     basis = np.empty((steps + 1, size), dtype)
     hessenberg = np.zeros((steps + 1, steps), dtype)
     start = np.random.default_rng(1).standard_normal(size)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from polylin_common.errors import InvalidInput, LimitExceeded, PlanRefused
-from polylin_common.kernels import KERNELS
 from polylin_common.records import DEFAULT_SOLVES, Estimate, PlanOptions
 from polylin_common.units import format_seconds
 from polylin_master.methods import METHODS, Method
@@ -60,6 +59,8 @@ class Choice:
     estimates: dict[str, Estimate] = field(default_factory=dict)
     # Whether a factorization has shown that, which an iterative method could not tell by itself.
     singular: bool = False
+    # No method but the known one may be used.
+    fixed: bool = False
 
     @property
     def automatic(self) -> bool:
@@ -74,7 +75,8 @@ class Choice:
         if self.problem.options.kind == "linear":
             require_square(self.problem.matrix, RECTANGULAR)
         if self.known and self.keep is not None:
-            yield Pick(self.known.name, partial(self._build, type(self.known)), self.keep)
+            build = partial(self._build, type(self.known))
+            yield Pick(self.known.name, build, self.keep, last=self.fixed)
         if self.for_steps or asks_for_steps(self.options):
             yield Pick("", self._stepping, "the plan options ask for plain steps", last=True)
         else:
@@ -98,15 +100,11 @@ class Choice:
     def _build(self, kind: type[Method]) -> Method:
         if type(self.known) is kind:
             return self.known
-        self._require_kernel(kind)
+        self.resources_for(kind)
         return kind.build(self.problem, self.resources.limits.memory)
 
-    def _require_kernel(self, kind: type[Method]) -> None:
-        if kind.kernel and kind.kernel not in self.resources.kernels:
-            raise PlanRefused(
-                f"some workers are of a release without the method {kind.name!r}, or lack the "
-                f"package {KERNELS[kind.kernel].package}"
-            )
+    def resources_for(self, method: Method | type[Method]) -> Resources:
+        return self.resources.having(method.kernel, method.name, self.options)
 
     def _by_cost(self) -> Iterator[Pick]:
         solves, ranked = self.options.solves or DEFAULT_SOLVES, []
@@ -139,11 +137,11 @@ class Choice:
 
     def _forecast(self, kind: type[Method]) -> tuple[Forecast, float, int] | None:
         """With the seconds and the steps of one solve under its best plan."""
-        resources, known = self.resources, self.known if type(self.known) is kind else None
+        known = self.known if type(self.known) is kind else None
         try:
             if kind.name in self.estimates:
                 return None
-            self._require_kernel(kind)
+            resources = self.resources_for(kind)
             if not (forecast := kind.forecast(self.problem, resources, known)):
                 return None
             best = resources.compare(forecast.workload, self.options).candidates[0]
@@ -166,7 +164,7 @@ class Choice:
             jacobi = self._build(Jacobi)
             if isinstance(jacobi, Jacobi) and jacobi.spectrum.radius <= JACOBI_RADIUS:
                 return jacobi
-        with contextlib.suppress(InvalidInput):
+        with contextlib.suppress(InvalidInput, LimitExceeded):
             if Inverse.fits(self.problem, self.resources):
                 inverse = self._build(Inverse)
                 if isinstance(inverse, Inverse) and inverse.refines():

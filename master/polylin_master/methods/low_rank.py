@@ -26,7 +26,7 @@ from polylin_master.methods.jacobi import Jacobi, hermitian_scaling
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
-from polylin_master.problems.base import dense, require_square
+from polylin_master.problems.base import dense, require_memory, require_square
 from polylin_master.problems.linear import RECTANGULAR
 from polylin_master.rounds.round import Rounds
 
@@ -56,7 +56,8 @@ class LowRank(Jacobi):
             raise InvalidInput(NOT_HERMITIAN)
         unit, size = Operator(problem.matrix, 0.0, scaling["left"], scaling["right"]), problem.rows
         rank = min(max(LEAST_RANK, int(RANK_SHARE * size)), MOST_RANK, (size + 1) // 2)
-        rank = max(1, min(rank, memory // (2 * size * problem.dtype.itemsize)))
+        rank = max(1, min(rank, memory // (3 * size * problem.dtype.itemsize)))
+        require_memory("the preconditioner", 2 * rank * size * problem.dtype.itemsize, memory)
         factor, rest = _pivoted_cholesky(unit, rank)
         weights = 1 / np.sqrt(_raised(rest))
         factor *= weights

@@ -9,12 +9,15 @@ from polylin_common.records import Candidate, Comparison, CostModel, Plan, PlanO
 from polylin_common.schemes import SCHEMES
 from polylin_common.schemes.base import Layout, Shape
 from polylin_common.units import format_bytes, format_seconds
+from polylin_common.work import checkpoint
 from polylin_master.planning.cost import hedging_pays, round_cost
 
 DEPTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 MAX_WORKERS = 2048
 # Among plans predicted within this factor of the fastest, the smallest shards win.
 TIE = 1.03
+# Each smaller set of workers that is tried must have this many times the room of the last.
+ROOMIER = 1.25
 
 
 @dataclass(frozen=True)
@@ -108,13 +111,24 @@ class Planner:
     def _candidates(self, options: PlanOptions) -> list[Candidate]:
         stragglers = self._stragglers(options)
         found: dict[Plan, Candidate] = {}
-        for workers in self._counts(options, stragglers):
+
+        def consider(workers: int) -> bool:
+            """Tell whether some plan fits on just so many."""
+            fits = False
             for layouts in self._families(options, workers, stragglers):
                 if layout := self._first_fitting(layouts, options):
+                    fits |= self._fits(layout.plan, options)
                     # With one copy, `replicated` is `baseline` under another name.
                     key = replace(layout.plan, scheme="")
                     if key not in found or layout.plan.scheme == "baseline":
-                        found[key] = self._price(layout, options)
+                        found[key] = self.price(layout, options)
+            return fits
+
+        most, *fewer = self._counts(options, stragglers)
+        if not consider(most):
+            any(map(consider, self._roomier(most, stragglers)))
+        for workers in fewer:
+            consider(workers)
         order = list(SCHEMES)
         return sorted(found.values(), key=lambda c: (order.index(c.plan.scheme), c.plan.depth))
 
@@ -148,6 +162,7 @@ class Planner:
         """Or else the one that comes closest."""
         tried = []
         for layout in layouts:
+            checkpoint()
             if self._fits(layout.plan, options):
                 return layout
             tried.append(layout)
@@ -179,6 +194,14 @@ class Planner:
             )
             count *= 2
 
+    def _roomier(self, most: int, stragglers: int) -> Iterator[int]:
+        """Numbers of slots that leave out the workers with the least room."""
+        least = self.room[most - 1]
+        for count in range(most - 1, stragglers, -1):
+            if self.room[count - 1] > ROOMIER * least:
+                least = self.room[count - 1]
+                yield count
+
     def _fits(self, plan: Plan, options: PlanOptions) -> bool:
         if plan.workers > min(len(self.room), options.workers or MAX_WORKERS):
             return False
@@ -187,7 +210,7 @@ class Planner:
     def _room_for(self, plan: Plan, options: PlanOptions) -> float:
         return min(self.room[plan.workers - 1], options.max_shard_bytes or math.inf)
 
-    def _price(self, layout: Layout, options: PlanOptions) -> Candidate:
+    def price(self, layout: Layout, options: PlanOptions) -> Candidate:
         plan = layout.plan
         fits = self._fits(plan, options)
         hedged = self.hedging and hedging_pays(self.model, layout)

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from polylin_common.errors import InvalidInput
+from polylin_common.errors import InvalidInput, PlanRefused
 from polylin_common.kernels import KERNELS
-from polylin_common.records import Comparison, CostModel, PlanOptions
+from polylin_common.records import Comparison, CostModel, Plan, PlanOptions
 from polylin_master.limits import Limits
 from polylin_master.planning.planner import MAX_WORKERS, Planner, Workload
 
@@ -14,12 +14,12 @@ from polylin_master.planning.planner import MAX_WORKERS, Planner, Workload
 @dataclass(frozen=True)
 class Resources:
     model: CostModel
-    # Each worker's free memory, the largest first.
-    room: Sequence[float]
-    # The kernels that every worker has.
-    kernels: Collection[str]
+    # Each worker's free memory and its kernels.
+    workers: Sequence[tuple[float, Collection[str]]]
     limits: Limits
     hedging: bool = True
+    # Whether the workers are real ones, of which there may be more or fewer tomorrow.
+    live: bool = False
 
     @classmethod
     def described(cls, model: CostModel, limits: Limits, hedging: bool) -> "Resources":
@@ -34,9 +34,39 @@ class Resources:
             raise InvalidInput("the master's bandwidth must be at least a byte a second")
         if not 1e-6 <= model.cpu_share <= 1:
             raise InvalidInput(f"a CPU share must be from 1e-6 to 1, not {model.cpu_share}")
-        room = [math.inf if model.memory is None else model.memory] * model.workers
-        return cls(model, room, KERNELS, limits, hedging)
+        room = math.inf if model.memory is None else model.memory
+        return cls(model, [(room, KERNELS)] * model.workers, limits, hedging)
+
+    @property
+    def room(self) -> list[float]:
+        """The largest first."""
+        return sorted((free for free, _ in self.workers), reverse=True)
+
+    def having(self, kernel: str, method: str, options: PlanOptions) -> "Resources":
+        """Only the workers that can run a method's kernel."""
+        able = [each for each in self.workers if not kernel or kernel in each[1]]
+        if len(able) == len(self.workers):
+            return self
+        # The default straggler is not given up for the sake of one method.
+        needed = 1 + (
+            int(len(self.workers) > 1) if options.stragglers is None else options.stragglers
+        )
+        if len(able) < needed:
+            raise PlanRefused(
+                f"{len(self.workers) - len(able)} of {len(self.workers)} workers are of a release "
+                f"without the method {method!r}, or lack the package {KERNELS[kernel].package}"
+            )
+        return replace(self, workers=able, model=replace(self.model, workers=len(able)))
 
     def compare(self, workload: Workload, options: PlanOptions, others: bool = False) -> Comparison:
-        room, deepest = self.room[:MAX_WORKERS], self.limits.max_depth
-        return Planner(workload, self.model, room, deepest, self.hedging).compare(options, others)
+        if self.live and options.workers:
+            options = replace(options, workers=min(options.workers, len(self.workers)))
+        return self._planner(workload).compare(options, others)
+
+    def seconds(self, workload: Workload, plan: Plan, options: PlanOptions) -> float:
+        """What a solve is predicted to take under a plan that was chosen earlier."""
+        return self._planner(workload).price(workload.layout(plan), options).seconds
+
+    def _planner(self, workload: Workload) -> Planner:
+        room = self.room[:MAX_WORKERS]
+        return Planner(workload, self.model, room, self.limits.max_depth, self.hedging)

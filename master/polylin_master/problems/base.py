@@ -13,6 +13,7 @@ from polylin_common.errors import InvalidInput, LimitExceeded
 from polylin_common.operators import Operator
 from polylin_common.records import ProblemOptions
 from polylin_common.units import format_bytes
+from polylin_common.work import draw
 from polylin_master.numerics import column_norms
 
 # Dense arrays and CSR matrices by name: the upload, and what was derived from it.
@@ -101,11 +102,13 @@ def require_square(matrix: Any, advice: str = "") -> None:
 
 
 def require_memory(what: str, needed: float, memory: int) -> None:
+    """Draw it, from a master that has `memory` in all."""
     if needed > memory:
         raise LimitExceeded(
             f"{what} needs {format_bytes(needed)} at the master, past its "
             f"{format_bytes(memory)} (--memory)"
         )
+    draw(needed, what)
 
 
 def dense(matrix: Any) -> Array:

@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 
 # Wider rounds gain little, and the master must copy them.
 MAX_COLUMNS, MAX_BYTES = 128, 32 << 20
+# A round with more of its own would hold its company up, and a lane too, so it takes neither.
+WIDE_COLUMNS, WIDE_BYTES = 32, MAX_BYTES // 2
 # A lane waits this share of its last round for that round's solves to ask for their next.
 LINGER, MAX_LINGER_SECONDS = 0.25, 0.1
 # A round may be stuck for want of workers that the next can do without. So nobody waits for a lane
@@ -125,7 +127,7 @@ class Batcher:
     async def run(self, seat: Seat, round: Round, deadline: float) -> Outcome:
         self._expected.discard(seat)
         loop, line = asyncio.get_running_loop(), seat.line
-        if line.suspects or not line.shares or (isinstance(round, Call) and not round.joinable):
+        if line.suspects or not line.shares or not _joinable(round):
             return await self._alone(seat, round, deadline)
         lingering = self._expected and loop.time() < self._linger_until
         if not (self._waiting or lingering or (self._busy and self._busy >= line.lanes)):
@@ -243,6 +245,11 @@ class Batcher:
                     ticket.share.set_result(outcome)
 
         team.running.add_done_callback(ended)
+
+
+def _joinable(round: Round) -> bool:
+    narrow = round.operation.columns <= WIDE_COLUMNS and _nbytes(round) <= WIDE_BYTES
+    return narrow and (not isinstance(round, Call) or round.joinable)
 
 
 def _continues(round: Round) -> bool:

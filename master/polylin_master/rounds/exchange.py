@@ -1,6 +1,7 @@
 """Following one solve's driver, and having the rounds that it asks for run."""
 
 import asyncio
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -8,16 +9,19 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.errors import NotEnoughWorkers
-from polylin_master.cluster.calibration import any_awake
+from polylin_common.errors import LimitExceeded, Overloaded
+from polylin_master.cluster.calibration import awake
 from polylin_master.cluster.cluster import Cluster
+from polylin_master.gate import Pass
 from polylin_master.rounds.batching import Seat
 from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.line import Line
+from polylin_master.rounds.poll import HUNG_ROUNDS, Overdue
 from polylin_master.rounds.quorum import tolerable_amplification
 from polylin_master.rounds.round import (
     Blame,
     Call,
+    Draw,
     Pause,
     Reply,
     Round,
@@ -38,11 +42,18 @@ class Exchange:
         deployment: Deployment,
         cluster: Cluster,
         rtol: float,
-        alone: Callable[[], bool] = lambda: False,
+        admitted: Pass | None = None,
+        base: int = 0,
         trace: list[list[float]] | None = None,
     ) -> None:
-        """`alone` tells that no other solve runs. `trace` collects each round's reply times."""
-        self._deployment, self._trace = deployment, trace
+        """`admitted` takes turns with other solves, and needs `base` bytes beside what its driver
+        draws. `trace` collects each round's reply times.
+        """
+        self._deployment, self._admitted, self._trace = deployment, admitted, trace
+        self._base = base
+        # Set if other calls had the memory that the driver asked for.
+        self.shortage: Overloaded | None = None
+        alone = (lambda: admitted.alone) if admitted else bool
         self._line = Line(deployment, cluster, tolerable_amplification(rtol), alone=alone)
         self._batcher, self._seat = deployment.batcher, Seat(self._line)
 
@@ -63,7 +74,9 @@ class Exchange:
         tells about how many bytes it will then read."""
         deployment = self._deployment
         if not deployment.is_set_up:
-            async with in_turn(deployment.setting_up, deadline(), "gathered the system's factors"):
+            async with in_turn(
+                deployment.setting_up, deadline(), "another solve gathered the factors"
+            ):
                 if not deployment.is_set_up:
                     trace, self._trace = self._trace, None
                     rounds = deployment.method.set_up(deployment.placement.scheme)
@@ -76,11 +89,15 @@ class Exchange:
     ) -> T:
         result: Any = None
         while True:
+            if self._admitted:
+                await self._admitted.turn()
             step = await compute(work(), partial(_resume, driver, result))
             if isinstance(step, tuple):
                 return step[0]
             if isinstance(step, Pause):
                 result = None
+                if isinstance(step, Draw):
+                    await self._draw(step)
             elif isinstance(step, Blame):
                 result = self._line.suspects.blame(step)
             else:
@@ -89,12 +106,30 @@ class Exchange:
                 except Unverified as cause:
                     result = cause
 
+    async def _draw(self, step: Draw) -> None:
+        try:
+            if self._admitted:
+                await self._admitted.reserve(self._base + step.nbytes, "the basis")
+        except (LimitExceeded, Overloaded) as refusal:
+            self.shortage = Overloaded(str(refusal)) if isinstance(refusal, Overloaded) else None
+            step.refused()
+
     async def _run(self, round: Round, deadline: float) -> Array | list[Reply]:
         result: Array | list[Reply]
-        if isinstance(round, Call) and round.by_column:
-            result, seconds = await self._divided(round, deadline)
-        else:
-            result, seconds = await self._batcher.run(self._seat, round, deadline)
+        divided, start = isinstance(round, Call) and round.by_column, time.monotonic()
+        try:
+            if isinstance(round, Call) and divided:
+                result, seconds = await self._divided(round, deadline)
+            else:
+                result, seconds = await self._batcher.run(self._seat, round, deadline)
+        except Overdue as overdue:
+            expected = self._line.expected(round.operation.columns, round.steps)
+            long = divided or time.monotonic() - start < HUNG_ROUNDS * expected
+            if not long or self._deployment.placement.shortfall:
+                raise
+            if not overdue.silent or len(await awake(overdue.silent)) < len(overdue.silent):
+                raise
+            raise Unfinished("the workers had not ended their round; raise the timeout") from None
         if self._trace is not None and len(self._trace) < MAX_TRACED_ROUNDS:
             self._trace.append(seconds)
         return result
@@ -109,11 +144,6 @@ class Exchange:
         ]
         try:
             replies = [reply for each in await asyncio.gather(*tasks) for reply in each]
-        except NotEnoughWorkers:
-            placement = self._deployment.placement
-            if placement.shortfall or not await any_awake([*placement.serving.values()]):
-                raise
-            raise Unfinished("the workers had not ended their round; raise the timeout") from None
         finally:
             for line, task in zip(lines, tasks, strict=True):
                 task.cancel()

@@ -12,6 +12,7 @@ import numpy as np
 
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.schemes.base import Decoder, Scheme, StepScheme
+from polylin_common.work import interruptible
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.cluster.link import Link
 from polylin_master.cluster.outbox import Task
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 # After the timeout, the driver gets this long, or a few rounds, to hand back its last iterate.
 GRACE_SECONDS = 0.5
+# However long those are, it gets no more than this share of the timeout, within these seconds.
+GRACE_SHARE, GRACE_RANGE = 0.25, (1.0, 25.0)
 # SciPy's sparse products take three times as long for two columns as for one, and then grow slowly.
 FEWEST_TO_SHARE_SPARSE = 8
 _SHALLOWER = "plan the system again with a smaller depth, or with the scheme 'replicated'"
@@ -68,15 +71,19 @@ class Line:
         self._tasks: dict[int, Task] = {}
         self._id = next(_ids)
         self._used: set[Link] = set()
+        self._born = asyncio.get_running_loop().time()
         # Of the round that runs, or else of the last.
         self.poll: Poll | None = None
 
     def branch(self, suspects: Suspects | None = None) -> "Line":
-        return Line(self._deployment, self._cluster, self.last_resort, suspects)
+        line = Line(self._deployment, self._cluster, self.last_resort, suspects)
+        line._born = self._born
+        return line
 
     def close(self) -> None:
         for link in self._used:
             link.finish(self._id)
+        self._tasks.clear()
 
     @property
     def lanes(self) -> int:
@@ -87,13 +94,21 @@ class Line:
     @property
     def shares(self) -> bool:
         """Whether enough solves are running to gain from sharing rounds."""
-        sparse = self._deployment.method.problem.sparse
-        return not sparse or self._deployment.users >= FEWEST_TO_SHARE_SPARSE
+        deployment = self._deployment
+        if deployment.users > 1 and self._placement.shortfall:
+            return False
+        return not deployment.method.problem.sparse or deployment.users >= FEWEST_TO_SHARE_SPARSE
+
+    def expected(self, columns: int, steps: int | None = None) -> float:
+        """About how long a round takes, erring on the long side."""
+        deployment, layout = self._deployment, self._deployment.layout
+        measured = deployment.measured_seconds * max(1.0, columns / deployment.measured_columns)
+        return measured or round_cost(self._model, layout, layout.fewest, steps, columns).total
 
     def patience(self, deadline: float, columns: int) -> float:
         """Until when to wait for a round."""
-        wider = max(1.0, columns / self._deployment.measured_columns)
-        grace = GRACE_SECONDS + 3 * self._deployment.measured_seconds * wider
+        most = min(max(GRACE_SHARE * (deadline - self._born), GRACE_RANGE[0]), GRACE_RANGE[1])
+        grace = min(GRACE_SECONDS + 3 * self.expected(columns), most)
         return max(deadline, asyncio.get_running_loop().time()) + grace
 
     async def run(
@@ -101,7 +116,10 @@ class Line:
     ) -> Array | list[Reply]:
         """The round is for so many `solves`. `crowded` tells that others run beside it."""
         task_for = partial(self._task, round)
-        poll = self.poll = Poll(self._placement, round, task_for, self.last_resort, self.suspects)
+        expected = self.expected(round.operation.columns, round.steps)
+        poll = self.poll = Poll(
+            self._placement, round, task_for, self.last_resort, self.suspects, expected
+        )
         start = time.monotonic()
         try:
             async with asyncio.timeout_at(
@@ -119,8 +137,8 @@ class Line:
         except TimeoutError:
             raise poll.stuck() from None
         finally:
+            self._used |= poll.links
             poll.close()
-            self._used.update(link for link, _ in poll.asked.values())
 
     def _hedge(self, round: Round, poll: Poll, crowded: bool) -> None:
         hedge, kind, sharing = self._deployment.hedge, _kind(round), crowded and self.copies > 1
@@ -180,8 +198,8 @@ class Line:
             return [Reply(values, slot, poll.asked[slot][0]) for slot, values in replies.items()]
         check, scheme = self._deployment.check, self._scheme
         assert check and isinstance(scheme, StepScheme)
-        projection = check.known(round.weights) or await asyncio.to_thread(
-            check.project, round.weights
+        projection = check.known(round.weights) or await interruptible(
+            partial(check.project, round.weights)
         )
 
         def decode() -> tuple[Array, Array]:
@@ -197,7 +215,7 @@ class Line:
             return x
         if shared and passed.any():
             raise PartlyChecked(x, passed)
-        faults = await asyncio.to_thread(check.audit, projection, scheme, round, replies)
+        faults = await interruptible(partial(check.audit, projection, scheme, round, replies))
         wrong = [Reply(replies[slot], slot, poll.discard(slot)) for slot in faults]
         most = 2 * list(faults.values()).count("wrong_value") > len(replies)
         if most and scheme.plan.workers > 1:

@@ -1,6 +1,6 @@
 """What a driver can yield: a round of steps, a kernel's operation, an accusation, or a pause."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -106,6 +106,14 @@ class Pause:
     """The driver is about to read the matrix, which must not be done on the event loop."""
 
 
+@dataclass(frozen=True)
+class Draw(Pause):
+    """The driver is about to hold so many bytes of its own. `refused` is called if it may not."""
+
+    nbytes: int
+    refused: Callable[[], None]
+
+
 class Unverified(Exception):
     """Thrown into a driver, in place of a round that failed its check through no worker's fault."""
 
@@ -113,7 +121,7 @@ class Unverified(Exception):
 
 
 class Unfinished(Unverified):
-    """The same for a whole local solve, which live workers had not ended at the timeout."""
+    """The same for a long round, which live workers had not ended at the timeout."""
 
     outcome = "timeout"
 

@@ -12,12 +12,18 @@ from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
 from polylin_common.records import Prediction
+from polylin_common.work import draw
 from polylin_master.methods import Method
 from polylin_master.methods.steps import StepMethod
 from polylin_master.numerics import column_norms
 
+LANCZOS_VECTORS = 48
 
-def predict_iterations(method: Method, y: Array, x0: Array | None, error: float) -> Prediction:
+
+def predict_iterations(
+    method: Method, y: Array, x0: Array | None, error: float, norms: dict[str, float] | None = None
+) -> Prediction:
+    """`norms` keeps those of A from one call to the next."""
     if not 0 < error < math.inf:
         raise InvalidInput(f"the error bound must be positive, not {error}")
     if not (method.has_steps and isinstance(method, StepMethod)):
@@ -30,9 +36,10 @@ def predict_iterations(method: Method, y: Array, x0: Array | None, error: float)
         "2": column_norms(first_step).max(),
         "inf": np.abs(first_step).max() * math.sqrt(len(z)),
     }
-    norms = _norms(method.a)
+    norms = {} if norms is None else norms
+    norms |= norms or _norms(method.a)
     predictions = []
-    for name, norm in norms.items():
+    for name, norm in list(norms.items()):
         if norm < 1 - 1e-12:
             ratio = method.error_gain * sizes[name] / (1 - norm) / error
             steps = math.log(ratio) / -math.log(max(norm, 1e-300)) if ratio > 1 else 0
@@ -62,6 +69,7 @@ def _two_norm(a: Operator, ceiling: float) -> float:
     def gram(v: Array) -> Array:
         return a.transposed_dot(a.dot(v.reshape(-1, 1)).conj()).conj()
 
+    draw(LANCZOS_VECTORS * size * a.dtype.itemsize, "finding the 2-norm")
     operator = LinearOperator(a.shape, gram, dtype=a.dtype)
     start = np.random.default_rng(2).standard_normal(size)
     tolerance = 1e-8

@@ -11,9 +11,10 @@ import numpy as np
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput, Unavailable
 from polylin_common.records import Progress, Report, SolveOptions
+from polylin_common.work import interruptible
 from polylin_master.doubled import DOUBLED_COST
 from polylin_master.drivers import Job, judge
-from polylin_master.gate import Gate
+from polylin_master.gate import Pass
 from polylin_master.limits import Limits
 from polylin_master.numerics import require_finite
 from polylin_master.planning.cost import round_cost
@@ -22,6 +23,7 @@ from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.exchange import Exchange
 from polylin_master.rounds.poll import PlanChanged
 from polylin_master.rounds.round import Rounds
+from polylin_master.solves.memory import basis_bytes, working_bytes
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.extras import in_service, method_for
 from polylin_master.systems.system import Need, System
@@ -40,8 +42,11 @@ class Solution:
     reply_seconds: Array
 
 
-def check_vectors(problem: Problem, specs: Sequence[ArraySpec], limits: Limits) -> None:
-    """Refuse y and x0 by their announced shapes, before any room is made for them."""
+def check_vectors(problem: Problem, specs: Sequence[ArraySpec], limits: Limits) -> int:
+    """Refuse y and x0 by their announced shapes, before any room is made for them.
+
+    Return the number of columns, in the system's own dtype.
+    """
     shapes = {spec.name: spec.shape for spec in specs}
     if "y" not in shapes or shapes.keys() - {"y", "x0"}:
         raise InvalidInput("a solve takes the array y, and perhaps x0")
@@ -57,6 +62,7 @@ def check_vectors(problem: Problem, specs: Sequence[ArraySpec], limits: Limits) 
     limits.require("max_rhs", "the number of right-hand sides", columns)
     item = 16 if problem.dtype.kind == "c" or any("complex" in s.dtype for s in specs) else 8
     limits.require("max_vector_bytes", "y or x", item * columns * max(rows, problem.columns))
+    return columns * item // problem.dtype.itemsize
 
 
 def admit_vectors(
@@ -79,22 +85,18 @@ def admit_vectors(
 
 class RunningSolve:
     def __init__(
-        self,
-        catalog: Catalog,
-        gate: Gate,
-        name: str,
-        options: SolveOptions,
-        deadline: float,
+        self, catalog: Catalog, system: System, options: SolveOptions, admitted: Pass
     ) -> None:
-        self._catalog, self._gate = catalog, gate
-        self._name, self._options = name, options
+        self._catalog, self._system = catalog, system
+        self._options, self._admitted = options, admitted
         self._start = time.monotonic()
-        self.deadline = deadline
+        self.deadline = admitted.deadline
         self._job: Job | None = None
         self._deployment: Deployment | None = None
         self._trace: list[list[float]] = []
         plain_steps = options.iterations is not None or options.driver == "stationary"
         self._need = Need(options.trans != "N", plain_steps)
+        admitted.idle = self._lacks_workers
 
     def progress(self) -> Progress:
         job, deployment = self._job, self._deployment
@@ -103,16 +105,24 @@ class RunningSolve:
         waiting = deployment.placement.shortfall
         return Progress(job.rounds, job.iterations, next(reversed(job.history), None), waiting)
 
-    async def problem_of(self, system: System) -> Problem:
-        problem = system.problem
-        return (
-            await asyncio.to_thread(lambda: problem.transposed)
-            if self._need.transposed
-            else problem
-        )
+    async def problem(self) -> Problem:
+        problem = self._system.problem
+        return await interruptible(lambda: problem.transposed) if self._need.transposed else problem
 
-    async def run(self, system: System, arrays: Mapping[str, Array]) -> Solution:
-        problem, nbytes = await self.problem_of(system), sum(a.nbytes for a in arrays.values())
+    async def make_room(self, specs: Sequence[ArraySpec]) -> None:
+        """Check the vectors that are announced, and wait for the memory to solve for them."""
+        columns = check_vectors(await self.problem(), specs, self._catalog.limits)
+        await self._reserve(self._system.opened[1], columns)
+
+    async def _reserve(self, deployment: Deployment, columns: int) -> int:
+        working = working_bytes(deployment, self._options, columns)
+        nbytes = working + basis_bytes(deployment, self._options)
+        await self._admitted.reserve(nbytes, "this solve")
+        return working
+
+    async def run(self, arrays: Mapping[str, Array]) -> Solution:
+        system, problem = self._system, await self.problem()
+        nbytes = sum(array.nbytes for array in arrays.values())
         # M^H x = y is M^T conj(x) = conj(y).
         conjugated = self._options.trans == "H" and problem.dtype.kind == "c"
         if conjugated:
@@ -125,8 +135,9 @@ class RunningSolve:
                 job, report = await self._drive(system, y, x0)
                 break
             except PlanChanged:
-                if await self._catalog.open(self._name, self.deadline) is not system:
-                    raise Unavailable(f"system {self._name!r} was replaced mid-solve") from None
+                replaced = await self._catalog.open(system.name, self.deadline) is not system
+                if replaced and system not in self._catalog.draining:
+                    raise Unavailable(f"system {system.name!r} was replaced mid-solve") from None
                 self._trace.clear()
         x = np.ascontiguousarray(job.method.answer(job.z))
         if split:
@@ -145,7 +156,10 @@ class RunningSolve:
     async def _drive(self, system: System, y: Array, x0: Array | None) -> tuple[Job, Report]:
         """Run the job from where it stands, on the plan that serves it now."""
         catalog, options, loop = self._catalog, self._options, asyncio.get_running_loop()
+        self._admitted.step_aside()
         method, deployment = await method_for(catalog, system, self._need, self.deadline)
+        base = await self._reserve(deployment, y.shape[1])
+        self._admitted.step_aside()
         if options.verify == "auto" and self._sketch_pays(deployment):
             options = replace(options, verify="sketch")
         # Judging an iterate may read the whole matrix; plain steps touch only vectors.
@@ -181,9 +195,12 @@ class RunningSolve:
         async with in_service(catalog, system, deployment, self.deadline):
             self._deployment, trace = deployment, self._trace if options.trace else None
             with Exchange(
-                deployment, catalog.cluster, options.rtol, self._alone, trace
+                deployment, catalog.cluster, options.rtol, self._admitted, base, trace
             ) as exchange:
-                return await exchange.drive(driver(), lambda: self.deadline, work)
+                job, report = await exchange.drive(driver(), lambda: self.deadline, work)
+        if report.outcome == "stagnated" and exchange.shortage:
+            raise exchange.shortage
+        return job, report
 
     def _sketch_pays(self, deployment: Deployment) -> bool:
         problem, layout, catalog = deployment.method.problem, deployment.layout, self._catalog
@@ -195,5 +212,6 @@ class RunningSolve:
         solving = deployment.rounds * round_cost(model, layout, layout.fewest).total
         return reading > EXACT_SHARE * solving or nbytes > catalog.limits.memory
 
-    def _alone(self) -> bool:
-        return self._gate.running == 1
+    def _lacks_workers(self) -> bool:
+        deployment = self._deployment
+        return deployment is not None and deployment.placement.redundancy < 0

@@ -1,17 +1,19 @@
-"""The systems that the master knows: opening, adding, planning again and dropping them."""
+"""The systems that the master knows, and the memory that they take here and on the workers."""
 
 import asyncio
 import contextlib
 import logging
 import sys
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Collection, Coroutine, Iterator
 from dataclasses import replace
 from typing import Any
 
+from polylin_common.account import Hold
 from polylin_common.errors import (
     DamagedSystem,
     InvalidInput,
+    LimitExceeded,
     NotEnoughWorkers,
     PolyLinError,
     SystemExists,
@@ -19,27 +21,38 @@ from polylin_common.errors import (
     UnknownSystem,
 )
 from polylin_common.records import CostModel, PlanOptions, SystemInfo
+from polylin_common.units import format_bytes
 from polylin_master.cluster.cluster import Cluster
+from polylin_master.cluster.link import Link
 from polylin_master.cluster.placement import Placement
 from polylin_master.limits import Limits
 from polylin_master.methods.choice import Choice
 from polylin_master.metrics import Metrics
 from polylin_master.planning.resources import Resources
-from polylin_master.problems import Problem
-from polylin_master.rounds.deployment import Deployment
-from polylin_master.systems.commission import Commission, deploy
+from polylin_master.rounds.deployment import Deployment, deploy
 from polylin_master.systems.record import Record, load, reopen
 from polylin_master.systems.store import Entry, Store
-from polylin_master.systems.system import System
+from polylin_master.systems.system import RETURN_SECONDS, System
 from polylin_master.threads import to_the_end
 
 log = logging.getLogger(__name__)
+
+# Systems may keep this share of the account, so that solves always have some.
+KEPT_SHARE = 7 / 8
+# A leased system outlives its last holder by this long, in case that one is only reconnecting.
+LAPSE_SECONDS = 4.0
 
 
 class Catalog:
     def __init__(self, store: Store, cluster: Cluster, limits: Limits) -> None:
         self.store, self.cluster, self.limits = store, cluster, limits
         self.systems: dict[str, System] = {}
+        # Those that were replaced, and still answer the solves that began before.
+        self.draining: list[System] = []
+        self.account = cluster.account
+        self._kept = Hold(self.account, lasting=True)
+        # Whether large arrays may have been left in reference cycles.
+        self.untidy = False
         self._sequence = 0
         # Held across every change, so that memory and the disk tell the same story.
         self._changing = asyncio.Lock()
@@ -79,7 +92,7 @@ class Catalog:
                     log.error("system %r is damaged: %s", system.name, system.damage)
                 else:
                     if self.systems.get(system.name) is system:
-                        self._install(system, record, main)
+                        self.install(system, record, main)
                     for old in list(self.systems.values()):
                         if old.damage == _superseded(system.name):
                             with contextlib.suppress(PolyLinError):
@@ -109,18 +122,73 @@ class Catalog:
             arranged,
         )
 
-    def _install(self, system: System, record: Record, main: Deployment) -> None:
+    def next_sequence(self) -> int:
+        self._sequence += 1
+        return self._sequence
+
+    def install(self, system: System, record: Record, main: Deployment) -> None:
+        """Put a plan in service. Solves move over to it, unless it is for another matrix."""
+        if (old := self.systems.get(system.name, system)) is not system:
+            self.draining.append(old)
         system.retire()
-        system.record, system.main = record, main
-        self.systems[system.name] = system
+        system.record, system.main, system.unmended, system.norms = record, main, "", {}
+        system.used, system.lapses_at = True, time.monotonic() + RETURN_SECONDS
+        self.systems[system.name], self.untidy = system, True
+        self.drain()
         self.cluster.place(main.placement, self.rivals(None))
+        self.weigh()
         log.info("system %r: %s, %s", system.name, main.method.name, record.plan)
 
-    def find(self, name: str) -> System:
+    def drain(self) -> None:
+        for system in list(self.draining):
+            if not system.calls or all(each.placement.shortfall for each in system.deployments):
+                self.draining.remove(system)
+                system.retire()
+                self.untidy = True
+                self.cluster.changed()
+
+    def weigh(self) -> None:
+        systems = [*self.systems.values(), *self.draining]
+        for system in systems:
+            if system.used:
+                system.weigh()
+        # Stored systems open even if they are more than that.
+        self._kept.resize(min(sum(s.nbytes for s in systems), int(KEPT_SHARE * self.account.limit)))
+
+    def require_room(self, nbytes: int, replaced: System | None) -> None:
+        others = sum(each.nbytes for each in self.systems.values() if each is not replaced)
+        if others + nbytes > (room := KEPT_SHARE * self.account.limit):
+            raise LimitExceeded(
+                f"the system would keep {format_bytes(nbytes)} at the master, where others keep "
+                f"{format_bytes(others)} of the {format_bytes(room)} that systems may (--memory)"
+            )
+
+    def find(self, name: str, id: str = "") -> System:
         if name not in self.systems:
             known = ", ".join(map(repr, sorted(self.systems)[:8])) or "none"
             raise UnknownSystem(f"there is no system {name[:200]!r}; the master has {known}")
+        if id and self.systems[name].id != id:
+            raise UnknownSystem(f"system {name!r} has been replaced by another")
         return self.systems[name]
+
+    @contextlib.contextmanager
+    def using(self, system: System) -> Iterator[None]:
+        system.calls, system.used = system.calls + 1, True
+        try:
+            yield
+        finally:
+            system.calls -= 1
+            if self.draining:
+                self.drain()
+
+    @contextlib.contextmanager
+    def holding(self, system: System, then: float = LAPSE_SECONDS) -> Iterator[None]:
+        """Keep a leased system for the length of the block, and `then` some seconds more."""
+        system.holders += 1
+        try:
+            yield
+        finally:
+            system.holders, system.lapses_at = system.holders - 1, time.monotonic() + then
 
     async def open(self, name: str, deadline: float) -> System:
         """The system, once it has been read back from disk."""
@@ -147,13 +215,17 @@ class Catalog:
             raise SystemExists(f"there is a system {name!r} already; drop it, or ask to replace it")
 
     def rivals(self, making_way: System | None) -> list[Placement]:
-        """The plans whose memory a new one may take: idle extras, and all those of one system."""
+        """The plans whose memory a new one may take: idle extras, and all those on the way out."""
         extras = [each for s in self.systems.values() for each in s.extra_deployments]
-        own = making_way.deployments if making_way else []
+        own = [each for s in (*self.draining, making_way) if s for each in s.deployments]
         return [each.placement for each in [e for e in extras if not e.users] + own]
 
     async def resources(
-        self, deadline: float, making_way: System | None, described: CostModel | None = None
+        self,
+        deadline: float,
+        making_way: System | None,
+        described: CostModel | None = None,
+        among: Collection[Link] | None = None,
     ) -> Resources:
         cluster = self.cluster
         if described:
@@ -164,10 +236,12 @@ class Catalog:
             # A stored plan that has made way for its system's own extra will want its room back.
             if system.main and system.main.placement.evicted and system is not making_way:
                 plan = system.main.layout.plan
-                left = [max(0, free - plan.shard_bytes) for free in room[: plan.workers]]
-                room = sorted(left + room[plan.workers :], reverse=True)
-        kernels = frozenset.intersection(*(link.kernels for link in cluster.pool.usable))
-        return Resources(cluster.model, room, kernels, self.limits, cluster.hedging)
+                for link in sorted(room, key=room.__getitem__, reverse=True)[: plan.workers]:
+                    room[link] = max(0, room[link] - plan.shard_bytes)
+        links = [link for link in room if among is None or link in among]
+        workers = [(room[link], link.kernels) for link in links]
+        model = cluster.calibration.model(links)
+        return Resources(model, workers, self.limits, cluster.hedging, live=True)
 
     async def reconsider(
         self,
@@ -183,89 +257,33 @@ class Catalog:
         choice.known, choice.keep = main.method, None if options else record.reason
         return choice
 
-    async def add(
-        self, entry: Entry, problem: Problem, draft: Record, replacing: bool, deadline: float
-    ) -> None:
-        """Find a plan for a checked upload, store it for good, and put it in service."""
-        name = draft.name
-        resources = await self.resources(deadline, self.systems.get(name))
-        choice = Choice(problem, draft.problem.method, draft.options, resources)
-
-        async def commit(record: Record, main: Deployment) -> None:
-            self.check_name(name, replacing)
-            self._sequence += 1
-            record = replace(record, sequence=self._sequence)
-            await asyncio.to_thread(entry.commit, record.to_json(), record.groups)
-            if old := self.systems.get(name):
-                old.retire()
-            self._install(System(name, entry), record, main)
-            if old:
-                await asyncio.to_thread(old.entry.remove)
-
-        await self._commission(entry, draft, choice, deadline, commit)
-
-    async def replan(self, name: str, options: PlanOptions | None, deadline: float) -> None:
-        system = await self.open(name, deadline)
-
-        async def commit(record: Record, main: Deployment) -> None:
-            if self.find(name) is not system:
-                raise Unavailable(f"system {name!r} was replaced while it was being planned")
-            await asyncio.to_thread(system.entry.commit, record.to_json(), record.groups)
-            self._install(system, record, main)
-
-        async with system.replanning:
-            choice = await self.reconsider(system, options, deadline)
-            try:
-                await self._commission(system.entry, system.opened[0], choice, deadline, commit)
-            finally:
-                with contextlib.suppress(PolyLinError):
-                    system.entry.sweep()
-
-    async def _commission(
-        self,
-        entry: Entry,
-        draft: Record,
-        choice: Choice,
-        deadline: float,
-        commit: Callable[[Record, Deployment], Coroutine[Any, Any, None]],
-    ) -> None:
-        rivals = self.rivals(self.systems.get(draft.name))
-        patience = deadline - asyncio.get_running_loop().time()
-        commission = Commission(self.cluster, choice, draft.name, entry, rivals, patience)
-        main, reason = await commission.run()
-        record = replace(
-            draft,
-            problem=replace(draft.problem, method=main.method.name),
-            options=choice.options,
-            plan=main.layout.plan,
-            encoding=main.placement.encoding,
-            automatic=choice.automatic,
-            reason=reason,
-            warning=main.method.warning,
-        )
-        try:
-            await self._change(lambda: commit(record, main))
-        finally:
-            if not any(system.main is main for system in self.systems.values()):
-                main.placement.retire()
-                self.cluster.reconcile()
-
-    async def drop(self, name: str) -> None:
+    async def drop(self, name: str, id: str = "") -> None:
         async def commit() -> None:
-            system = self.find(name)
+            system = self.find(name, id)
             await asyncio.to_thread(system.entry.remove)
             del self.systems[name]
             system.retire()
+            self.untidy = True
+            self.weigh()
             self.cluster.reconcile()
             log.info("dropped system %r", name)
 
-        await self._change(commit)
+        await self.change(commit)
+
+    async def lease(self, system: System) -> None:
+        async def commit() -> None:
+            await asyncio.to_thread(self.find(system.name, system.id).entry.lease)
+
+        if not system.entry.leased:
+            await self.change(commit)
 
     async def ready(self, name: str, deadline: float) -> SystemInfo:
         """Wait until every worker that can take its shard has it."""
         start = time.monotonic()
-        placement = (await self.open(name, deadline)).opened[1].placement
-        await self.cluster.settle(placement, deadline)
+        system = await self.open(name, deadline)
+        placement = system.opened[1].placement
+        with self.holding(system, RETURN_SECONDS):
+            await self.cluster.settle(placement, deadline)
         info = self.find(name).info()
         if info.redundancy < 0 and not placement.evicted:
             raise NotEnoughWorkers(
@@ -275,7 +293,7 @@ class Catalog:
             info, transfer_seconds=max(time.monotonic() - start, placement.longest_transfer)
         )
 
-    async def _change(self, commit: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    async def change(self, commit: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Run a change to its end, even if the call that asked for it is cancelled."""
         async with self._changing:
             await to_the_end(commit())
@@ -288,6 +306,10 @@ class Catalog:
 
             metrics.family(name, text, ["system"], rows)
 
+        account = self.account
+        metrics.gauge("reserved_bytes", "Drawn on the account of memory", lambda: account.used)
+        metrics.gauge("reserved_limit_bytes", "The size of that account", lambda: account.limit)
+        metrics.gauge("systems_bytes", "The part that systems keep", lambda: account.kept)
         metrics.gauge("systems", "Stored systems", lambda: len(self.systems))
         metrics.gauge(
             "systems_damaged",

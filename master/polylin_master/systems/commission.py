@@ -3,17 +3,17 @@
 import asyncio
 import logging
 import secrets
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
+from polylin_common.account import Hold
 from polylin_common.errors import InvalidInput, NotEnoughWorkers, PlanRefused, ShardRefused
-from polylin_common.helpers import interruptible
-from polylin_common.records import Comparison, Plan, PlanOptions
-from polylin_master.cluster.cluster import Cluster
+from polylin_common.records import Comparison, PlanOptions
+from polylin_common.work import draw, interruptible
 from polylin_master.cluster.placement import Placement
 from polylin_master.cores import all_cores
 from polylin_master.methods import Method
@@ -21,38 +21,21 @@ from polylin_master.methods.base import SINGULAR, TRIAL_RTOL
 from polylin_master.methods.choice import REFUSALS, Choice, Pick
 from polylin_master.methods.local_solves import Factored
 from polylin_master.planning.planner import Workload
-from polylin_master.problems import Stored
 from polylin_master.refusals import Singular
-from polylin_master.rounds.deployment import Deployment
+from polylin_master.rounds.deployment import Deployment, deploy
 from polylin_master.rounds.exchange import Exchange
+from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.record import load, save
 from polylin_master.systems.store import Entry
-from polylin_master.verdict import sketch
+from polylin_master.systems.system import System
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-
-def deploy(
-    cluster: Cluster,
-    label: str,
-    encoding: str,
-    method: Method,
-    workload: Workload,
-    plan: Plan,
-    options: PlanOptions,
-    arranged: Stored,
-) -> Deployment:
-    """This does the master's work only. No shard moves until the cluster is given the placement."""
-    scheme = method.scheme(plan, arranged)
-    placement = Placement(
-        label, encoding, scheme, cluster.changed, options.max_shard_bytes, method.kernel
-    )
-    layout = replace(workload.layout(plan), plan=plan)
-    if sketch.is_large(method.problem) and options.iterations is None:
-        method.sketches()
-    check, rounds = method.round_check(plan, options), workload.rounds(plan.depth) * layout.stages
-    return Deployment(method, placement, layout, check, rounds)
+# How often to plan afresh when other calls take the workers' memory first.
+RACES = 3
+# The interface of a plan in parts, its pieces, and its factors.
+INTERFACE_COPIES = 3
 
 
 def predict(choice: Choice) -> Comparison:
@@ -67,7 +50,7 @@ def _predict(choice: Choice) -> Comparison:
             method = pick.build()
             options = method.constrain(choice.options, not choice.automatic)
             workload = method.workload(choice.resources.limits.memory)
-            comparison = choice.resources.compare(workload, options, others=True)
+            comparison = choice.resources_for(method).compare(workload, options, others=True)
         except REFUSALS as refusal:
             if pick.last:
                 raise
@@ -82,21 +65,23 @@ def _predict(choice: Choice) -> Comparison:
     raise AssertionError("the last pick returns or raises")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Commission:
-    cluster: Cluster
+    catalog: Catalog
     choice: Choice
     label: str
     # Where to store what is derived; None for a plan that is not to outlive the master.
     entry: Entry | None
-    # Plans whose memory the new one may take.
-    rivals: Sequence[Placement]
-    # Seconds to wait for workers, each time that they are needed. Work is not counted.
+    # A system whose memory on the workers the new plan may take.
+    making_way: System | None
+    memory: Hold
+    # Seconds to wait for workers or memory, each time that they are needed. Work is not counted.
     patience: float
+    evicted: list[Placement] = field(default_factory=list)
 
     async def run(self) -> tuple[Deployment, str]:
-        """The deployment, which has its shards if it was tried, and the reason for its method."""
-        picks = self.choice.picks()
+        """The deployment, which has its room on the workers, and the reason for its method."""
+        picks, self._base = self.choice.picks(), self.memory.nbytes
         while True:
             pick = await self._work(partial(_next, picks))
             try:
@@ -112,7 +97,15 @@ class Commission:
                 self.choice.reject(pick.name, refusal)
 
     async def _work(self, function: Callable[[], T]) -> T:
-        return await interruptible(all_cores(self.choice.problem.matrix)(function))
+        work = all_cores(self.choice.problem.matrix)(function)
+        return await interruptible(work, self.memory, self.patience, base=self._base)
+
+    def withdraw(self, deployment: Deployment) -> None:
+        """Give up a plan's room, to those that made way for it."""
+        deployment.placement.retire()
+        while self.evicted:
+            self.catalog.cluster.place(self.evicted.pop())
+        self.catalog.cluster.reconcile()
 
     def _build(self, pick: Pick) -> Method:
         method = pick.build()
@@ -137,7 +130,7 @@ class Commission:
         refusal: ShardRefused | None = None
         while True:
             try:
-                deployment = await self._work(partial(self._deploy, method, workload, options))
+                deployment = await self._place(method, workload, options)
             except PlanRefused as no_plan:
                 raise _final(refusal, method, options) if refusal else no_plan from None
             if not (pick.trial_steps or method.kernel):
@@ -150,19 +143,35 @@ class Commission:
                 log.info("%s: %s in %d parts: %s", self.label, method.name, parts, error)
                 workload = workload.with_parts(parts, more=bool(error.nbytes))
 
+    async def _place(self, method: Method, workload: Workload, options: PlanOptions) -> Deployment:
+        """The room is checked and taken with no wait in between, so no two plans get the same."""
+        catalog, cluster = self.catalog, self.catalog.cluster
+        for _ in range(RACES):
+            deployment = await self._work(partial(self._deploy, method, workload, options))
+            rivals = catalog.rivals(self.making_way)
+            if cluster.has_room(deployment.placement, rivals):
+                self.evicted = cluster.place(deployment.placement, rivals)
+                return deployment
+            deadline = asyncio.get_running_loop().time() + self.patience
+            self.choice.resources = await catalog.resources(deadline, self.making_way)
+        raise PlanRefused("other systems keep taking the workers' memory; try again")
+
     def _deploy(self, method: Method, workload: Workload, options: PlanOptions) -> Deployment:
-        plan = self.choice.resources.compare(workload, options).candidates[0].plan
+        plan = self.choice.resources_for(method).compare(workload, options).candidates[0].plan
+        draw(INTERFACE_COPIES * workload.layout(plan).master_work, "the interface between parts")
         encoding, arranged = secrets.token_hex(8), method.arrange(plan)
         if self.entry:
             save(self.entry, arranged, encoding)
-        return deploy(self.cluster, self.label, encoding, method, workload, plan, options, arranged)
+        return deploy(
+            self.catalog.cluster, self.label, encoding, method, workload, plan, options, arranged
+        )
 
     async def _try(self, deployment: Deployment, steps: int | None) -> None:
-        cluster, placement, loop = self.cluster, deployment.placement, asyncio.get_running_loop()
-        evicted = cluster.place(placement, [rival for rival in self.rivals if not rival.evicted])
+        cluster, placement = self.catalog.cluster, deployment.placement
+        loop = asyncio.get_running_loop()
         work = 20 * deployment.layout.work / cluster.model.compute_rate
         try:
-            await cluster.settle(placement, loop.time() + self.patience, until_refused=True)
+            await cluster.settle(placement, loop.time() + self.patience, lambda: placement.refusal)
             if placement.refusal:
                 raise placement.refusal
             if placement.redundancy < 0:
@@ -171,10 +180,7 @@ class Commission:
                 trial = deployment.method.trial(placement.scheme, steps)
                 await exchange.drive(trial, lambda: loop.time() + self.patience + work)
         except BaseException:
-            placement.retire()
-            for rival in evicted:
-                cluster.place(rival)
-            cluster.reconcile()
+            self.withdraw(deployment)
             raise
         placement.adopt_sizes()
         deployment.layout = replace(deployment.layout, plan=placement.scheme.plan)

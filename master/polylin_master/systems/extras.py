@@ -5,8 +5,10 @@ import contextlib
 from collections.abc import AsyncIterator
 from dataclasses import replace
 
+from polylin_common.account import Hold
 from polylin_common.errors import PlanRefused, Unavailable
 from polylin_common.records import CostModel
+from polylin_common.work import interruptible
 from polylin_master.methods import Method
 from polylin_master.methods.base import SINGULAR
 from polylin_master.methods.choice import Choice
@@ -67,7 +69,7 @@ async def method_for(
 
 async def _make(catalog: Catalog, system: System, need: Need, patience: float) -> Deployment:
     (record, main), deadline = system.opened, asyncio.get_running_loop().time() + patience
-    problem = await asyncio.to_thread(
+    problem = await interruptible(
         lambda: system.problem.transposed if need.transposed else system.problem
     )
     name, known = "auto" if need.plain_steps else main.method.name, main.method
@@ -80,16 +82,23 @@ async def _make(catalog: Catalog, system: System, need: Need, patience: float) -
         resources = await catalog.resources(deadline, making_way)
         choice = Choice(problem, name, options, resources, for_steps=True)
         choice.known = None if need.transposed else known
-        rivals = catalog.rivals(making_way)
-        return (await Commission(catalog.cluster, choice, label, None, rivals, patience).run())[0]
+        commission = Commission(catalog, choice, label, None, making_way, memory, patience)
+        deployment, _ = await commission.run()
+        if deployment.method is not main.method:
+            return deployment
+        commission.withdraw(deployment)
+        return main
 
-    try:
-        deployment = await attempt(None)
-    except PlanRefused:
-        deployment = await attempt(system)
+    with Hold(catalog.account) as memory:
+        # Solves that hold memory wait for this plan, so it cannot wait for theirs.
+        memory.resize(system.nbytes)
+        try:
+            deployment = await attempt(None)
+        except PlanRefused:
+            deployment = await attempt(system)
     if deployment.method.has_steps and main.method.warning == SINGULAR:
         deployment.method.warning = SINGULAR
-    return main if deployment.method is main.method else deployment
+    return deployment
 
 
 @contextlib.asynccontextmanager
@@ -98,7 +107,9 @@ async def in_service(
 ) -> AsyncIterator[None]:
     """Keep the plan on the workers for the length of the block."""
     if deployment.placement.evicted or system.making_room.locked():
-        async with in_turn(system.making_room, deadline, "waited for the workers' memory"):
+        async with in_turn(
+            system.making_room, deadline, "another solve waited for the workers' memory"
+        ):
             await _make_room(catalog, system, deployment, deadline)
     deployment.users += 1
     try:

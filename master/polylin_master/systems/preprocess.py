@@ -8,7 +8,6 @@ from functools import partial
 
 from polylin_common.arrays import ArraySpec
 from polylin_common.errors import InvalidInput, SystemExists
-from polylin_common.helpers import interruptible
 from polylin_common.matrices import CSR_PARTS
 from polylin_common.records import (
     Comparison,
@@ -17,17 +16,21 @@ from polylin_common.records import (
     ProblemOptions,
     SystemInfo,
 )
+from polylin_common.work import interruptible
 from polylin_master import methods
-from polylin_master.gate import Gate
+from polylin_master.gate import Gate, Pass
 from polylin_master.limits import Limits
 from polylin_master.methods.choice import Choice
 from polylin_master.planning import planner
 from polylin_master.problems import Problem
+from polylin_master.systems import changes
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.commission import predict
-from polylin_master.systems.record import Record, admit_problem
+from polylin_master.systems.record import Record, admit_problem, uploaded, working_bytes
 from polylin_master.systems.store import Entry
 from polylin_master.threads import to_the_end
+
+PREPARING = "preparing this matrix"
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Upload:
     request_id: str = ""
     dry_run: bool = False
     cluster: CostModel | None = None
+    leased: bool = False
 
 
 async def preprocess(catalog: Catalog, gate: Gate, upload: Upload) -> SystemInfo | Comparison:
@@ -61,32 +65,39 @@ async def preprocess(catalog: Catalog, gate: Gate, upload: Upload) -> SystemInfo
     if not upload.dry_run:
         catalog.check_name(name, upload.replace)
 
-    async with gate.enter(upload.deadline):
+    catalog.account.require(working_bytes(upload.specs), PREPARING)
+
+    loop = asyncio.get_running_loop()
+    with gate.admit(upload.deadline) as admitted:
         if upload.cluster is None:
             # Before the upload, which would disturb the probes and be wasted with no workers.
             await catalog.cluster.wait_for_workers(upload.deadline)
         # The timeout is for waiting, so the upload and the work on it do not count.
-        patience = upload.deadline - asyncio.get_running_loop().time()
+        patience = upload.deadline - loop.time()
         entry = catalog.store.begin(nbytes)
         try:
             await _receive(entry, upload)
-            problem = await to_the_end(_admit(entry, upload.problem, limits))
-            deadline = asyncio.get_running_loop().time() + patience
+            admitted.deadline = loop.time() + patience
+            problem = await _admit(entry, upload, limits, admitted)
+            admitted.deadline = loop.time() + patience
             if upload.dry_run:
                 old = catalog.systems.get(name)
-                resources = await catalog.resources(deadline, old, upload.cluster)
+                resources = await catalog.resources(admitted.deadline, old, upload.cluster)
                 choice = Choice(problem, upload.problem.method, options, resources)
-                return await interruptible(partial(predict, choice))
+                return await interruptible(partial(predict, choice), admitted.memory, patience)
+            if upload.leased:
+                await to_the_end(asyncio.to_thread(entry.lease))
             draft = Record(name, 0, upload.request_id, upload.problem, options)
-            await catalog.add(entry, problem, draft, upload.replace, deadline)
+            await changes.add(catalog, entry, problem, draft, upload.replace, admitted)
         except SystemExists:
             # The first attempt was still running when its repeat began.
             if _created_by(catalog, upload.request_id) != name:
                 raise
         finally:
             if name not in catalog.systems or catalog.systems[name].entry is not entry:
+                catalog.untidy = True
                 await to_the_end(asyncio.to_thread(entry.remove))
-    return await catalog.ready(name, asyncio.get_running_loop().time() + patience)
+    return await catalog.ready(name, loop.time() + patience)
 
 
 def _created_by(catalog: Catalog, request_id: str) -> str | None:
@@ -114,11 +125,17 @@ def _check_specs(specs: Sequence[ArraySpec]) -> None:
             )
 
 
-async def _admit(entry: Entry, options: ProblemOptions, limits: Limits) -> Problem:
+async def _admit(entry: Entry, upload: Upload, limits: Limits, admitted: Pass) -> Problem:
     # The disk catches up while the processor works.
     flushed = asyncio.create_task(asyncio.to_thread(entry.flush))
     try:
-        return await asyncio.to_thread(admit_problem, entry, options, limits)
+        await admitted.reserve(working_bytes(upload.specs), PREPARING)
+        stored = await interruptible(partial(uploaded, entry, limits))
+        columns = max(matrix.shape[1] for matrix in stored.values())
+        await admitted.reserve(working_bytes(upload.specs, columns), PREPARING)
+        await admitted.turn()
+        admit = partial(admit_problem, entry, stored, upload.problem, limits)
+        return await interruptible(admit, admitted.memory, admitted.patience)
     finally:
         await flushed
 

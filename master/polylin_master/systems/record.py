@@ -5,9 +5,11 @@ the method's name, and what a plan added is in a group named by the plan's encod
 """
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from polylin_common.arrays import ArraySpec
 from polylin_common.errors import InvalidInput
 from polylin_common.matrices import from_arrays, to_arrays
 from polylin_common.records import Plan, PlanOptions, ProblemOptions, SystemInfo
@@ -18,8 +20,8 @@ from polylin_master.numerics import require_finite
 from polylin_master.problems import PROBLEMS, Problem, Stored
 from polylin_master.systems.store import Entry
 
-# The master holds a sparse matrix as uploaded, as A, and for a while in pieces for the shards.
-SPARSE_COPIES = 3
+# What any method may need while it is built: copies of a sparse matrix, and vectors.
+SPARSE_COPIES, VECTORS = 3, 16
 # In format 1, these kinds have one method each, and it has no name.
 UNNAMED = {"least-squares": "gradient", "pagerank": "power"}
 
@@ -67,14 +69,24 @@ class Record:
         return record
 
 
-def admit_problem(entry: Entry, options: ProblemOptions, limits: Limits) -> Problem:
-    """Check an upload, and store beside it what its problem derives."""
-    arrays = entry.arrays()
-    stored = from_arrays(arrays)
-    held = sum(array.nbytes for name, array in arrays.items() if "." in name)
-    limits.require("memory", "the memory for this sparse matrix", SPARSE_COPIES * held)
-    for name, matrix in stored.items():
+def working_bytes(specs: Sequence[ArraySpec], columns: int = 0) -> int:
+    """For preparing an upload. The specs of a sparse matrix do not tell its `columns`."""
+    held = sum(spec.nbytes for spec in specs if "." in spec.name)
+    lengths = (max(spec.shape) for spec in specs if spec.name in ("matrix", "matrix.indptr"))
+    item = 16 if any(spec.dtype == "complex128" for spec in specs) else 8
+    return SPARSE_COPIES * held + VECTORS * item * max(columns, *lengths)
+
+
+def uploaded(entry: Entry, limits: Limits) -> Stored:
+    stored = load(entry)
+    for matrix in stored.values():
         limits.require("max_vector_bytes", "one vector", 8 * max(matrix.shape))
+    return stored
+
+
+def admit_problem(entry: Entry, stored: Stored, options: ProblemOptions, limits: Limits) -> Problem:
+    """Check an upload, and store beside it what its problem derives."""
+    for name, matrix in stored.items():
         require_finite("Q" if name == "q" else "matrix", matrix)
     if "q" in stored and options.kind != "iteration":
         raise InvalidInput("only the kind 'iteration' takes a matrix Q")

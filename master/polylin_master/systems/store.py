@@ -26,7 +26,7 @@ from polylin_common.units import format_bytes
 from polylin_master.systems.mapping import map_array
 
 FORMAT = 2
-MANIFEST = "manifest.json"
+MANIFEST, LEASED = "manifest.json", "leased"
 # Folders and files are named by the master alone; a system's name is only ever in its manifest.
 _FOLDER = re.compile(r"[0-9a-f]{16}")
 _ARRAY = re.compile(r"([a-z0-9-]+_)?[a-z]+(\.[a-z]+)?")
@@ -96,6 +96,7 @@ class Entry:
     def __init__(self, store: Store, folder: Path) -> None:
         self._store = store
         self.folder = folder
+        self.leased = os.path.exists(folder / LEASED)
         self._checksums: dict[str, str] = {}
         # The groups of the manifest, and of the one before while it is not known which would last.
         self._listed: set[str] = set()
@@ -161,6 +162,12 @@ class Entry:
         self._listed = set(groups)
         with contextlib.suppress(StorageError):
             self.sweep()
+
+    def lease(self) -> None:
+        with _disk("store the system"):
+            (self.folder / LEASED).touch()
+            self._store.flush(self.folder)
+        self.leased = True
 
     def remove(self) -> None:
         with _disk("remove the system"), contextlib.suppress(FileNotFoundError):

@@ -1,14 +1,20 @@
 """A registered system, and the plans that it has in service."""
 
 import asyncio
+import time
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from polylin_common.records import SystemInfo
 from polylin_master.problems import Problem
 from polylin_master.rounds.deployment import Deployment
+from polylin_master.systems.footprint import footprint
 from polylin_master.systems.record import Record
 from polylin_master.systems.store import Entry
+
+# A leased system waits this long for its client, after Preprocess or a restart of the master.
+RETURN_SECONDS = 8.0
+MADE_WAY = "its plan has made way for another, until it is needed"
 
 
 class Need(NamedTuple):
@@ -32,6 +38,21 @@ class System:
     # Held while one plan waits for another to give up its memory, and while planning again.
     making_room: asyncio.Lock = field(default_factory=asyncio.Lock)
     replanning: asyncio.Lock = field(default_factory=asyncio.Lock)
+    # The calls that are using it, and whether any has since it was last weighed.
+    calls: int = 0
+    used: bool = False
+    nbytes: int = 0
+    # The calls that keep it if it is leased, and when it lapses if there are none.
+    holders: int = 0
+    lapses_at: float = field(default_factory=lambda: time.monotonic() + RETURN_SECONDS)
+    # Why the master could not plan it again by itself.
+    unmended: str = ""
+    # Of the matrix of its plain steps, once they have been computed.
+    norms: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def id(self) -> str:
+        return self.entry.folder.name
 
     @property
     def opened(self) -> tuple[Record, Deployment]:
@@ -44,12 +65,18 @@ class System:
 
     @property
     def extra_deployments(self) -> list[Deployment]:
-        done = [task for task in self.extras.values() if task.done() and not task.cancelled()]
-        return [t.result() for t in done if not t.exception() and t.result() is not self.main]
+        return [each for each in map(_made, self.extras.values()) if each and each is not self.main]
 
     @property
     def deployments(self) -> list[Deployment]:
         return self.extra_deployments + ([self.main] if self.main else [])
+
+    def weigh(self) -> None:
+        self.nbytes, self.used = weight_of(*self.deployments), bool(self.calls)
+
+    def forget(self, extra: Deployment) -> None:
+        extra.placement.retire()
+        self.extras = {need: task for need, task in self.extras.items() if _made(task) is not extra}
 
     def retire(self) -> None:
         for deployment in self.deployments:
@@ -60,7 +87,8 @@ class System:
 
     def info(self) -> SystemInfo:
         if self.main is None:
-            return SystemInfo(self.name, "damaged" if self.damage else "opening", self.damage)
+            state = "damaged" if self.damage else "opening"
+            return SystemInfo(self.name, state, self.damage, id=self.id, leased=self.entry.leased)
         (record, main), problem = self.opened, self.problem
         present = [each for each in self.deployments if not each.placement.evicted]
         placement = (present[-1] if present else main).placement
@@ -69,7 +97,7 @@ class System:
         return SystemInfo(
             self.name,
             "unavailable" if redundancy < 0 else state,
-            "its plan has made way for another, until it is needed" * main.placement.evicted,
+            MADE_WAY if main.placement.evicted else self.unmended,
             problem=record.problem,
             rows=problem.rows,
             columns=problem.columns,
@@ -78,4 +106,14 @@ class System:
             filled_slots=filled,
             redundancy=redundancy,
             reason=record.reason,
+            id=self.id,
+            leased=self.entry.leased,
         )
+
+
+def _made(task: asyncio.Task[Deployment]) -> Deployment | None:
+    return task.result() if task.done() and not (task.cancelled() or task.exception()) else None
+
+
+def weight_of(*deployments: Deployment) -> int:
+    return footprint(*((each.method, each.placement.scheme, each.check) for each in deployments))

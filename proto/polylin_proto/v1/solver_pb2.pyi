@@ -468,13 +468,15 @@ class SystemInfo(_message.Message):
     REDUNDANCY_FIELD_NUMBER: _builtins.int
     TRANSFER_SECONDS_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
+    LEASED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     state: _builtins.str
     """"ready", "degraded" (some slots are empty), "unavailable" (too many are), "opening" or
     "damaged".
     """
     detail: _builtins.str
-    """The cause, for a damaged system; or that the plan has made way for another."""
+    """The cause, for a damaged system; or why its plan is not all that was asked for."""
     rows: _builtins.int
     """The lengths of y and of x."""
     columns: _builtins.int
@@ -486,6 +488,10 @@ class SystemInfo(_message.Message):
     """How long the shards took to encode and send; only in answers to Preprocess and Replan."""
     reason: _builtins.str
     """Why `problem.method` was chosen, if it was left open."""
+    id: _builtins.str
+    """Tells it from other systems that had or will have its name."""
+    leased: _builtins.bool
+    """It is dropped once no Lease call holds it."""
     @_builtins.property
     def problem(self) -> Global___ProblemOptions: ...
     @_builtins.property
@@ -505,10 +511,12 @@ class SystemInfo(_message.Message):
         redundancy: _builtins.int = ...,
         transfer_seconds: _builtins.float = ...,
         reason: _builtins.str = ...,
+        id: _builtins.str = ...,
+        leased: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan", "problem", b"problem"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "detail", b"detail", "dtype", b"dtype", "filled_slots", b"filled_slots", "name", b"name", "plan", b"plan", "problem", b"problem", "reason", b"reason", "redundancy", b"redundancy", "rows", b"rows", "state", b"state", "transfer_seconds", b"transfer_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "detail", b"detail", "dtype", b"dtype", "filled_slots", b"filled_slots", "id", b"id", "leased", b"leased", "name", b"name", "plan", b"plan", "problem", b"problem", "reason", b"reason", "redundancy", b"redundancy", "rows", b"rows", "state", b"state", "transfer_seconds", b"transfer_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -574,6 +582,7 @@ class PreprocessRequest(_message.Message):
     TIMEOUT_FIELD_NUMBER: _builtins.int
     DRY_RUN_FIELD_NUMBER: _builtins.int
     CLUSTER_FIELD_NUMBER: _builtins.int
+    LEASED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Chosen by the master when empty."""
     data: _builtins.bytes
@@ -585,6 +594,8 @@ class PreprocessRequest(_message.Message):
     """Seconds to wait for workers; 300 by default."""
     dry_run: _builtins.bool
     """Compare plans and store nothing, for `cluster` if it is set."""
+    leased: _builtins.bool
+    """Leased from the start, so a Lease call must follow within seconds."""
     @_builtins.property
     def problem(self) -> Global___ProblemOptions: ...
     @_builtins.property
@@ -620,10 +631,11 @@ class PreprocessRequest(_message.Message):
         timeout: _builtins.float | None = ...,
         dry_run: _builtins.bool = ...,
         cluster: Global___CostModel | None = ...,
+        leased: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "cluster", b"cluster", "matrix", b"matrix", "plan", b"plan", "problem", b"problem", "q", b"q", "timeout", b"timeout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "arrays", b"arrays", "cluster", b"cluster", "data", b"data", "dry_run", b"dry_run", "matrix", b"matrix", "name", b"name", "plan", b"plan", "problem", b"problem", "q", b"q", "replace", b"replace", "request_id", b"request_id", "timeout", b"timeout"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "arrays", b"arrays", "cluster", b"cluster", "data", b"data", "dry_run", b"dry_run", "leased", b"leased", "matrix", b"matrix", "name", b"name", "plan", b"plan", "problem", b"problem", "q", b"q", "replace", b"replace", "request_id", b"request_id", "timeout", b"timeout"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__timeout: _TypeAlias = _typing.Literal["timeout"]  # noqa: Y015
     _WhichOneofArgType__timeout: _TypeAlias = _typing.Literal["_timeout", b"_timeout"]  # noqa: Y015
@@ -1154,16 +1166,20 @@ class ReplanResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     SYSTEM_FIELD_NUMBER: _builtins.int
+    WARNING_FIELD_NUMBER: _builtins.int
+    warning: _builtins.str
+    """Set if the system now tolerates fewer stragglers, and the request did not say so."""
     @_builtins.property
     def system(self) -> Global___SystemInfo: ...
     def __init__(
         self,
         *,
         system: Global___SystemInfo | None = ...,
+        warning: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["system", b"system"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["system", b"system"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["system", b"system", "warning", b"warning"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1248,15 +1264,19 @@ class DropSystemRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     SYSTEM_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
     system: _builtins.str
+    id: _builtins.str
+    """If set, a system of that name with another id counts as unknown."""
     def __init__(
         self,
         *,
         system: _builtins.str = ...,
+        id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["system", b"system"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "system", b"system"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1317,3 +1337,86 @@ class ListWorkersResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ListWorkersResponse: _TypeAlias = ListWorkersResponse  # noqa: Y015
+
+@_typing.final
+class LeaseRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SYSTEM_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
+    system: _builtins.str
+    id: _builtins.str
+    """As in DropSystemRequest."""
+    def __init__(
+        self,
+        *,
+        system: _builtins.str = ...,
+        id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "system", b"system"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LeaseRequest: _TypeAlias = LeaseRequest  # noqa: Y015
+
+@_typing.final
+class LeaseResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LeaseResponse: _TypeAlias = LeaseResponse  # noqa: Y015
+
+@_typing.final
+class JoinRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PORT_FIELD_NUMBER: _builtins.int
+    WORKER_ID_FIELD_NUMBER: _builtins.int
+    port: _builtins.int
+    worker_id: _builtins.str
+    """What the worker at that port must answer to Describe."""
+    def __init__(
+        self,
+        *,
+        port: _builtins.int = ...,
+        worker_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["port", b"port", "worker_id", b"worker_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___JoinRequest: _TypeAlias = JoinRequest  # noqa: Y015
+
+@_typing.final
+class JoinResponse(_message.Message):
+    """One is sent at each change."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DETAIL_FIELD_NUMBER: _builtins.int
+    detail: _builtins.str
+    """Why the master has no link to the worker; empty if it has one."""
+    def __init__(
+        self,
+        *,
+        detail: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___JoinResponse: _TypeAlias = JoinResponse  # noqa: Y015

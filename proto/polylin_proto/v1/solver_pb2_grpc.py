@@ -85,6 +85,16 @@ class SolverStub:
                 request_serializer=polylin__proto_dot_v1_dot_solver__pb2.ListWorkersRequest.SerializeToString,
                 response_deserializer=polylin__proto_dot_v1_dot_solver__pb2.ListWorkersResponse.FromString,
                 _registered_method=True)
+        self.Lease = channel.unary_stream(
+                '/polylin.v1.Solver/Lease',
+                request_serializer=polylin__proto_dot_v1_dot_solver__pb2.LeaseRequest.SerializeToString,
+                response_deserializer=polylin__proto_dot_v1_dot_solver__pb2.LeaseResponse.FromString,
+                _registered_method=True)
+        self.Join = channel.unary_stream(
+                '/polylin.v1.Solver/Join',
+                request_serializer=polylin__proto_dot_v1_dot_solver__pb2.JoinRequest.SerializeToString,
+                response_deserializer=polylin__proto_dot_v1_dot_solver__pb2.JoinResponse.FromString,
+                _registered_method=True)
 
 
 class SolverServicer:
@@ -158,6 +168,20 @@ class SolverServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Lease(self, request, context):
+        """Makes a system last only for as long as some such call is open. One message confirms that.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Join(self, request, context):
+        """For workers, with their token: be dialled at the caller's own address while the call is open.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_SolverServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -210,6 +234,16 @@ def add_SolverServicer_to_server(servicer, server):
                     servicer.ListWorkers,
                     request_deserializer=polylin__proto_dot_v1_dot_solver__pb2.ListWorkersRequest.FromString,
                     response_serializer=polylin__proto_dot_v1_dot_solver__pb2.ListWorkersResponse.SerializeToString,
+            ),
+            'Lease': grpc.unary_stream_rpc_method_handler(
+                    servicer.Lease,
+                    request_deserializer=polylin__proto_dot_v1_dot_solver__pb2.LeaseRequest.FromString,
+                    response_serializer=polylin__proto_dot_v1_dot_solver__pb2.LeaseResponse.SerializeToString,
+            ),
+            'Join': grpc.unary_stream_rpc_method_handler(
+                    servicer.Join,
+                    request_deserializer=polylin__proto_dot_v1_dot_solver__pb2.JoinRequest.FromString,
+                    response_serializer=polylin__proto_dot_v1_dot_solver__pb2.JoinResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -483,6 +517,60 @@ class Solver:
             '/polylin.v1.Solver/ListWorkers',
             polylin__proto_dot_v1_dot_solver__pb2.ListWorkersRequest.SerializeToString,
             polylin__proto_dot_v1_dot_solver__pb2.ListWorkersResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Lease(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/polylin.v1.Solver/Lease',
+            polylin__proto_dot_v1_dot_solver__pb2.LeaseRequest.SerializeToString,
+            polylin__proto_dot_v1_dot_solver__pb2.LeaseResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Join(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/polylin.v1.Solver/Join',
+            polylin__proto_dot_v1_dot_solver__pb2.JoinRequest.SerializeToString,
+            polylin__proto_dot_v1_dot_solver__pb2.JoinResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -338,6 +338,7 @@ class RoundsResponse(_message.Message):
     COMPUTE_SECONDS_FIELD_NUMBER: _builtins.int
     ERROR_FIELD_NUMBER: _builtins.int
     MISSING_SHARD_FIELD_NUMBER: _builtins.int
+    AGAIN_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     rows: _builtins.int
     """The reply is a matrix of so many rows, with the task's columns and the shard's dtype."""
@@ -347,6 +348,8 @@ class RoundsResponse(_message.Message):
     """Set, instead of data, when the task could not be run. The worker then forgets the solve."""
     missing_shard: _builtins.bool
     """The error is that the worker does not hold the shard."""
+    again: _builtins.bool
+    """The error was a want of memory that has passed, so the whole task should be sent again."""
     def __init__(
         self,
         *,
@@ -356,10 +359,11 @@ class RoundsResponse(_message.Message):
         compute_seconds: _builtins.float = ...,
         error: _builtins.str = ...,
         missing_shard: _builtins.bool = ...,
+        again: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["compute_seconds", b"compute_seconds", "data", b"data", "error", b"error", "missing_shard", b"missing_shard", "round", b"round", "rows", b"rows"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["again", b"again", "compute_seconds", b"compute_seconds", "data", b"data", "error", b"error", "missing_shard", b"missing_shard", "round", b"round", "rows", b"rows"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

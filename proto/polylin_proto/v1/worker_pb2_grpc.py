@@ -26,7 +26,8 @@ if _version_not_supported:
 
 
 class WorkerStub:
-    """Holds shards in memory and applies them. Only the master calls it.
+    """Holds shards in memory and applies them. Only the master calls it, and names itself in the
+    metadata "polylin-master". While one master is alive, others are refused.
     """
 
     def __init__(self, channel):
@@ -63,7 +64,8 @@ class WorkerStub:
 
 
 class WorkerServicer:
-    """Holds shards in memory and applies them. Only the master calls it.
+    """Holds shards in memory and applies them. Only the master calls it, and names itself in the
+    metadata "polylin-master". While one master is alive, others are refused.
     """
 
     def Describe(self, request, context):
@@ -136,7 +138,8 @@ def add_WorkerServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class Worker:
-    """Holds shards in memory and applies them. Only the master calls it.
+    """Holds shards in memory and applies them. Only the master calls it, and names itself in the
+    metadata "polylin-master". While one master is alive, others are refused.
     """
 
     @staticmethod

@@ -1,0 +1,157 @@
+"""A service's one account of memory, on which all that it keeps and all that it does draw.
+
+Whoever asks for more than is free waits, in order of arrival. Threads may ask too.
+"""
+
+import asyncio
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from polylin_common.errors import LimitExceeded, Overloaded, PolyLinError
+from polylin_common.units import format_bytes
+
+# A request for up to this share of the account need not wait behind larger ones.
+SMALL_SHARE = 1 / 32
+
+
+@dataclass(eq=False)
+class Wish:
+    hold: "Hold"
+    nbytes: int
+    what: str
+    # Given None once the hold has grown, or else the reason why it cannot.
+    answer: "Future[PolyLinError | None]" = field(default_factory=Future)
+
+
+class Account:
+    def __init__(
+        self, limit: int, owner: str, flag: str, crowded: Callable[[], object] = lambda: None
+    ) -> None:
+        """`crowded` is called, from any thread, when someone starts to wait."""
+        self.limit, self._owner, self._flag, self._crowded = limit, owner, flag, crowded
+        # All that is held, and the part that no call will give back by ending.
+        self.used = self.kept = 0
+        self.queue: list[Wish] = []
+        self._lock = threading.RLock()
+
+    def require(self, nbytes: int, what: str) -> None:
+        """Refuse what no amount of waiting would make room for."""
+        if refusal := self._refusal(nbytes, what):
+            raise refusal
+
+    def _refusal(self, nbytes: int, what: str) -> LimitExceeded | None:
+        if self.kept + nbytes <= self.limit:
+            return None
+        kept = f", of which systems keep {format_bytes(self.kept)}" * (nbytes <= self.limit)
+        return LimitExceeded(
+            f"{what} needs {format_bytes(nbytes)} at {self._owner}, past its "
+            f"{format_bytes(self.limit)}{kept} ({self._flag})"
+        )
+
+    def _shortage(self, wish: Wish, cause: str) -> Overloaded:
+        return Overloaded(
+            f"{cause}: {wish.what} needs {format_bytes(wish.nbytes)} at {self._owner}, which has "
+            f"{format_bytes(max(0, self.limit - self.used))} free of {format_bytes(self.limit)} "
+            f"({self._flag})"
+        )
+
+    def _grant(self, hold: "Hold", nbytes: int, first: bool) -> bool:
+        more = nbytes - hold.nbytes
+        if more <= 0:
+            return True
+        if self.used + more > self.limit or not (first or more <= SMALL_SHARE * self.limit):
+            return False
+        self.used, hold.nbytes = self.used + more, nbytes
+        return True
+
+    def _serve(self) -> None:
+        """Answer those who can be answered."""
+        for wish in list(self.queue):
+            refusal = self._refusal(wish.nbytes, wish.what)
+            if refusal or self._grant(wish.hold, wish.nbytes, wish is self.queue[0]):
+                self._answer(wish, refusal)
+        holders = [wish for wish in self.queue if wish.hold.nbytes]
+        if holders and self.kept + sum(wish.hold.nbytes for wish in holders) >= self.used:
+            # All who could give memory back are waiting for more, so one must go first or give up.
+            able = next((w for w in holders if self._grant(w.hold, w.nbytes, True)), None)
+            last = holders[-1]
+            self._answer(able or last, None if able else self._shortage(last, "calls collided"))
+
+    def _answer(self, wish: Wish, refusal: PolyLinError | None) -> None:
+        self.queue.remove(wish)
+        wish.answer.set_result(refusal)
+
+
+class Hold:
+    """One call's share of an account, or with `lasting` that of something which outlives calls."""
+
+    def __init__(self, account: Account, lasting: bool = False) -> None:
+        self.account, self._lasting = account, lasting
+        self.nbytes = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.resize(0)
+
+    def resize(self, nbytes: int) -> None:
+        """Enter what is in use already, whether or not it fits."""
+        account = self.account
+        with account._lock:
+            account.used += nbytes - self.nbytes
+            account.kept += (nbytes - self.nbytes) * self._lasting
+            self.nbytes = nbytes
+            if account.queue:
+                account._serve()
+
+    def try_grow(self, nbytes: int) -> bool:
+        """Hold at least so much, if that takes no waiting."""
+        with self.account._lock:
+            return self.account._grant(self, nbytes, first=not self.account.queue)
+
+    async def grow(self, nbytes: int, what: str, deadline: float | None = None) -> None:
+        """Hold at least so much. The errors say that it is needed for `what`."""
+        if self.try_grow(nbytes):
+            return
+        wish = self._ask(nbytes, what)
+        try:
+            left = deadline and deadline - asyncio.get_running_loop().time()
+            await asyncio.wait([asyncio.wrap_future(wish.answer)], timeout=left)
+        finally:
+            self._withdraw(wish)
+        if refusal := wish.answer.result():
+            raise refusal
+
+    def grow_blocking(
+        self, nbytes: int, what: str, wait: Callable[["Future[Any]"], object]
+    ) -> None:
+        """The same for a thread, in which `wait` decides how long to wait for the answer."""
+        if self.try_grow(nbytes):
+            return
+        wish = self._ask(nbytes, what)
+        try:
+            wait(wish.answer)
+        finally:
+            self._withdraw(wish)
+        if refusal := wish.answer.result():
+            raise refusal
+
+    def _ask(self, nbytes: int, what: str) -> Wish:
+        account, wish = self.account, Wish(self, nbytes, what)
+        with account._lock:
+            account.require(nbytes, what)
+            account.queue.append(wish)
+            account._serve()
+        account._crowded()
+        return wish
+
+    def _withdraw(self, wish: Wish) -> None:
+        account = self.account
+        with account._lock:
+            if wish in account.queue:
+                account._answer(wish, account._shortage(wish, "the timeout passed"))
+                account._serve()

@@ -1,0 +1,169 @@
+"""Planning systems again, unasked, when workers are gone for good or new ones would help.
+
+A system keeps its method, and every option that its user gave. Workers that flap or hang count
+for nothing, and new ones only once they have stayed, for longer each time that they were lost.
+"""
+
+import asyncio
+import logging
+import math
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+from weakref import WeakKeyDictionary
+
+from polylin_common.errors import PlanRefused, PolyLinError
+from polylin_common.records import DEFAULT_TIMEOUT, Plan, PlanOptions
+from polylin_common.work import interruptible
+from polylin_master.cluster.link import Link
+from polylin_master.gate import Gate, Pass
+from polylin_master.methods.choice import Choice
+from polylin_master.rounds.deployment import Deployment
+from polylin_master.systems import changes
+from polylin_master.systems.catalog import Catalog
+from polylin_master.systems.system import System
+
+log = logging.getLogger(__name__)
+
+# New workers must make a solve so many times as fast.
+WORTHWHILE = 1.5
+# With the same workers, an attempt that changed nothing is repeated after so many delays.
+RETRY_DELAYS = 10
+
+
+@dataclass
+class _Watch:
+    # How many workers the plan has been judged against.
+    considered: int
+    short_since: float = math.inf
+    # The workers and the time of the last attempt that changed nothing.
+    tried: frozenset[Link] = frozenset()
+    tried_at: float = -math.inf
+
+
+class Repair:
+    def __init__(self, catalog: Catalog, gate: Gate, delay: float) -> None:
+        """`delay` is how long workers must be gone, or have been there."""
+        self._catalog, self._gate, self._delay = catalog, gate, delay
+        self._watches: WeakKeyDictionary[Deployment, _Watch] = WeakKeyDictionary()
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(min(1.0, self._delay / 4))
+            # All are looked at before any is mended, so that their delays run side by side.
+            for system in [s for s in list(self._catalog.systems.values()) if self._is_due(s)]:
+                if self._catalog.systems.get(system.name) is system and self._is_due(system):
+                    await self._attempt(system)
+
+    @property
+    def _sound(self) -> frozenset[Link]:
+        return frozenset(
+            x for x in self._catalog.cluster.pool.usable if not (x.flapping or x.stuck)
+        )
+
+    def _settled_in(self, links: frozenset[Link]) -> frozenset[Link]:
+        now = time.monotonic()
+        return frozenset(
+            x for x in links if now > x.since + self._delay * 2 ** max(0, x.losses - 1)
+        )
+
+    def _is_short(self, deployment: Deployment, sound: frozenset[Link]) -> bool:
+        """Whether it has been without its redundancy for the whole delay."""
+        placement, now = deployment.placement, time.monotonic()
+        plan = placement.scheme.plan
+        watch = self._watches.setdefault(deployment, _Watch(plan.workers))
+        short = not placement.evicted and placement.redundancy_on(sound) < plan.stragglers
+        watch.short_since = min(watch.short_since, now) if short else math.inf
+        return now > watch.short_since + self._delay
+
+    def _is_due(self, system: System) -> bool:
+        sound = self._sound
+        for extra in system.extra_deployments:
+            if self._is_short(extra, sound) and extra.placement.shortfall and sound:
+                # The next solve that needs it makes it afresh.
+                system.forget(extra)
+        if not (main := system.main) or system.replanning.locked():
+            return False
+        short, watch = self._is_short(main, sound), self._watches[main]
+        if short:
+            stale = time.monotonic() > watch.tried_at + RETRY_DELAYS * self._delay
+            return bool(sound) and (stale or sound != watch.tried)
+        if watch.short_since < math.inf or main.placement.evicted:
+            return False
+        if watch.tried:
+            watch.tried, system.unmended = frozenset(), ""
+        settled = len(self._settled_in(sound))
+        watch.considered = min(watch.considered, max(len(sound), main.layout.plan.workers))
+        # Workers that come together are waited for, and then planned for once.
+        return settled > watch.considered and (settled == len(sound) or self._long_since(sound))
+
+    def _long_since(self, sound: frozenset[Link]) -> bool:
+        """Whether those that have settled in have waited long enough for the rest."""
+        newest = max(link.since for link in self._settled_in(sound))
+        return time.monotonic() > newest + 2 * self._delay
+
+    async def _attempt(self, system: System) -> None:
+        (record, main), sound = system.opened, self._sound
+        watch, short = self._watches[main], self._is_short(main, sound)
+        links = sound if short else self._settled_in(sound)
+        watch.considered = len(links)
+        if short:
+            watch.tried, watch.tried_at = sound, time.monotonic()
+        deadline = asyncio.get_running_loop().time() + DEFAULT_TIMEOUT
+        try:
+            with self._gate.admit(deadline) as admitted:
+                async with system.replanning:
+                    await self._replan(system, links, short, admitted)
+        except Exception as error:
+            level = logging.WARNING if short else logging.INFO
+            unexpected = not isinstance(error, PolyLinError)
+            log.log(level, "system %r keeps its plan: %s", system.name, error, exc_info=unexpected)
+            if short:
+                system.unmended = f"it cannot be planned again for {len(links)} workers: {error}"
+        if (new := system.main) and new is not main:
+            self._catalog.cluster.metrics.replans["loss" if short else "growth"].inc()
+            self._watches[new] = _Watch(len(links))
+            if new.layout.plan.stragglers < record.plan.stragglers:
+                system.unmended = "the workers that are left allow no straggler"
+
+    async def _replan(
+        self, system: System, links: frozenset[Link], short: bool, admitted: Pass
+    ) -> None:
+        """Take the first way that is an improvement. The later ones give more up."""
+        (record, main), catalog = system.opened, self._catalog
+        options, redundancy = record.options, main.placement.redundancy_on(links)
+        ways: list[tuple[PlanOptions, System | None]] = [(options, None)]
+        if short:
+            ways.append((options, system))
+        if short and redundancy < 0 and options.stragglers is None:
+            ways.append((replace(options, stragglers=0), system))
+        for way, (wanted, making_way) in enumerate(ways, 1):
+            resources = await catalog.resources(admitted.deadline, making_way, among=links)
+            choice = Choice(system.problem, record.method, wanted, resources, main.method)
+            choice.keep, choice.fixed = record.reason, True
+            try:
+                plan, gain = await interruptible(partial(_best, choice, main))
+            except PlanRefused:
+                if way == len(ways):
+                    raise
+                continue
+            old = main.layout.plan
+            faster = plan.workers > old.workers and gain >= WORTHWHILE
+            if plan.stragglers > (redundancy if short else old.stragglers) or (
+                faster and not short
+            ):
+                log.warning("system %r is planned again, for %d workers", system.name, len(links))
+                await changes.adopt(catalog, system, choice, options, making_way, admitted)
+            return
+
+
+def _best(choice: Choice, main: Deployment) -> tuple[Plan, float]:
+    """The best plan for the same method, and how many times as fast it is predicted to be."""
+    method = main.method
+    resources, options = (
+        choice.resources_for(method),
+        method.constrain(choice.options, not choice.automatic),
+    )
+    workload = method.workload(resources.limits.memory)
+    best = resources.compare(workload, options).candidates[0]
+    return best.plan, resources.seconds(workload, main.layout.plan, options) / best.seconds

@@ -1,0 +1,38 @@
+"""What the catalog needs done now and then: ending leases, and keeping its account true."""
+
+import asyncio
+import gc
+import logging
+import time
+
+from polylin_common.errors import PolyLinError
+from polylin_master.systems.catalog import Catalog
+
+log = logging.getLogger(__name__)
+
+TICK_SECONDS = 0.5
+# After a leased system could not be removed from the disk.
+RETRY_SECONDS = 60.0
+
+
+async def upkeep(catalog: Catalog) -> None:
+    while True:
+        await asyncio.sleep(TICK_SECONDS)
+        catalog.drain()
+        catalog.weigh()
+        await _end_leases(catalog)
+        if catalog.untidy:
+            # The collector counts objects and not bytes, so it would not hurry for a few arrays.
+            catalog.untidy = False
+            gc.collect()
+
+
+async def _end_leases(catalog: Catalog) -> None:
+    for system in list(catalog.systems.values()):
+        if system.entry.leased and not system.holders and time.monotonic() > system.lapses_at:
+            log.info("the lease of system %r has ended", system.name)
+            try:
+                await catalog.drop(system.name, system.id)
+            except PolyLinError as error:
+                log.warning("%s", error)
+                system.lapses_at = time.monotonic() + RETRY_SECONDS
