@@ -6,7 +6,7 @@ PROTOS := $(wildcard proto/polylin_proto/v1/*.proto)
 PROTOC = PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc --proto_path=proto \
 	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) $(PROTOS)
 
-.PHONY: demo test lint proto chaos test-deploy bench
+.PHONY: demo test lint proto chaos test-operation test-deploy bench
 
 demo: .venv/has-plot
 	$(BIN)/polylin demo
@@ -14,7 +14,11 @@ demo: .venv/has-plot
 test: .venv/has-dev
 	@# The tests start hundreds of processes, which should not each compile the source.
 	@$(BIN)/python -m compileall -q client common master proto worker
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/deploy
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/deploy --ignore tests/operation
+
+# These mostly wait for timeouts, so more of them run at once.
+test-operation: .venv/has-dev
+	$(BIN)/pytest --numprocesses 3 tests/operation
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -1,10 +1,11 @@
 import os
+import re
 from pathlib import Path
 
 import pytest
 
 import polylin
-from tests.stack import Stack
+from tests.stack import Stack, eventually, metric, metrics_text
 
 
 @pytest.fixture(scope="session")
@@ -21,6 +22,25 @@ def cluster():
     """Eight real workers, shared by the tests that leave them as they found them."""
     with polylin.local(workers=8) as shared:
         yield shared
+        for info in shared.systems():
+            shared.drop(info.name)
+        eventually(lambda: not metric(shared.metrics_address, "polylin_reserved_bytes"), 15)
+        assert not any(worker.shards for worker in shared.workers())
+
+
+@pytest.fixture(autouse=True)
+def nothing_left_running(request):
+    """The shared cluster may keep a test's systems, but none of its calls."""
+    shared = request.getfixturevalue("cluster") if "cluster" in request.fixturenames else None
+    yield
+
+    def at_rest():
+        found = dict(re.findall(r"(?m)^polylin_(\w+) (.+)", metrics_text(shared.metrics_address)))
+        idle = found["solves_running"] == found["solves_queued"] == "0.0"
+        return idle and found["reserved_bytes"] == found["systems_bytes"]
+
+    if shared:
+        eventually(at_rest, 15)
 
 
 @pytest.fixture

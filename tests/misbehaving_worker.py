@@ -1,5 +1,6 @@
 """The real worker, made to misbehave as the file named by $MOOD_FILE says."""
 
+import asyncio
 import os
 import time
 from pathlib import Path
@@ -10,10 +11,12 @@ os.environ["GRPC_VERBOSITY"] = "NONE"
 import numpy as np
 from audited import main
 
-from polylin_worker import servicer
+from polylin_common import machine
+from polylin_worker import probes, servicer
 from polylin_worker.session import Session
 
 honest_run, honest_answer = Session.run, servicer.WorkerServicer._answer
+honest_receive = servicer._receive_shard
 
 
 def mood():
@@ -25,6 +28,8 @@ def run(self, solve, shard, arrays):
     deadline = time.monotonic() + 60
     while mood() == "busy" and time.monotonic() < deadline:
         np.ones((300, 300)) @ np.ones((300, 300))
+    while mood() == "hang" and time.monotonic() < deadline:
+        time.sleep(0.05)
     match mood():
         case "nan":
             x[0] = np.nan
@@ -32,7 +37,7 @@ def run(self, solve, shard, arrays):
             x = x[1:]
         case "lie":
             x[len(x) // 2] += 1e-4 * (np.abs(x).max() + np.abs(arrays.get("x", 0)).max())
-        case "slow":
+        case "slow" | "deaf and slow":
             time.sleep(0.15)
     return x, seconds
 
@@ -58,6 +63,12 @@ async def answer(self, session, frame, stream):
     await honest_answer(self, session, frame, Echo(stream) if mood() == "echo" else stream)
 
 
+async def receive_shard(*arguments):
+    while "deaf" in mood():
+        await asyncio.sleep(0.02)
+    return await honest_receive(*arguments)
+
+
 class Digest:
     def __init__(self, real=servicer.xxhash.xxh3_64):
         self._real = real()
@@ -68,6 +79,9 @@ class Digest:
 
 
 Session.run = run
+probes.compute_rate = lambda real=probes.compute_rate: 1e7 if mood() == "weak" else real()
+machine.cores = lambda real=machine.cores: 64 if mood() == "weak" else real()
+servicer._receive_shard = receive_shard
 servicer.WorkerServicer._answer = answer
 servicer.xxhash.xxh3_64 = Digest
 # So that waiting in `run` never blocks the event loop.

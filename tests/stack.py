@@ -14,6 +14,7 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 import polylin
+from tests.leaks import leaks
 
 POLYLIN = [sys.executable, "-m", "polylin"]
 AUDITED = [sys.executable, str(Path(__file__).with_name("audited.py"))]
@@ -74,7 +75,7 @@ def metric(address, name, **labels):
 class Service:
     def __init__(self, command, folder, listen="127.0.0.1:0", env=None, preexec=None):
         self._command, self._preexec = [*map(str, command)], preexec
-        self.address = listen
+        self.address, self.audited = listen, command[1] != "-m"
         folder.mkdir()
         self.log, self._mood, self._audit = folder / "log", folder / "mood", folder / "audit"
         self._env = clean_environment(
@@ -110,8 +111,12 @@ class Service:
     def metric(self, name, **labels):
         return metric(self.metrics_address, name, **labels)
 
+    def measure(self):
+        os.kill(self.pid, signal.SIGUSR2)
+        self.activity()
+
     def activity(self):
-        """Its tasks, and what its threads are busy with."""
+        """Its tasks, what its threads are busy with, and its bytes since `measure`."""
         self._audit.unlink(missing_ok=True)
         os.kill(self.pid, signal.SIGUSR1)
         eventually(self._audit.exists)
@@ -136,10 +141,14 @@ class Stack(contextlib.ExitStack):
 
     def __exit__(self, kind, *rest):
         super().__exit__(kind, *rest)
-        for service in self.services:
-            service.kill()
+        try:
+            left = [] if kind else leaks(self.services)
+        finally:
+            for service in self.services:
+                service.kill()
         logs = "".join(service.log.read_text() for service in self.services)
-        print(logs[-6000:] if kind else "\n".join(logs.split("Traceback")[1:]), end="")
+        print(logs[-6000:] if kind or left else "\n".join(logs.split("Traceback")[1:]), end="")
+        assert not left, left
         # gRPC logs one of its own for a unary request that is not a message at all.
         assert kind or logs.count("Traceback") == logs.count("Unexpected [DecodeError]")
 

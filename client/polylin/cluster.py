@@ -163,6 +163,7 @@ class Cluster:
 
         def attempt(left: float) -> pb.PreprocessResponse:
             first = pb.PreprocessRequest(timeout=left, **fields)
-            return self._connection.upload("Preprocess", frames(first, upload.panels()))
+            nbytes = sum(spec.nbytes for spec in upload.specs)
+            return self._connection.upload("Preprocess", frames(first, upload.panels()), nbytes)
 
         return self._connection.retrying(attempt, timeout)

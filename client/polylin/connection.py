@@ -13,7 +13,14 @@ import grpc
 from polylin_common.arrays import CHUNK_BYTES, Array
 from polylin_common.errors import InvalidInput, Overloaded, PolyLinError, Unavailable, UnknownSystem
 from polylin_common.frames import Frame, frames, reader
-from polylin_common.rpc import ConnectionLost, error_from, join_address, open_channel, split_address
+from polylin_common.rpc import (
+    BULK_PATIENCE_SECONDS,
+    ConnectionLost,
+    error_from,
+    join_address,
+    open_channel,
+    split_address,
+)
 from polylin_common.security import Security
 from polylin_proto.v1 import solver_pb2 as pb
 from polylin_proto.v1.solver_pb2_grpc import SolverStub
@@ -45,23 +52,18 @@ class Connection:
         self._open()
 
     def _open(self) -> None:
-        self._channel = open_channel(grpc, self.address, self._security, PATIENCE_SECONDS)
-        stub, channel, path = SolverStub(self._channel), self._channel, "/polylin.v1.Solver/"
-        solved = reader(pb.SolveStreamResponse)
-        # The calls that carry arrays take messages that are serialized already.
-        self._methods = vars(stub) | {
-            name: channel.stream_unary(path + name, None, getattr(pb, f"{name}Response").FromString)
-            for name in ("Preprocess", "PredictIterations")
-        }
-        self._methods["SolveStream"] = channel.stream_stream(path + "SolveStream", None, solved)
-        # A stream of one message each way is a unary call, which spares two threads.
-        self._methods["short solve"] = channel.unary_unary(path + "SolveStream", None, solved)
+        # A ping can queue for minutes behind large arrays, so those have a connection of their own.
+        self._channels = [
+            open_channel(grpc, self.address, self._security, patience)
+            for patience in (PATIENCE_SECONDS, BULK_PATIENCE_SECONDS)
+        ]
+        self._methods = [_methods_of(channel) for channel in self._channels]
         self._pid = os.getpid()
 
     def close(self) -> None:
         self._closed = True
-        if self._pid == os.getpid():
-            self._channel.close()
+        for channel in self._channels if self._pid == os.getpid() else ():
+            channel.close()
 
     def call(self, method: str, request: Any, timeout: float = SHORT_TIMEOUT) -> Any:
         """A call that is safe to repeat as it is."""
@@ -75,8 +77,10 @@ class Connection:
 
         self.retrying(attempt, timeout)
 
-    def once(self, method: str, request: Any, timeout: float | None) -> Any:
-        with self._calling(self._method(method).future, request, timeout) as future:
+    def once(self, method: str, request: Any, timeout: float | None, nbytes: int = 0) -> Any:
+        """`nbytes` is the size of the arrays in the request."""
+        bulk = nbytes > CHUNK_BYTES
+        with self._calling(self._method(method, bulk).future, request, timeout, bulk) as future:
             return future.result()
 
     def stream(self, method: str, request: Any) -> Any:
@@ -90,7 +94,7 @@ class Connection:
         except grpc.RpcError as failure:
             raise error_from(failure, f"the master at {self.address}") from None
 
-    def upload(self, method: str, messages: Iterator[bytes]) -> Any:
+    def upload(self, method: str, messages: Iterator[bytes], nbytes: int) -> Any:
         """Messages may come from the user's code, whose errors gRPC would log and hide."""
         failures: list[BaseException] = []
 
@@ -102,7 +106,7 @@ class Connection:
                 failures.append(error)
 
         try:
-            return self.once(method, guarded(), None)
+            return self.once(method, guarded(), None, nbytes)
         except PolyLinError:
             if failures:
                 raise failures[0] from None
@@ -112,13 +116,15 @@ class Connection:
         self, first: pb.SolveStreamRequest, arrays: list[Array], timeout: float, short: bool
     ) -> Generator[Frame, None, None]:
         """The replies to SolveStream. `short` tells that x is small and progress is unwanted."""
-        first.single_reply = short and sum(array.nbytes for array in arrays) <= CHUNK_BYTES
+        bulk = sum(array.nbytes for array in arrays) > CHUNK_BYTES
+        first.single_reply = short and not bulk
         if first.single_reply and self._has_single_reply:
             (request,) = frames(first, arrays)
             with self.translated():
                 yield self._method("short solve")(request, timeout, self._metadata)
         else:
-            with self._calling(self._method("SolveStream"), frames(first, arrays), timeout) as call:
+            start = self._method("SolveStream", bulk)
+            with self._calling(start, frames(first, arrays), timeout, bulk) as call:
                 for reply in call:
                     self._has_single_reply |= reply.message.single_reply
                     yield reply
@@ -139,21 +145,55 @@ class Connection:
                     raise
                 time.sleep(wait)
 
-    def _method(self, name: str) -> Any:
+    def _method(self, name: str, bulk: bool = False) -> Any:
         if self._closed:
             raise Unavailable(f"the connection to {self.address} is closed")
         if self._pid != os.getpid():
             # A forked child must neither use nor close the socket that it shares with its parent.
-            _inherited.append(self._channel)
+            _inherited.extend(self._channels)
             self._open()
-        return self._methods[name]
+        return self._methods[bulk][name]
 
     @contextlib.contextmanager
-    def _calling(self, start: Any, request: Any, timeout: float | None) -> Iterator[Any]:
+    def _calling(
+        self, start: Any, request: Any, timeout: float | None, bulk: bool
+    ) -> Iterator[Any]:
         call = start(request, timeout=timeout, metadata=self._metadata)
         try:
-            with self.translated():
+            with self.translated(), self._watching(call) if bulk else contextlib.nullcontext():
                 yield call
         finally:
             # After Ctrl-C or an exception in a callback, this is what stops the master's work.
             call.cancel()
+
+    @contextlib.contextmanager
+    def _watching(self, call: Any) -> Iterator[None]:
+        """End a call on the patient connection if the other one finds that the master is gone."""
+        watch = self._method("watch")(b"")
+
+        def lost(ended: Any) -> bool:
+            return ended.done() and ended.code() == grpc.StatusCode.UNAVAILABLE
+
+        watch.add_done_callback(lambda ended: lost(ended) and call.cancel())
+        try:
+            yield
+        except (grpc.RpcError, grpc.FutureCancelledError):
+            if call.cancelled() and lost(watch):
+                raise watch from None
+            raise
+        finally:
+            watch.cancel()
+
+
+def _methods_of(channel: grpc.Channel) -> dict[str, Any]:
+    path, solved = "/polylin.v1.Solver/", reader(pb.SolveStreamResponse)
+    # The calls that carry arrays take messages that are serialized already.
+    methods: dict[str, Any] = vars(SolverStub(channel)) | {
+        name: channel.stream_unary(path + name, None, getattr(pb, f"{name}Response").FromString)
+        for name in ("Preprocess", "PredictIterations")
+    }
+    methods["SolveStream"] = channel.stream_stream(path + "SolveStream", None, solved)
+    # A stream of one message each way is a unary call, which spares two threads.
+    methods["short solve"] = channel.unary_unary(path + "SolveStream", None, solved)
+    methods["watch"] = channel.unary_stream("/grpc.health.v1.Health/Watch")
+    return methods

@@ -165,7 +165,8 @@ class System:
             first = pb.PredictIterationsRequest(
                 system=self.name, error=error, arrays=announce(arrays)
             )
-            return self._connection.once("PredictIterations", frames(first, arrays.values()), left)
+            messages, nbytes = frames(first, arrays.values()), arrays["y"].nbytes
+            return self._connection.once("PredictIterations", messages, left, nbytes)
 
         return from_message(Prediction, self._connection.retrying(attempt, DEFAULT_TIMEOUT))
 

@@ -5,7 +5,7 @@ workers. The same construction on the unit circle is stable; docs/mathematics.md
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -62,13 +62,14 @@ def splits_within(limit: int, depth: int) -> list[tuple[int, ...]]:
     >>> splits_within(7, 3)
     [(1, 7), (2, 3), (3, 1), (4, 1)]
     """
-    choices: list[tuple[int, ...]] = [()]
-    for _ in range(depth // 2):
-        choices = [
-            (*splits, split)
-            for splits in choices
-            for split in range(1, min([(limit + 1) // 2 // math.prod(splits), *splits[-1:]]) + 1)
-        ]
+
+    def descending(levels: int, room: int, largest: int) -> Iterator[tuple[int, ...]]:
+        """With a product of at most `room`. After a split of 1, all the others are 1."""
+        yield (1,) * levels
+        for split in range(2, min(room, largest) + 1 if levels else 0):
+            yield from ((split, *rest) for rest in descending(levels - 1, room // split, split))
+
+    choices = list(descending(depth // 2, (limit + 1) // 2, limit))
     if depth % 2:
         choices = [(*splits, (limit + 1) // math.prod(splits) - 1) for splits in choices]
     return choices if limit > 0 else [(1,) * ((depth + 1) // 2)]

@@ -76,8 +76,13 @@ class CodedScheme(StepScheme):
             [options.splits] if options.splits else basis.splits_within(workers - stragglers, depth)
         )
         # Least arithmetic first, counted without padding so that N does not sway the choice.
-        choices.sort(key=lambda s: round(sum(1 / s[step // 2] for step in range(depth)), 9))
-        return (_layout(shape, splits, depth, workers, stragglers) for splits in choices)
+        choices.sort(key=lambda splits: round(_arithmetic(splits, depth), 9))
+        # There may be thousands, and more arithmetic is only worth it for a smaller shard.
+        least = math.inf
+        for splits in choices:
+            if (entries := _entries(shape, splits, depth)) < least:
+                least = entries
+                yield _layout(shape, splits, depth, workers, stragglers)
 
     def slot_order(self) -> list[int]:
         # A run of missing slots decodes worst, and golden-ratio steps keep any run well spread.
@@ -136,13 +141,29 @@ class CodedScheme(StepScheme):
         return x
 
 
+def _divided(splits: Sequence[int], depth: int) -> list[tuple[int, int]]:
+    """The split and the number of steps of each level whose split is not 1."""
+    return [(split, min(2, depth - 2 * i)) for i, split in enumerate(splits) if split > 1]
+
+
+def _arithmetic(splits: Sequence[int], depth: int) -> float:
+    """In products with the whole of A."""
+    return depth - sum(steps * (1 - 1 / split) for split, steps in _divided(splits, depth))
+
+
+def _entries(shape: Shape, splits: Sequence[int], depth: int) -> int:
+    """Of a shard: those of `stored_blocks`, and of its block of Q."""
+    size, divided = shape.size, _divided(splits, depth)
+    rows = sum(block_rows(size, split) * (1 if shape.hermitian else n) for split, n in divided)
+    return (rows + size * (1 in splits)) * size + block_rows(size, splits[0]) * shape.q_columns
+
+
 def _layout(
     shape: Shape, splits: tuple[int, ...], depth: int, workers: int, stragglers: int
 ) -> Layout:
     size, needed = shape.size, basis.threshold(splits, depth)
     workers = max(workers, needed + stragglers)
-    entries = sum(map(math.prod, stored_blocks(size, splits, depth, shape.hermitian).values()))
-    stored = (entries + block_rows(size, splits[0]) * shape.q_columns) * shape.itemsize
+    stored = _entries(shape, splits, depth) * shape.itemsize
     second = FUSED_SECOND_PASS if shape.hermitian else 1
     rows = sum(block_rows(size, splits[s // 2]) * (second if s % 2 else 1) for s in range(depth))
     reply = block_rows(size, splits[-1]) if depth % 2 else size

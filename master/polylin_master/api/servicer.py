@@ -209,7 +209,7 @@ class SolverServicer:
         deadline = _deadline(request)
         options = self._plan_options(request.plan) if request.HasField("plan") else None
         system = await self._catalog.open(request.system, deadline)
-        before = system.opened[0].plan.stragglers
+        before = system.opened[0].promised
         with self._preparations.admit(deadline) as admitted:
             await changes.replan(self._catalog, system, options, admitted)
         info = await self._catalog.ready(request.system, deadline)

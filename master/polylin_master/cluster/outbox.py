@@ -111,8 +111,8 @@ class Outbox:
             self._sources.pop(solve, None)
             self._finished.append(solve)
         if owed := self._in_flight.get(solve):
-            # A hung worker may owe this for ever.
-            owed.task = replace(owed.task, source=None)
+            # A hung worker may owe this for ever, and must not keep the vectors or the matrix.
+            owed.task = replace(owed.task, source=None, arrays=lambda *_: {})
 
     def owes(self, solve: int) -> bool:
         return solve in self._in_flight

@@ -52,6 +52,16 @@ class Record:
         return "auto" if self.automatic else self.problem.method
 
     @property
+    def promised(self) -> int:
+        """The stragglers that were asked for and planned for. A code may allow more."""
+        return self.promise_of(self.plan)
+
+    def promise_of(self, plan: Plan) -> int:
+        return min(
+            plan.stragglers, 1 if self.options.stragglers is None else self.options.stragglers
+        )
+
+    @property
     def groups(self) -> tuple[str, str]:
         return self.problem.method, self.encoding
 

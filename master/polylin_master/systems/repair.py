@@ -50,10 +50,13 @@ class Repair:
     async def run(self) -> None:
         while True:
             await asyncio.sleep(min(1.0, self._delay / 4))
-            # All are looked at before any is mended, so that their delays run side by side.
-            for system in [s for s in list(self._catalog.systems.values()) if self._is_due(s)]:
-                if self._catalog.systems.get(system.name) is system and self._is_due(system):
-                    await self._attempt(system)
+            await self._make_rounds()
+
+    async def _make_rounds(self) -> None:
+        # All are looked at before any is mended, so that their delays run side by side.
+        for system in [s for s in list(self._catalog.systems.values()) if self._is_due(s)]:
+            if self._catalog.systems.get(system.name) is system and self._is_due(system):
+                await self._attempt(system)
 
     @property
     def _sound(self) -> frozenset[Link]:
@@ -67,24 +70,24 @@ class Repair:
             x for x in links if now > x.since + self._delay * 2 ** max(0, x.losses - 1)
         )
 
-    def _is_short(self, deployment: Deployment, sound: frozenset[Link]) -> bool:
-        """Whether it has been without its redundancy for the whole delay."""
+    def _is_short(self, deployment: Deployment, promised: int, sound: frozenset[Link]) -> bool:
+        """Whether it has been without so much redundancy for the whole delay."""
         placement, now = deployment.placement, time.monotonic()
         plan = placement.scheme.plan
         watch = self._watches.setdefault(deployment, _Watch(plan.workers))
-        short = not placement.evicted and placement.redundancy_on(sound) < plan.stragglers
+        short = not placement.evicted and placement.redundancy_on(sound) < promised
         watch.short_since = min(watch.short_since, now) if short else math.inf
         return now > watch.short_since + self._delay
 
     def _is_due(self, system: System) -> bool:
         sound = self._sound
         for extra in system.extra_deployments:
-            if self._is_short(extra, sound) and extra.placement.shortfall and sound:
+            if self._is_short(extra, 0, sound) and sound:
                 # The next solve that needs it makes it afresh.
                 system.forget(extra)
         if not (main := system.main) or system.replanning.locked():
             return False
-        short, watch = self._is_short(main, sound), self._watches[main]
+        short, watch = self._is_short(main, system.opened[0].promised, sound), self._watches[main]
         if short:
             stale = time.monotonic() > watch.tried_at + RETRY_DELAYS * self._delay
             return bool(sound) and (stale or sound != watch.tried)
@@ -104,7 +107,7 @@ class Repair:
 
     async def _attempt(self, system: System) -> None:
         (record, main), sound = system.opened, self._sound
-        watch, short = self._watches[main], self._is_short(main, sound)
+        watch, short = self._watches[main], self._is_short(main, record.promised, sound)
         links = sound if short else self._settled_in(sound)
         watch.considered = len(links)
         if short:
@@ -123,7 +126,7 @@ class Repair:
         if (new := system.main) and new is not main:
             self._catalog.cluster.metrics.replans["loss" if short else "growth"].inc()
             self._watches[new] = _Watch(len(links))
-            if new.layout.plan.stragglers < record.plan.stragglers:
+            if new.layout.plan.stragglers < record.promised:
                 system.unmended = "the workers that are left allow no straggler"
 
     async def _replan(
@@ -147,11 +150,9 @@ class Repair:
                 if way == len(ways):
                     raise
                 continue
-            old = main.layout.plan
-            faster = plan.workers > old.workers and gain >= WORTHWHILE
-            if plan.stragglers > (redundancy if short else old.stragglers) or (
-                faster and not short
-            ):
+            safer = record.promise_of(plan) > (redundancy if short else record.promised)
+            faster = plan.workers > main.layout.plan.workers and gain >= WORTHWHILE
+            if safer or (faster and not short):
                 log.warning("system %r is planned again, for %d workers", system.name, len(links))
                 await changes.adopt(catalog, system, choice, options, making_way, admitted)
             return

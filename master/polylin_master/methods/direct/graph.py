@@ -7,10 +7,13 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from polylin_common.arrays import Array
+from polylin_common.helpers import in_helper
 from polylin_master import dissection
 
 # The label of an unknown that belongs to no interior.
 INTERFACE = -1
+# Matching cannot be interrupted, so on more entries than this it is done in a helper process.
+SMALL_TO_MATCH = 100_000
 
 
 def graph_of(matrix: Any) -> Any:
@@ -40,7 +43,7 @@ def _cover(graph: Any, sides: Array) -> Array:
     if not len(left):
         return left
     crossing = graph[left][:, right]
-    partner = csgraph.maximum_bipartite_matching(crossing, "column")
+    partner = partners(crossing)
     # Alternating paths start from one extra vertex, which leads to the unmatched ones on the left.
     tails, heads = crossing.nonzero()
     matched, start = partner >= 0, len(left) + len(right)
@@ -50,6 +53,31 @@ def _cover(graph: Any, sides: Array) -> Array:
     reached = np.zeros(start + 1, bool)
     reached[csgraph.breadth_first_order(paths, start, return_predecessors=False)] = True
     return np.r_[left[~reached[: len(left)]], right[reached[len(left) : start]]]
+
+
+def partners(pattern: Any) -> Array:
+    """The column of each row in a largest matching, or -1."""
+    pattern = sparse.csr_array(pattern, dtype=bool).astype(np.int32)
+    return _by_flow(pattern) if pattern.nnz <= SMALL_TO_MATCH else in_helper(_by_flow, pattern)
+
+
+def _by_flow(pattern: Any) -> Array:
+    """From a source through the rows and the columns to a sink.
+
+    SciPy's own matching can take hours, as on the augmented matrix of a grid.
+    """
+    rows, columns = pattern.shape
+    first, last = (
+        sparse.csr_array(np.ones(shape, np.int32)) for shape in ((1, rows), (columns, 1))
+    )
+    edges = sparse.block_diag([first, pattern, last], format="coo")
+    ends = (edges.row.astype(np.int32), edges.col.astype(np.int32) + 1)
+    network = sparse.csr_array((edges.data, ends), (rows + columns + 2,) * 2)
+    flow = csgraph.maximum_flow(network, 0, rows + columns + 1).flow
+    matched = (flow[1 : rows + 1, rows + 1 : -1] > 0).nonzero()
+    found = np.full(rows, -1)
+    found[matched[0]] = matched[1]
+    return found
 
 
 def partition(graph: Any, parts: int) -> Array:

@@ -11,15 +11,20 @@ from scipy.sparse import csgraph
 from polylin_common import machine
 from polylin_common.arrays import Array
 from polylin_common.helpers import in_helper
+from polylin_common.work import checkpoint
 from polylin_master import dissection
 from polylin_master.methods.direct import fill
-from polylin_master.methods.direct.graph import INTERFACE, graph_of, partition
+from polylin_master.methods.direct.graph import (
+    INTERFACE,
+    SMALL_TO_MATCH,
+    graph_of,
+    partition,
+    partners,
+)
 from polylin_master.problems import Stored
 from polylin_master.refusals import Singular
 from polylin_master.scaling import equilibrate
 
-# Matching cannot be interrupted, so on more entries than this it is done in a helper process.
-SMALL_TO_MATCH = 100_000
 # Orderings that are computed at once. Each holds several copies of its part's graph.
 MAX_HELPERS = 8
 
@@ -78,6 +83,7 @@ def _cut(matrix: Any, parts: int) -> tuple[Array, list[Any]]:
     for part in range(parts):
         own = np.flatnonzero(labels == part)
         while parts > 1 and len(stranded := _unmatched(matrix, own)):
+            checkpoint()
             labels[stranded] = INTERFACE
             own = np.flatnonzero(labels == part)
         graphs.append(graph[own][:, own] if parts > 1 else graph)
@@ -91,4 +97,4 @@ def _unmatched(matrix: Any, own: Array) -> Array:
         return own[:0]
     block = matrix[own][:, own]
     block.eliminate_zeros()
-    return own[csgraph.maximum_bipartite_matching(block, "column") < 0]
+    return own[partners(block) < 0]

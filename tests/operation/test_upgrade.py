@@ -1,0 +1,80 @@
+"""The last release's own client and workers, taken from the repository's history."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import polylin
+from polylin import Iteration, Linear, gallery
+from tests.services.test_faults import CODED, A, about, solves_exactly
+from tests.stack import POLYLIN, clean_environment, eventually, run_cli
+
+RELEASE = "1d6730c"
+PACKAGES = ("client", "common", "master", "proto", "worker")
+PROGRAM = """
+import sys, numpy as np, polylin
+assert not hasattr(polylin, "AccuracyWarning")
+matrix, y = polylin.gallery.poisson(20), np.ones(400)
+with polylin.connect(sys.argv[1]) as cluster:
+    system = cluster.preprocess(matrix, name="old")
+    for x in (system.solve(y).x, cluster.system("old").solve(y, driver="stationary").x):
+        assert np.linalg.norm(matrix @ x - y) <= 1e-8 * np.linalg.norm(y)
+    assert system.replan(depth=3).depth == 3 and system.solve(y, iterations=6).rounds == 2
+    assert cluster.plan(system).candidates and len(cluster.workers()) == 2
+    system.drop()
+    assert not cluster.systems()
+"""
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    """The environment in which `polylin` is the last release."""
+    root, folder = Path(__file__).parents[2], tmp_path_factory.mktemp("release")
+    done = subprocess.run(["git", "archive", RELEASE, *PACKAGES], capture_output=True, cwd=root)
+    if done.returncode:
+        pytest.skip("the repository's history is not here")
+    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
+        archive.extractall(folder)
+    return {"PYTHONPATH": os.pathsep.join(str(folder / name) for name in PACKAGES)}
+
+
+def test_an_old_client_works_with_this_master(stack, released):
+    _, master, _ = stack.cluster(2)
+    command = [sys.executable, "-c", PROGRAM, master.address]
+    subprocess.run(command, env=clean_environment(**released), check=True, timeout=120)
+    done = run_cli("solve", "gallery:poisson:16", "--master", master.address, env=released)
+    assert done.returncode == 0, done.stderr
+
+
+def test_old_workers_serve_what_they_can_through_a_rolling_upgrade(stack, released):
+    old = [stack._start([*POLYLIN, "worker"], env=released) for _ in range(4)]
+    master = stack.master([worker.ready() for worker in old])
+    client, mesh, y = stack.connect(master), gallery.poisson(20), np.ones(400)
+    coded = client.preprocess(Iteration(A), **CODED)
+    assert client.preprocess(mesh).solve(y).method == "jacobi"
+    with pytest.raises(polylin.PlanRefused, match="4 of 4 workers are of a release without"):
+        client.preprocess(Linear(mesh, "direct"))
+    for worker in old[:2]:
+        worker.kill()
+        solves_exactly(coded)
+        stack.workers(1, listen=worker.address)
+        eventually(lambda w=worker: about(client, w).shards and not about(client, w).detail)
+    factored = client.preprocess(mesh)
+    assert (factored.solve(y).method, factored.info.redundancy) == ("direct", 1)
+    status = run_cli("status", "--master", master.address).stdout
+    assert " ".join(status.split()).count("older release") == 2
+
+
+def test_these_workers_serve_an_old_master(stack, released):
+    addresses = ",".join(worker.address for worker in stack.workers(2))
+    master = stack._start([*POLYLIN, "master", "--workers", addresses], env=released).ready()
+    client = stack.connect(master)
+    with client.preprocess(Iteration(A)) as system:
+        solves_exactly(system)
+    assert not client.systems()
