@@ -14,11 +14,11 @@ demo: .venv/has-plot
 test: .venv/has-dev
 	@# The tests start hundreds of processes, which should not each compile the source.
 	@$(BIN)/python -m compileall -q client common master proto worker
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/deploy --ignore tests/operation
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore tests/,chaos deploy operation)
 
 # These mostly wait for timeouts, so more of them run at once.
 test-operation: .venv/has-dev
-	$(BIN)/pytest --numprocesses 3 tests/operation
+	$(BIN)/pytest --numprocesses 3 tests/chaos tests/operation
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -45,7 +45,9 @@ class Cluster(Children):
             proxy = self.start(python("benchmarks.proxy", round_trip, *ports))
             fronts = [f"127.0.0.1:{port}" for port in first_line(proxy).split()]
             self.pids = dict(zip(fronts, self.pids.values(), strict=True))
-        master = self._service("master", "--workers", ",".join(self.pids), "--metrics", "off")
+        # A repair in mid-run would change the plan that is being measured.
+        flags = ("--workers", ",".join(self.pids), "--metrics", "off", "--no-replan")
+        master = self._service("master", *flags)
         self.master_pid, self.address = master.pid, self._address(master)
         self.client = self.enter_context(polylin.connect(self.address))
         self.client.wait_for_workers(workers)

@@ -11,7 +11,7 @@ from tests.chaos.run import CLIENTS, run
 
 parser = argparse.ArgumentParser(description="Solve through faults, and check every answer.")
 parser.add_argument("--seed", type=int, default=0)
-parser.add_argument("--solves", type=int, default=1000, help="at least this many")
+parser.add_argument("--solves", type=int, default=10_000, help="at least this many")
 parser.add_argument("--episodes", type=int, default=36, help="at least this many pairs of faults")
 arguments = parser.parse_args()
 
@@ -23,8 +23,8 @@ print(f"solves   {len(outcome.seconds)} from {CLIENTS} clients")
 print(f"answers  {len(outcome.wrong)} wrong, {len(outcome.failed)} failed or hung")
 print(f"time     median {median:.3f} s, 99th percentile {tail:.3f} s, longest {worst:.3f} s")
 print(f"faults   {', '.join(f'{n} {kind}' for kind, n in sorted(outcome.faults.items()))}")
-print(f"caught   {outcome.caught} times a worker was set aside")
-for name in outcome.memory:
+print(f"counts   {', '.join(f'{n} {name}' for name, n in outcome.counts.items())}")
+for name in outcome.samples:
     start, end = outcome.growth(name)
-    print(f"memory   {name}: {start / 1e6:.1f} MB, then {end / 1e6:.1f} MB")
+    print(f"{name}: {start:,.0f}, then {end:,.0f}")
 sys.exit("\n".join(outcome.problems()) or None)

@@ -1,7 +1,8 @@
 """Concurrent solves while workers are killed, frozen and made to lie, and the master is killed.
 
 The seed fixes the problems and the sequence of faults; their timing against the solves is the
-machine's. At most `STRAGGLERS` workers are out at once, so every solve must succeed.
+machine's. At most `STRAGGLERS` workers are out at once, or else half the cluster is gone for long
+enough to be planned around. So every solve must succeed.
 """
 
 import os
@@ -9,12 +10,13 @@ import signal
 import statistics
 import threading
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
 import psutil
+from scipy import sparse
 
 import polylin
 from polylin import gallery
@@ -27,6 +29,11 @@ WORKER_FAULTS = ("kill", "freeze", "lie", "nan", "shape", "slow")
 TIMEOUT = 90
 MAX_SECONDS = 1200
 MAX_GROWTH = 1.15
+REPLAN_AFTER = 4
+# Entries of the long vectors, which take 4 MB.
+LONG = 500_000
+# The cluster halves and doubles once in so many episodes.
+HALVING_EVERY = 12
 
 
 @dataclass
@@ -35,20 +42,32 @@ class Outcome:
     wrong: list[str] = field(default_factory=list)
     failed: list[str] = field(default_factory=list)
     faults: Counter = field(default_factory=Counter)
-    caught: int = 0
-    # Resident bytes, sampled from a master and a worker that are never restarted in between.
-    memory: dict[str, list[int]] = field(default_factory=lambda: {"master": [], "worker": []})
+    # Summed over the master's lives: workers set aside, plans changed, and rounds shared.
+    counts: Counter = field(default_factory=Counter)
+    # Sampled from a master and a worker that are never restarted in between.
+    samples: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
+
+    def count(self, master):
+        alone = master.metric("polylin_batch_solves_bucket", le="1.0")
+        self.counts["shared"] += int(master.metric("polylin_batch_solves_count") - alone)
+        self.counts["caught"] += int(master.metric("polylin_worker_faults_total"))
+        self.counts["replans"] += int(master.metric("polylin_replans_total"))
+
+    def sample(self, name, service):
+        process = psutil.Process(service.pid)
+        self.samples[f"{name}'s memory"].append(process.memory_info().rss)
+        self.samples[f"{name}'s descriptors"].append(process.num_fds())
 
     def growth(self, name):
-        """The memory at the start and at the end of the sampling."""
-        samples = self.memory[name]
+        """The figure at the start and at the end of the sampling."""
+        samples = self.samples[name]
         third = max(1, len(samples) // 3)
         return statistics.median(samples[:third]), statistics.median(samples[-third:])
 
     def problems(self):
-        grown = [n for n in self.memory if self.growth(n)[1] > MAX_GROWTH * self.growth(n)[0]]
-        unseen = [] if self.caught else ["no faulty worker was ever caught"]
-        return self.wrong + self.failed + unseen + [f"the {name}'s memory grew" for name in grown]
+        grown = [n for n in self.samples if self.growth(n)[1] > MAX_GROWTH * self.growth(n)[0]]
+        unseen = [f"the count of {name!r} is 0" for name, n in self.counts.items() if not n]
+        return self.wrong + self.failed + unseen + [f"the {name} grew" for name in grown]
 
 
 def register(client):
@@ -82,7 +101,21 @@ def register(client):
         moved = 0.85 * links.T @ (x / np.maximum(links.sum(axis=1), 1)[:, None])
         return abs(moved + (1 - moved.sum(axis=0)) * y - x).sum(axis=0).max() <= 1.001e-8
 
+    halves = client.preprocess(polylin.Iteration(sparse.eye_array(LONG) / 2), depth=2, **plan)
+
+    def long(random):
+        y = random.standard_normal(LONG)
+        return relative_error(halves.solve(y, iterations=2, timeout=TIMEOUT).x, 1.5 * y) < 1e-12
+
+    def fleeting(random):
+        matrix = (1 + random.random()) * (mesh if random.integers(2) else dense)
+        y = random.standard_normal(matrix.shape[0])
+        with client.preprocess(matrix, stragglers=STRAGGLERS, timeout=TIMEOUT) as system:
+            return true_residual(matrix, system.solve(y, timeout=TIMEOUT).x, y) <= 1e-8
+
     return {
+        "long": long,
+        "fleeting": fleeting,
         "exact": exact,
         "sweeps": ranks,
         "low-rank": to_tolerance(kernel, polylin.Linear(kernel, "low-rank"), "sketch"),
@@ -108,12 +141,30 @@ def strike(victims, kinds, seconds):
         worker.restart() if kind == "kill" else os.kill(worker.pid, signal.SIGCONT)
 
 
+def halve(victims, standing):
+    for worker in victims:
+        worker.kill()
+    time.sleep(REPLAN_AFTER + 2)
+    eventually(lambda: all(info.redundancy >= 0 for info in standing()))
+    for worker in victims:
+        worker.start()
+    for worker in victims:
+        worker.ready()
+
+
 def run(folder, seed, solves, episodes):
     """Go on until both counts are reached. The master is killed only in the first half."""
     outcome, done, random = Outcome(), threading.Event(), np.random.default_rng(seed)
     with Stack(folder) as stack, ThreadPoolExecutor(CLIENTS) as threads:
-        client, master, workers = stack.cluster(WORKERS, "--quarantine", 1, misbehaving=True)
+        client, master, workers = stack.cluster(
+            WORKERS, "--quarantine", 1, "--replan-after", REPLAN_AFTER, misbehaving=True
+        )
         jobs, deadline = register(client), time.monotonic() + MAX_SECONDS
+
+        names = {info.name for info in client.systems()}
+
+        def standing():
+            return [info for info in client.systems() if info.name in names]
 
         def keep_solving(index):
             own = np.random.default_rng([seed, index])
@@ -140,17 +191,21 @@ def run(folder, seed, solves, episodes):
                 strike([workers[index] for index in chosen], kinds, seconds)
                 outcome.faults.update(kinds)
                 if episode < episodes // 2 and episode % 3 == 0:
-                    outcome.caught += int(master.metric("polylin_worker_faults_total"))
+                    outcome.count(master)
                     master.restart()
                     outcome.faults["master kill"] += 1
-                eventually(lambda: all(info.state == "ready" for info in client.systems()))
+                if episode % HALVING_EVERY == 2:
+                    chosen = random.choice(range(1, WORKERS), WORKERS // 2, replace=False)
+                    halve([workers[index] for index in chosen], standing)
+                    outcome.faults["halving"] += 1
+                eventually(lambda: all(info.state == "ready" for info in standing()), TIMEOUT)
                 episode += 1
                 if episode > episodes // 2:
-                    for name, service in (("master", master), ("worker", workers[0])):
-                        outcome.memory[name].append(psutil.Process(service.pid).memory_info().rss)
+                    outcome.sample("master", master)
+                    outcome.sample("worker", workers[0])
         finally:
             done.set()
         for each in clients:
             each.result()
-        outcome.caught += int(master.metric("polylin_worker_faults_total"))
+        outcome.count(master)
     return outcome

@@ -2,12 +2,13 @@
 
 import json
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import polylin
-from tests.deploy.engine import ROOT, environment, inspect, run
+from tests.deploy.engine import ROOT, environment, eventually, inspect, run
 from tests.deploy.stack import COMPOSE
 
 
@@ -65,6 +66,40 @@ def test_scaling_up_adds_workers_and_scrape_targets(stack, cluster):
     system.replan()
     assert system.describe().filled_slots == 10
     assert_solves(system, matrix)
+
+
+def test_scaling_down_and_back_needs_no_other_command(stack, cluster):
+    dense, mesh = polylin.gallery.dense(300), polylin.gallery.poisson(100)
+    coded = cluster.preprocess(dense, name="coded", scheme="polylin", depth=2)
+    factored = cluster.preprocess(mesh, name="factored")
+    for count in (3, 8):
+        stack.compose("up", "--detach", "--scale", f"worker={count}")
+        stack.await_workers(count)
+        for system, matrix in ((coded, dense), (factored, mesh)):
+            assert_solves(system, matrix)
+
+        def check():
+            assert all(system.describe().redundancy > 0 for system in (coded, factored))
+
+        eventually(check)
+    assert coded.plan.depth == 2 and factored.info.problem.method == "direct"
+
+
+def test_a_worker_is_not_killed_for_what_it_accepts(stack, cluster):
+    """Rounds that only fit one at a time, beside a shard that fills its memory."""
+
+    def restarts():
+        return [inspect(each)["RestartCount"] for each in stack.containers("worker")]
+
+    size, before = 9_900, restarts()
+    halves = polylin.Iteration(np.diag(np.full(size, 0.5)))
+    system, y = cluster.preprocess(halves, workers=1, depth=1), np.ones((size, 200))
+    with ThreadPoolExecutor(6) as threads:
+        results = list(threads.map(lambda y: system.solve(y, iterations=2), [y] * 6))
+    assert all((result.x == 1.5).all() for result in results)
+    with pytest.raises(polylin.Unavailable, match="--total-memory"):
+        system.solve(np.ones((size, 600)), iterations=1)
+    assert restarts() == before
 
 
 def test_systems_outlive_their_master(stack, cluster):

@@ -54,6 +54,15 @@ def test_stragglers_that_were_asked_for_are_not_given_up_unasked(stack):
     assert system.plan.stragglers == 2
 
 
+def test_where_no_plan_is_allowed_the_workers_that_are_left_cover_every_part(stack):
+    client, _, workers = stack.cluster(4, *SOON)
+    system = client.preprocess(Linear(MESH, "direct"), parts=2, stragglers=1, name="s")
+    for worker in [w for w in workers if about(client, w).shards in (("s/1",), ("s/3",))]:
+        worker.kill()
+    assert system.solve(np.ones(144), timeout=30).converged
+    assert (system.describe().state, system.plan.workers) == ("degraded", 4)
+
+
 def test_no_replan_turns_it_off_and_workers_is_a_maximum(stack):
     client, master, workers = stack.cluster(4, *SOON, "--no-replan")
     system = client.preprocess(Iteration(A), workers=4, stragglers=2, scheme="polylin", depth=1)

@@ -162,12 +162,37 @@ class Placement:
             spares.remove(link)
             chosen.append(link)
             hosts[link.host] += 1
+        empty = self._most_needed(empty, len(chosen))
         neighbourly = sorted(chosen[: len(empty)], key=lambda link: (link.host, link.address))
         moves = list(zip(empty, neighbourly, strict=False))
         moves += zip(slow, (link for link in chosen[len(empty) :] if not link.slow), strict=False)
         for slot, link in moves:
             committed[link] += size
             self.send(slot, link)
+
+    def _most_needed(self, slots: list[int], count: int) -> list[int]:
+        """So many of the empty slots, if there are not the workers for all."""
+        if count >= len(slots):
+            return slots
+        scheme, filled = self.scheme, {slot for _, slot in self.assignments()}
+
+        def worth(slot: int) -> tuple[bool, int]:
+            after = scheme.redundancy(frozenset({*filled, slot}), scheme.plan.depth)
+            return scheme.adds(slot, filled), after
+
+        for _ in range(count):
+            filled.add(max((slot for slot in slots if slot not in filled), key=worth))
+        return [slot for slot in slots if slot in filled]
+
+    def spread_out(self) -> None:
+        """While some part has no copy, free the workers that hold second copies of others."""
+        needed: list[int] = []
+        for slot, link in list(self.serving.items()) if self.shortfall else ():
+            if self.scheme.adds(slot, needed):
+                needed.append(slot)
+            else:
+                link.drop([self.shard_name(slot)])
+        self._changed()
 
     def send(self, slot: int, link: Link) -> None:
         """Whoever fills the slot now goes on doing so until the shard has arrived."""

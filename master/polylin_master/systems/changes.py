@@ -90,6 +90,7 @@ async def _commission(
     commission = Commission(
         catalog, choice, draft.name, entry, making_way, admitted.memory, patience
     )
+    admitted.idle = commission.lacks_workers
     main, reason = await commission.run()
     record = replace(
         draft,

@@ -78,6 +78,12 @@ class Commission:
     # Seconds to wait for workers or memory, each time that they are needed. Work is not counted.
     patience: float
     evicted: list[Placement] = field(default_factory=list)
+    _trying: Placement | None = None
+
+    def lacks_workers(self) -> bool:
+        """Whether its trial can only wait."""
+        trying = self._trying
+        return trying is not None and trying.redundancy < 0 and not trying.transfers
 
     async def run(self) -> tuple[Deployment, str]:
         """The deployment, which has its room on the workers, and the reason for its method."""
@@ -169,6 +175,7 @@ class Commission:
     async def _try(self, deployment: Deployment, steps: int | None) -> None:
         cluster, placement = self.catalog.cluster, deployment.placement
         loop = asyncio.get_running_loop()
+        self._trying = placement
         work = 20 * deployment.layout.work / cluster.model.compute_rate
         try:
             await cluster.settle(placement, loop.time() + self.patience, lambda: placement.refusal)
@@ -182,6 +189,8 @@ class Commission:
         except BaseException:
             self.withdraw(deployment)
             raise
+        finally:
+            self._trying = None
         placement.adopt_sizes()
         deployment.layout = replace(deployment.layout, plan=placement.scheme.plan)
 

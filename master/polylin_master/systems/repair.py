@@ -122,6 +122,7 @@ class Repair:
             unexpected = not isinstance(error, PolyLinError)
             log.log(level, "system %r keeps its plan: %s", system.name, error, exc_info=unexpected)
             if short:
+                main.placement.spread_out()
                 system.unmended = f"it cannot be planned again for {len(links)} workers: {error}"
         if (new := system.main) and new is not main:
             self._catalog.cluster.metrics.replans["loss" if short else "growth"].inc()
