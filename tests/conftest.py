@@ -39,7 +39,7 @@ def nothing_left_running(request):
         idle = found["solves_running"] == found["solves_queued"] == "0.0"
         return idle and found["reserved_bytes"] == found["systems_bytes"]
 
-    if shared:
+    if isinstance(shared, polylin.LocalCluster):
         eventually(at_rest, 15)
 
 

@@ -38,21 +38,23 @@ class System:
         self._connection = connection
         # As last heard from the master; `describe` asks again.
         self.info = info
-        self._leases: list[Lease | None] = []
+        # Each with the id that it is for, since `describe` follows the name.
+        self._leases: list[tuple[Lease | None, str]] = []
 
     def __enter__(self) -> Self:
         """Lease the system: it is dropped after the block, or soon after this process is gone."""
         # A master of an older release gives no id, and has no leases.
-        self._leases.append(Lease(self._connection, self.info) if self.info.id else None)
+        info = self.info
+        self._leases.append((Lease(self._connection, info) if info.id else None, info.id))
         return self
 
     def __exit__(self, *exception: object) -> None:
-        lease = self._leases.pop()
+        lease, leased_id = self._leases.pop()
         try:
             if not self._leases:
                 # If the master is away, the lease ends the system later.
                 with contextlib.suppress(UnknownSystem, *([Unavailable] if lease else [])):
-                    self._connection.drop(self.name, PARTING_SECONDS, self.info.id)
+                    self._connection.drop(self.name, PARTING_SECONDS, leased_id)
         finally:
             if lease:
                 lease.end()

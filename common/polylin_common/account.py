@@ -35,6 +35,7 @@ class Account:
         # All that is held, and the part that no call will give back by ending.
         self.used = self.kept = 0
         self.queue: list[Wish] = []
+        self._overdrawn: Hold | None = None
         self._lock = threading.RLock()
 
     def require(self, nbytes: int, what: str) -> None:
@@ -42,8 +43,8 @@ class Account:
         if refusal := self._refusal(nbytes, what):
             raise refusal
 
-    def _refusal(self, nbytes: int, what: str) -> LimitExceeded | None:
-        if self.kept + nbytes <= self.limit:
+    def _refusal(self, nbytes: int, what: str, urgent: bool = False) -> LimitExceeded | None:
+        if nbytes + (0 if urgent else self.kept) <= self.limit:
             return None
         kept = f", of which systems keep {format_bytes(self.kept)}" * (nbytes <= self.limit)
         return LimitExceeded(
@@ -63,14 +64,16 @@ class Account:
         if more <= 0:
             return True
         if self.used + more > self.limit or not (first or more <= SMALL_SHARE * self.limit):
-            return False
+            if not hold.urgent or self._overdrawn not in (None, hold):
+                return False
+            self._overdrawn = hold
         self.used, hold.nbytes = self.used + more, nbytes
         return True
 
     def _serve(self) -> None:
         """Answer those who can be answered."""
         for wish in list(self.queue):
-            refusal = self._refusal(wish.nbytes, wish.what)
+            refusal = self._refusal(wish.nbytes, wish.what, wish.hold.urgent)
             if refusal or self._grant(wish.hold, wish.nbytes, wish is self.queue[0]):
                 self._answer(wish, refusal)
         holders = [wish for wish in self.queue if wish.hold.nbytes]
@@ -88,9 +91,14 @@ class Account:
 class Hold:
     """One call's share of an account, or with `lasting` that of something which outlives calls."""
 
-    def __init__(self, account: Account, lasting: bool = False) -> None:
-        self.account, self._lasting = account, lasting
+    def __init__(self, account: Account, lasting: bool = False, urgent: bool = False) -> None:
+        """Work is `urgent` if those who hold the memory wait for it. One such may overdraw."""
+        self.account, self._lasting, self.urgent = account, lasting, urgent
         self.nbytes = 0
+
+    @property
+    def asking(self) -> bool:
+        return any(wish.hold is self for wish in list(self.account.queue))
 
     def __enter__(self) -> Self:
         return self
@@ -105,6 +113,8 @@ class Hold:
             account.used += nbytes - self.nbytes
             account.kept += (nbytes - self.nbytes) * self._lasting
             self.nbytes = nbytes
+            if account._overdrawn is self and not nbytes:
+                account._overdrawn = None
             if account.queue:
                 account._serve()
 
@@ -143,7 +153,6 @@ class Hold:
     def _ask(self, nbytes: int, what: str) -> Wish:
         account, wish = self.account, Wish(self, nbytes, what)
         with account._lock:
-            account.require(nbytes, what)
             account.queue.append(wish)
             account._serve()
         account._crowded()

@@ -1,11 +1,12 @@
 """Admission: how many calls work at once, and how many may wait for their turn.
 
-A call holds a place only while it works. One that waits for workers, or for its own caller, is
-counted neither as running nor as queued, so it keeps nobody else out.
+A call holds a place only while it works. One that waits for its input or for memory is in the
+queue. One that waits for workers is not even that, and gives up its memory if others need it.
 """
 
 import asyncio
 import contextlib
+import math
 import time
 from collections.abc import Callable, Iterator
 
@@ -25,14 +26,15 @@ class Gate:
         self.running: set[Pass] = set()
         # Those with a future are waiting for a place, and the others for memory or their input.
         self.queued: dict[Pass, asyncio.Future[None] | None] = {}
+        self._admitted: list[Pass] = []
         self._timer: asyncio.TimerHandle | None = None
 
     @property
     def working(self) -> int:
-        return sum(not each.idle() for each in list(self.running))
+        return sum(not each.waiting for each in list(self.running))
 
     @contextlib.contextmanager
-    def admit(self, deadline: float) -> Iterator["Pass"]:
+    def admit(self, deadline: float, urgent: bool = False) -> Iterator["Pass"]:
         if len(self.running) + len(self.queued) >= self.capacity:
             self._review()
         if len(self.running) + len(self.queued) >= self.capacity:
@@ -40,18 +42,30 @@ class Gate:
                 f"the master is running {len(self.running)} {self.what} with {len(self.queued)} "
                 "waiting, which fills its queue (--max-queue); try again later"
             )
-        with Hold(self._account) as memory:
+        with Hold(self._account, urgent=urgent) as memory:
             admitted = Pass(self, memory, deadline)
             self.queued[admitted] = None
+            self._admitted.append(admitted)
             try:
                 yield admitted
             finally:
                 admitted.step_aside()
-                admitted.idle = bool
+                self._admitted.remove(admitted)
+                admitted.idle, admitted.dismiss = bool, None
+
+    def shed(self) -> None:
+        """End the newest of the calls that wait for workers, if others wait for their memory."""
+        account = self._account
+        wishes = [wish.nbytes - wish.hold.nbytes for wish in list(account.queue)]
+        missing = account.used + wishes[0] - account.limit if wishes else 0
+        for each in reversed(self._admitted):
+            if missing > 0 and each.dismiss and each.idle():
+                missing -= each.memory.nbytes
+                each.dismiss()
 
     def _review(self) -> None:
         """Take back the places of calls that are only waiting."""
-        self.running -= {each for each in self.running if each.idle()}
+        self.running -= {each for each in self.running if each.waiting}
         self._hand_out()
 
     def _hand_out(self) -> None:
@@ -76,7 +90,13 @@ class Pass:
         self._gate, self.memory, self.deadline = gate, memory, deadline
         # Whether the call can do nothing but wait, so that its place may be taken back.
         self.idle: Callable[[], bool] = bool
+        # Makes it end as overloaded.
+        self.dismiss: Callable[[], None] | None = None
         self._since = 0.0
+
+    @property
+    def waiting(self) -> bool:
+        return self.idle() or self.memory.asking
 
     @property
     def alone(self) -> bool:
@@ -86,12 +106,13 @@ class Pass:
     def patience(self) -> float:
         return self.deadline - asyncio.get_running_loop().time()
 
-    async def reserve(self, nbytes: int, what: str) -> None:
+    async def reserve(self, nbytes: int, what: str, patience: float = math.inf) -> None:
         """Hold at least so much memory. A call that must wait for it does so in the queue."""
         if not self.memory.try_grow(nbytes):
             self.step_aside()
             self._gate.queued[self] = None
-            await self.memory.grow(nbytes, what, self.deadline)
+            soon = asyncio.get_running_loop().time() + patience
+            await self.memory.grow(nbytes, what, min(self.deadline, soon))
 
     async def turn(self) -> None:
         """Have a place. Call this between pieces of work, and others get their turns too."""

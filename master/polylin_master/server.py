@@ -59,7 +59,7 @@ async def serve(
         worker_security or Security(),
     )
     cluster = Cluster(workers, security, metrics, quarantine, hedging, account, 2 * gone_after)
-    preparations = Gate("Preprocess calls", limits.max_preprocess, limits.max_queue, account)
+    solves = Gate("solves", limits.max_solves, limits.max_queue, account)
     with contextlib.ExitStack() as stack:
         if state_dir is None:
             store = Store(Path(stack.enter_context(_scratch())), durable=False)
@@ -69,7 +69,7 @@ async def serve(
         catalog = Catalog(store, cluster, limits)
         service, servicer = (
             DESCRIPTOR.services_by_name["Solver"],
-            SolverServicer(catalog, preparations, metrics),
+            SolverServicer(catalog, solves, metrics),
         )
         async with (
             serving(
@@ -84,8 +84,8 @@ async def serve(
         ):
             if state_dir is None:
                 log.warning("there is no --state-dir, so systems will not survive a restart")
-            duties = [cluster.run(), catalog.open_stored(), upkeep(catalog)]
-            duties += [Repair(catalog, preparations, gone_after).run()] if replan else []
+            duties = [cluster.run(), catalog.open_stored(), upkeep(catalog, solves)]
+            duties += [Repair(catalog, gone_after).run()] if replan else []
             tasks = list(map(group.create_task, duties))
             await served.stop.wait()
             for task in tasks:

@@ -23,8 +23,9 @@ def test_the_block_ends_its_own_system_and_no_other(cluster):
         solves_exactly(system)
         raise ZeroDivisionError
     assert system.name not in names(cluster)
-    with cluster.preprocess(Iteration(A), name="taken over"):
+    with cluster.preprocess(Iteration(A), name="taken over") as first:
         successor = cluster.preprocess(Iteration(A), name="taken over", replace=True)
+        first.describe()
     assert not successor.describe().leased
     successor.drop()
     with pytest.raises(polylin.UnknownSystem), successor:

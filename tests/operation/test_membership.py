@@ -77,11 +77,13 @@ def test_a_slow_link_is_neither_a_dead_worker_nor_a_dead_master(stack):
         ThreadPoolExecutor() as threads,
         polylin.connect(to_master.to(master.address), retry=False) as far,
     ):
-        # Twenty seconds of upload, against a patience of seventeen.
-        upload = threads.submit(far.plan, problem, cluster=polylin.CostModel(workers=4))
+        # Twenty seconds of upload, against a patience of seventeen. No plan can follow it.
+        upload = threads.submit(
+            far.preprocess, problem, scheme="baseline", timeout=3, max_shard_bytes=1
+        )
         # Twelve seconds of shards, against a patience of seven and a timeout of three.
         system = near.preprocess(problem, scheme="baseline", timeout=3)
-        assert upload.result().candidates
+        assert isinstance(upload.exception(), polylin.PlanRefused)
     assert system.info.state == "ready" and system.solve(np.ones(600), iterations=2).rounds == 2
     assert "is lost" not in master.log.read_text()
 

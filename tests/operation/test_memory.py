@@ -15,7 +15,7 @@ from polylin_common.arrays import announce
 from polylin_common.frames import frames
 from polylin_proto.v1 import solver_pb2 as pb
 from tests.reference import plain_steps, relative_error, true_residual
-from tests.stack import Stack, eventually
+from tests.stack import Stack, eventually, frozen
 
 A, MESH = gallery.contraction(90), gallery.poisson(120)
 SKEW = sparse.csr_array(MESH + sparse.diags_array([1.0, 0.7], offsets=[0, 1], shape=MESH.shape))
@@ -87,6 +87,48 @@ def test_solves_wait_for_memory_and_one_that_never_fits_is_refused(stack):
         results = list(threads.map(system.solve, [y] * 8))
     assert all(true_residual(SKEW, result.x, y) <= 1e-8 for result in results)
     assert master.activity()["reserved"] <= 30e6
+
+
+def test_solves_that_wait_for_workers_keep_neither_the_repair_nor_others_from_memory(stack):
+    client, master, workers = stack.cluster(3, "--memory", "30MB", "--replan-after", 5)
+    broken, y = client.preprocess(Iteration(A), scheme="baseline"), np.ones((90, 1000))
+    healthy = client.preprocess(Iteration(A), parts=1, stragglers=2, depth=1)
+    with ThreadPoolExecutor(8) as threads:
+        with frozen(workers[0].pid):
+            solves = [threads.submit(broken.solve, y, iterations=2, timeout=60) for _ in range(8)]
+            eventually(lambda: master.metric("polylin_solves_queued"))
+            workers[0].kill()
+        assert healthy.solve(np.hstack([y, y]), iterations=2).rounds == 2
+        assert not master.metric("polylin_replans_total")
+        expected = plain_steps(A, 0 * y, y, [1, 1])
+        assert all(relative_error(solve.result().x, expected) < 1e-12 for solve in solves)
+
+
+def test_solves_do_not_keep_the_plan_that_they_wait_for_from_memory(stack):
+    client, _, _ = stack.cluster(1, "--memory", "30MB")
+    system, y = client.preprocess(Linear(SKEW, "jacobi")), np.ones(SKEW.shape[0])
+    with ThreadPoolExecutor(8) as threads:
+        for result in threads.map(lambda _: system.solve(y, trans="T", timeout=30), range(8)):
+            assert true_residual(SKEW.T, result.x, y) <= 1e-8
+
+
+def test_preprocess_calls_that_fit_one_at_a_time_all_end(stack):
+    client, _, _ = stack.cluster(1, "--memory", "30MB")
+    problem = PageRank(gallery.graph(50_000, 50_000), method="power")
+    with ThreadPoolExecutor(6) as threads:
+        list(threads.map(lambda _: client.preprocess(problem, timeout=60).drop(), range(6)))
+
+
+def test_idle_second_plans_make_way(stack):
+    client, master, _ = stack.cluster(1, "--memory", "12MB")
+    matrix, y = SKEW[:3000, :3000], np.ones(3000)
+    systems = [client.preprocess(Linear(matrix, "jacobi")) for _ in range(14)]
+    assert master.metric("polylin_systems_bytes") > 5e6
+    master.measure()
+    for system in systems:
+        assert true_residual(matrix.T, system.solve(y, trans="T").x, y) <= 1e-8
+    eventually(lambda: master.activity()["held"] < 6e6)
+    assert len(client.workers()[0].shards) < 2 * len(systems)
 
 
 def test_systems_leave_room_for_solves(stack):

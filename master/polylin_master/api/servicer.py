@@ -59,18 +59,21 @@ DESCRIBED_ITERATIONS = 24
 
 
 class SolverServicer:
-    def __init__(self, catalog: Catalog, preparations: Gate, metrics: Metrics) -> None:
-        self._catalog, self._preparations, self._metrics = catalog, preparations, metrics
+    def __init__(self, catalog: Catalog, solves: Gate, metrics: Metrics) -> None:
+        self._catalog, self._solves, self._metrics = catalog, solves, metrics
         self._limits = limits = catalog.limits
-        self._solves = solves = Gate("solves", limits.max_solves, limits.max_queue, catalog.account)
+        self._preparations = Gate(
+            "Preprocess calls", limits.max_preprocess, limits.max_queue, catalog.account
+        )
         metrics.gauge("solves_running", "Solves in progress", lambda: solves.working)
         metrics.gauge("solves_queued", "Solves waiting for their turn", lambda: len(solves.queued))
 
     @reports_errors
     async def Preprocess(self, requests: Any, context: Any) -> pb.PreprocessResponse:
         start = time.monotonic()
-        first, first_data = await streams.first(context)
-        specs, data = read_specs(first.arrays), streams.data(first_data, context, _timeout(first))
+        caller = streams.Caller(context)
+        first, first_data = await caller.first()
+        specs, data = read_specs(first.arrays), caller.data(first_data, _timeout(first))
         if given := [name for name in ("matrix", "q") if first.HasField(name)]:
             if specs or first_data:
                 raise InvalidInput("send the matrix either as numbers or as arrays, not both")
@@ -117,12 +120,13 @@ class SolverServicer:
     async def SolveStream(self, requests: Any, context: Any) -> None:
         with contextlib.ExitStack() as stack:
             with self._failures_counted():
-                first, data = await streams.first(context)
+                caller = streams.Caller(context)
+                first, data = await caller.first()
                 options, deadline = _solve_options(first)
                 system = await self._catalog.open(first.system, deadline)
                 result = stack.enter_context(Hold(self._catalog.account))
                 with self._admit(system, deadline) as admitted:
-                    solution = await self._solve(system, options, admitted, first, data, context)
+                    solution = await self._solve(system, options, admitted, first, data, caller)
                     result.resize(solution.x.nbytes)
             arrays = {name: getattr(solution, name) for name in ("x", "history", "reply_seconds")}
             report = self._report(first.system, solution.report)
@@ -132,7 +136,7 @@ class SolverServicer:
                 response.single_reply = True
                 result.resize(3 * solution.x.nbytes)
                 messages = [frame(response, [raw_bytes(array) for array in arrays.values()])]
-            await streams.write(messages, context, deadline)
+            await caller.write(messages, deadline)
 
     async def _solve(
         self,
@@ -141,22 +145,18 @@ class SolverServicer:
         admitted: Pass,
         first: pb.SolveStreamRequest,
         data: memoryview,
-        context: Any,
+        caller: streams.Caller,
     ) -> Solution:
-        solve, specs = (
-            RunningSolve(self._catalog, system, options, admitted),
-            read_specs(first.arrays),
-        )
-        await solve.make_room(specs)
-        arrays = await streams.collect(specs, data, context, admitted.deadline)
-        async with streams.progress_reported(
-            None if first.single_reply else solve.progress, context
-        ):
-            return await solve.run(arrays)
+        solve = RunningSolve(self._catalog, system, options, admitted)
+        specs = read_specs(first.arrays)
+        async with caller.told(None if first.single_reply else solve.progress):
+            await solve.make_room(specs)
+            return await solve.run(await caller.collect(specs, data, admitted.deadline))
 
     @reports_errors
     async def PredictIterations(self, requests: Any, context: Any) -> pb.PredictIterationsResponse:
-        (first, data), deadline = await streams.first(context), _deadline()
+        caller = streams.Caller(context)
+        (first, data), deadline = await caller.first(), _deadline()
         system = await self._catalog.open(first.system, deadline)
         problem, specs = system.problem, read_specs(first.arrays)
         columns = check_vectors(problem, specs, self._limits)
@@ -171,7 +171,7 @@ class SolverServicer:
         with self._admit(system, deadline) as admitted:
             vectors = working_bytes(system.opened[1], SolveOptions(iterations=1), columns)
             await admitted.reserve(vectors + system.nbytes // 2, "this prediction")
-            arrays = await streams.collect(specs, data, context, deadline)
+            arrays = await caller.collect(specs, data, deadline)
             await admitted.turn()
             prediction = await interruptible(
                 partial(bound, arrays), admitted.memory, admitted.patience
@@ -210,7 +210,7 @@ class SolverServicer:
         options = self._plan_options(request.plan) if request.HasField("plan") else None
         system = await self._catalog.open(request.system, deadline)
         before = system.opened[0].promised
-        with self._preparations.admit(deadline) as admitted:
+        with self._preparations.admit(deadline, urgent=True) as admitted:
             await changes.replan(self._catalog, system, options, admitted)
         info = await self._catalog.ready(request.system, deadline)
         response = pb.ReplanResponse(system=to_message(pb.SystemInfo, info))

@@ -150,7 +150,7 @@ def _in_lockstep(
             drawn = min(
                 done + max(done // 2, SHORTEST_CYCLE // 2), cycle_length(u[:, 0], len(columns))
             )
-            yield Draw(int(drawn) * u.nbytes, lambda: refused.append(True))
+            yield Draw(int(drawn) * u.nbytes, lambda: refused.append(True), done > SHORTEST_CYCLE)
             job.cramped |= bool(refused)
         if job.steps_left >= rung.steps_needed and not refused:
             x = np.stack(list(wanted.values()), axis=1)

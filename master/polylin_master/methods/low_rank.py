@@ -6,12 +6,12 @@ number of rows. The master applies the inverse of that, as D^-1/2 (I - T^H T) D^
 """
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from polylin_common.arrays import Array
+from polylin_common.cached import cached_property
 from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator, adjoint_product, panels
 from polylin_common.records import PlanOptions

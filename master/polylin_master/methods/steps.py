@@ -1,12 +1,12 @@
 """What the methods that iterate z <- A z + b have in common."""
 
 from abc import abstractmethod
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from polylin_common.arrays import Array
+from polylin_common.cached import cached_property
 from polylin_common.operators import Operator
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes import SCHEMES

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from polylin_common.arrays import Array
+from polylin_common.cached import cached_property
 from polylin_common.errors import InvalidInput, LimitExceeded
 from polylin_common.operators import Operator
 from polylin_common.records import ProblemOptions

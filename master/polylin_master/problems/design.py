@@ -7,13 +7,13 @@ cause of ill-conditioning. D is never stored, and z names its unknown.
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from polylin_common.arrays import Array
+from polylin_common.cached import cached_property
 from polylin_common.operators import adjoint_product, panels
 from polylin_common.records import ProblemOptions
 from polylin_master.cores import safe_threads

@@ -1,10 +1,9 @@
 """The fixed point of the paper's raw iteration, x <- A x + Q y."""
 
-from functools import cached_property
-
 import numpy as np
 
 from polylin_common.arrays import Array
+from polylin_common.cached import cached_property
 from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator, product
 from polylin_common.records import ProblemOptions

@@ -1,10 +1,9 @@
 """M x = y."""
 
-from functools import cached_property
-
 import numpy as np
 
 from polylin_common.arrays import Array
+from polylin_common.cached import cached_property
 from polylin_common.operators import Operator
 from polylin_common.records import ProblemOptions
 from polylin_master.doubled import doubled_residual

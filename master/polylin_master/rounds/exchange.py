@@ -1,6 +1,7 @@
 """Following one solve's driver, and having the rounds that it asks for run."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -32,6 +33,8 @@ from polylin_master.rounds.round import (
 from polylin_master.threads import INLINE_BYTES, compute, in_turn
 
 MAX_TRACED_ROUNDS = 2000
+# How long GMRES waits for a longer basis before it restarts.
+BASIS_SECONDS = 1.0
 
 T = TypeVar("T")
 
@@ -109,7 +112,8 @@ class Exchange:
     async def _draw(self, step: Draw) -> None:
         try:
             if self._admitted:
-                await self._admitted.reserve(self._base + step.nbytes, "the basis")
+                patience = BASIS_SECONDS if step.optional else math.inf
+                await self._admitted.reserve(self._base + step.nbytes, "the basis", patience)
         except (LimitExceeded, Overloaded) as refusal:
             self.shortage = Overloaded(str(refusal)) if isinstance(refusal, Overloaded) else None
             step.refused()

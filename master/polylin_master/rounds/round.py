@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, TypeVar
 
 from polylin_common.arrays import Array
+from polylin_common.cached import cached_property
 from polylin_common.schemes.base import Scheme, Source, StepScheme, Weights
 from polylin_common.schemes.kernel import Operation
 from polylin_common.schemes.partition import dense_bounds
@@ -112,6 +112,8 @@ class Draw(Pause):
 
     nbytes: int
     refused: Callable[[], None]
+    # Whether it could also do without, and so should not wait long.
+    optional: bool
 
 
 class Unverified(Exception):

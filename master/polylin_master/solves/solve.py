@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from polylin_common.arrays import Array, ArraySpec
-from polylin_common.errors import InvalidInput, Unavailable
+from polylin_common.errors import InvalidInput, NotEnoughWorkers, Overloaded, Unavailable
 from polylin_common.records import Progress, Report, SolveOptions
 from polylin_common.work import interruptible
 from polylin_master.doubled import DOUBLED_COST
@@ -91,6 +91,7 @@ class RunningSolve:
         self._options, self._admitted = options, admitted
         self._start = time.monotonic()
         self.deadline = admitted.deadline
+        self._held_back = ""
         self._job: Job | None = None
         self._deployment: Deployment | None = None
         self._trace: list[list[float]] = []
@@ -101,7 +102,7 @@ class RunningSolve:
     def progress(self) -> Progress:
         job, deployment = self._job, self._deployment
         if job is None or deployment is None:
-            return Progress()
+            return Progress(waiting=self._held_back)
         waiting = deployment.placement.shortfall
         return Progress(job.rounds, job.iterations, next(reversed(job.history), None), waiting)
 
@@ -112,7 +113,22 @@ class RunningSolve:
     async def make_room(self, specs: Sequence[ArraySpec]) -> None:
         """Check the vectors that are announced, and wait for the memory to solve for them."""
         columns = check_vectors(await self.problem(), specs, self._catalog.limits)
-        await self._reserve(self._system.opened[1], columns)
+        catalog, system, account = self._catalog, self._system, self._catalog.account
+        nbytes = working_bytes(system.opened[1], self._options, columns)
+        account.require(nbytes, "this solve")
+
+        def may_begin() -> bool:
+            """A solve that could only wait for workers leaves half the memory to the others."""
+            placement = system.opened[1].placement
+            spare = account.used - account.kept + nbytes <= (account.limit - account.kept) / 2
+            self._held_back = "" if spare or placement.evicted else placement.shortfall
+            return not self._held_back
+
+        if not may_begin():
+            self._admitted.step_aside()
+            if not await catalog.cluster.until(may_begin, self.deadline):
+                raise NotEnoughWorkers(f"the timeout passed: {self._held_back}")
+        await self._reserve(system.opened[1], columns)
 
     async def _reserve(self, deployment: Deployment, columns: int) -> int:
         working = working_bytes(deployment, self._options, columns)
@@ -121,6 +137,20 @@ class RunningSolve:
         return working
 
     async def run(self, arrays: Mapping[str, Array]) -> Solution:
+        try:
+            async with asyncio.timeout(None) as dismissal:
+                self._admitted.dismiss = lambda: (
+                    None if dismissal.expired() else dismissal.reschedule(0)
+                )
+                return await self._run(arrays)
+        except TimeoutError:
+            raise Overloaded(
+                "the solve was waiting for workers, and others needed its memory (--memory)"
+            ) from None
+        finally:
+            self._admitted.dismiss = None
+
+    async def _run(self, arrays: Mapping[str, Array]) -> Solution:
         system, problem = self._system, await self.problem()
         nbytes = sum(array.nbytes for array in arrays.values())
         # M^H x = y is M^T conj(x) = conj(y).

@@ -147,15 +147,29 @@ class Catalog:
                 self.untidy = True
                 self.cluster.changed()
 
-    def weigh(self) -> None:
-        systems = [*self.systems.values(), *self.draining]
+    def weigh(self, coming: int = 0) -> None:
+        """If systems keep too much, beside what is `coming`, the idlest lose their extras."""
+        systems, room = (
+            [*self.systems.values(), *self.draining],
+            int(KEPT_SHARE * self.account.limit),
+        )
         for system in systems:
             if system.used:
                 system.weigh()
+        total = sum(system.nbytes for system in systems)
+        if total + coming > room:
+            idle = (each for each in systems if each.main and each.used_at and not each.calls)
+            for system in sorted(idle, key=lambda each: each.used_at):
+                before = system.nbytes
+                system.slim()
+                self.untidy, total = True, total - before + system.nbytes
+                if total + coming <= room:
+                    break
         # Stored systems open even if they are more than that.
-        self._kept.resize(min(sum(s.nbytes for s in systems), int(KEPT_SHARE * self.account.limit)))
+        self._kept.resize(min(total, room))
 
     def require_room(self, nbytes: int, replaced: System | None) -> None:
+        self.weigh(nbytes - (replaced.nbytes if replaced else 0))
         others = sum(each.nbytes for each in self.systems.values() if each is not replaced)
         if others + nbytes > (room := KEPT_SHARE * self.account.limit):
             raise LimitExceeded(

@@ -68,8 +68,9 @@ async def adopt(
 
     draft = replace(system.opened[0], options=options)
     # The arrays of the old plan are the best guide to those of the new.
-    await admitted.reserve(system.nbytes // 2, "planning this system")
     await admitted.turn()
+    guess = min(system.nbytes, catalog.account.limit) // 2
+    await admitted.memory.grow(guess, "planning this system", admitted.deadline)
     try:
         await _commission(catalog, system.entry, draft, choice, making_way, admitted, commit)
     finally:

@@ -89,9 +89,9 @@ async def _make(catalog: Catalog, system: System, need: Need, patience: float) -
         commission.withdraw(deployment)
         return main
 
-    with Hold(catalog.account) as memory:
-        # Solves that hold memory wait for this plan, so it cannot wait for theirs.
-        memory.resize(system.nbytes)
+    with Hold(catalog.account, urgent=True) as memory:
+        guess = min(system.nbytes, catalog.account.limit // 2)
+        await memory.grow(guess, "a plan for this solve", deadline)
         try:
             deployment = await attempt(None)
         except PlanRefused:

@@ -129,6 +129,8 @@ async def _admit(entry: Entry, upload: Upload, limits: Limits, admitted: Pass) -
     # The disk catches up while the processor works.
     flushed = asyncio.create_task(asyncio.to_thread(entry.flush))
     try:
+        # The place comes first, so that those who wait for one hold no memory.
+        await admitted.turn()
         await admitted.reserve(working_bytes(upload.specs), PREPARING)
         stored = await interruptible(partial(uploaded, entry, limits))
         columns = max(matrix.shape[1] for matrix in stored.values())

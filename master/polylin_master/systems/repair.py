@@ -13,7 +13,7 @@ from functools import partial
 from weakref import WeakKeyDictionary
 
 from polylin_common.errors import PlanRefused, PolyLinError
-from polylin_common.records import DEFAULT_TIMEOUT, Plan, PlanOptions
+from polylin_common.records import Plan, PlanOptions
 from polylin_common.work import interruptible
 from polylin_master.cluster.link import Link
 from polylin_master.gate import Gate, Pass
@@ -29,6 +29,10 @@ log = logging.getLogger(__name__)
 WORTHWHILE = 1.5
 # With the same workers, an attempt that changed nothing is repeated after so many delays.
 RETRY_DELAYS = 10
+# After a worker has come, others are given this long to follow before any plan is made.
+ARRIVING_SECONDS = 3.0
+# The least wait for the workers of a new plan. Other repairs wait behind it.
+PATIENCE_SECONDS = 3.0
 
 
 @dataclass
@@ -36,15 +40,16 @@ class _Watch:
     # How many workers the plan has been judged against.
     considered: int
     short_since: float = math.inf
-    # The workers and the time of the last attempt that changed nothing.
-    tried: frozenset[Link] = frozenset()
+    # Of the last attempt that failed: the workers and whether it was short of them, and the time.
+    tried: tuple[frozenset[Link], bool] | None = None
     tried_at: float = -math.inf
 
 
 class Repair:
-    def __init__(self, catalog: Catalog, gate: Gate, delay: float) -> None:
+    def __init__(self, catalog: Catalog, delay: float) -> None:
         """`delay` is how long workers must be gone, or have been there."""
-        self._catalog, self._gate, self._delay = catalog, gate, delay
+        self._catalog, self._delay = catalog, delay
+        self._gate = Gate("repairs", 1, 0, catalog.account)
         self._watches: WeakKeyDictionary[Deployment, _Watch] = WeakKeyDictionary()
 
     async def run(self) -> None:
@@ -88,13 +93,17 @@ class Repair:
         if not (main := system.main) or system.replanning.locked():
             return False
         short, watch = self._is_short(main, system.opened[0].promised, sound), self._watches[main]
+        now = time.monotonic()
+        if not sound or now < max(x.since for x in sound) + min(self._delay, ARRIVING_SECONDS):
+            return False
+        if watch.tried == (sound, short) and now < watch.tried_at + RETRY_DELAYS * self._delay:
+            return False
         if short:
-            stale = time.monotonic() > watch.tried_at + RETRY_DELAYS * self._delay
-            return bool(sound) and (stale or sound != watch.tried)
+            return True
         if watch.short_since < math.inf or main.placement.evicted:
             return False
-        if watch.tried:
-            watch.tried, system.unmended = frozenset(), ""
+        if watch.tried and watch.tried[1]:
+            watch.tried, system.unmended = None, ""
         settled = len(self._settled_in(sound))
         watch.considered = min(watch.considered, max(len(sound), main.layout.plan.workers))
         # Workers that come together are waited for, and then planned for once.
@@ -109,21 +118,22 @@ class Repair:
         (record, main), sound = system.opened, self._sound
         watch, short = self._watches[main], self._is_short(main, record.promised, sound)
         links = sound if short else self._settled_in(sound)
-        watch.considered = len(links)
-        if short:
-            watch.tried, watch.tried_at = sound, time.monotonic()
-        deadline = asyncio.get_running_loop().time() + DEFAULT_TIMEOUT
+        deadline = asyncio.get_running_loop().time() + max(self._delay / 3, PATIENCE_SECONDS)
         try:
-            with self._gate.admit(deadline) as admitted:
+            with self._gate.admit(deadline, urgent=True) as admitted:
                 async with system.replanning:
                     await self._replan(system, links, short, admitted)
+            watch.considered = len(links)
         except Exception as error:
+            watch.tried, watch.tried_at = (sound, short), time.monotonic()
             level = logging.WARNING if short else logging.INFO
             unexpected = not isinstance(error, PolyLinError)
             log.log(level, "system %r keeps its plan: %s", system.name, error, exc_info=unexpected)
             if short:
                 main.placement.spread_out()
-                system.unmended = f"it cannot be planned again for {len(links)} workers: {error}"
+                system.unmended = f"it has no better plan for {_count(links)}: {error}"
+            elif isinstance(error, PlanRefused):
+                watch.considered = len(links)
         if (new := system.main) and new is not main:
             self._catalog.cluster.metrics.replans["loss" if short else "growth"].inc()
             self._watches[new] = _Watch(len(links))
@@ -147,16 +157,21 @@ class Repair:
             choice.keep, choice.fixed = record.reason, True
             try:
                 plan, gain = await interruptible(partial(_best, choice, main))
+                safer = record.promise_of(plan) > (redundancy if short else record.promised)
+                faster = plan.workers > main.layout.plan.workers and gain >= WORTHWHILE
+                if safer or (faster and not short):
+                    log.warning("system %r is planned again for %s", system.name, _count(links))
+                    await changes.adopt(catalog, system, choice, options, making_way, admitted)
+                elif short:
+                    raise PlanRefused("none could lose a worker")
+                return
             except PlanRefused:
                 if way == len(ways):
                     raise
-                continue
-            safer = record.promise_of(plan) > (redundancy if short else record.promised)
-            faster = plan.workers > main.layout.plan.workers and gain >= WORTHWHILE
-            if safer or (faster and not short):
-                log.warning("system %r is planned again, for %d workers", system.name, len(links))
-                await changes.adopt(catalog, system, choice, options, making_way, admitted)
-            return
+
+
+def _count(links: frozenset[Link]) -> str:
+    return f"{len(links)} worker{'s' * (len(links) != 1)}"
 
 
 def _best(choice: Choice, main: Deployment) -> tuple[Plan, float]:

@@ -41,6 +41,7 @@ class System:
     # The calls that are using it, and whether any has since it was last weighed.
     calls: int = 0
     used: bool = False
+    used_at: float = 0.0
     nbytes: int = 0
     # The calls that keep it if it is leased, and when it lapses if there are none.
     holders: int = 0
@@ -73,6 +74,15 @@ class System:
 
     def weigh(self) -> None:
         self.nbytes, self.used = weight_of(*self.deployments), bool(self.calls)
+        self.used_at = time.monotonic()
+
+    def slim(self) -> None:
+        """Let go of what the next solve that needs it can make again."""
+        for extra in self.extra_deployments:
+            self.forget(extra)
+        for holder in (self.problem, self.opened[1].method):
+            vars(holder).pop("transposed", None)
+        self.nbytes, self.used_at = weight_of(*self.deployments), 0.0
 
     def forget(self, extra: Deployment) -> None:
         extra.placement.retire()

@@ -6,6 +6,7 @@ import logging
 import time
 
 from polylin_common.errors import PolyLinError
+from polylin_master.gate import Gate
 from polylin_master.systems.catalog import Catalog
 
 log = logging.getLogger(__name__)
@@ -15,11 +16,12 @@ TICK_SECONDS = 0.5
 RETRY_SECONDS = 60.0
 
 
-async def upkeep(catalog: Catalog) -> None:
+async def upkeep(catalog: Catalog, solves: Gate) -> None:
     while True:
         await asyncio.sleep(TICK_SECONDS)
         catalog.drain()
         catalog.weigh()
+        solves.shed()
         await _end_leases(catalog)
         if catalog.untidy:
             # The collector counts objects and not bytes, so it would not hurry for a few arrays.

@@ -1,12 +1,12 @@
 """Sparse LU in parts: workers factor the interiors, and the master the interface between them."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Self
 
 from scipy import sparse
 
 from polylin_common.arrays import Array
+from polylin_common.cached import cached_property
 from polylin_common.errors import ShardRefused
 from polylin_common.kernels.factors import FactorKernel
 from polylin_common.records import Plan, PlanOptions
