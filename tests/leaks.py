@@ -50,7 +50,7 @@ def _leftovers(services):
             "reserved bytes": report["calls"] + report["kept"] * empty,
             "shards": report.get("shards", 0) * empty,
             "files": [path for path in files if not path.endswith("/lock")],
-            "sockets": max(0, sockets - 3 * peers),
+            "sockets": max(0, sockets - 4 * peers),
         }
         found += [f"{service.log.parent.name} has {k}: {v}" for k, v in kinds.items() if v]
     return found

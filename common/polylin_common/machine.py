@@ -1,6 +1,7 @@
 """What this process may use of its machine, inside a container too."""
 
 import ctypes
+import functools
 import math
 import os
 import platform
@@ -59,11 +60,24 @@ def host_id() -> str:
 
 def keep_freed_buffers() -> None:
     """Stop glibc from giving each chunk's memory back to the kernel, only to fault it in again."""
-    if platform.libc_ver()[0] == "glibc":
-        m_trim_threshold, m_mmap_threshold = -1, -3
+    if _is_glibc():
+        m_trim_threshold, m_mmap_threshold, m_arena_max = -1, -3, -8
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(m_mmap_threshold, 8 << 20)
         mallopt(m_trim_threshold, 16 << 20)
+        # Otherwise every thread keeps buffers of its own, which no account knows of.
+        mallopt(m_arena_max, 1)
+
+
+def release_freed_buffers() -> None:
+    """Give those back after all, even from the middle of the heap."""
+    if _is_glibc():
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+@functools.cache
+def _is_glibc() -> bool:
+    return platform.libc_ver()[0] == "glibc"
 
 
 def wake_when_orphaned() -> None:

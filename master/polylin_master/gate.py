@@ -6,7 +6,6 @@ queue. One that waits for workers is not even that, and gives up its memory if o
 
 import asyncio
 import contextlib
-import math
 import time
 from collections.abc import Callable, Iterator
 
@@ -106,13 +105,12 @@ class Pass:
     def patience(self) -> float:
         return self.deadline - asyncio.get_running_loop().time()
 
-    async def reserve(self, nbytes: int, what: str, patience: float = math.inf) -> None:
+    async def reserve(self, nbytes: int, what: str) -> None:
         """Hold at least so much memory. A call that must wait for it does so in the queue."""
         if not self.memory.try_grow(nbytes):
             self.step_aside()
             self._gate.queued[self] = None
-            soon = asyncio.get_running_loop().time() + patience
-            await self.memory.grow(nbytes, what, min(self.deadline, soon))
+            await self.memory.grow(nbytes, what, self.deadline)
 
     async def turn(self) -> None:
         """Have a place. Call this between pieces of work, and others get their turns too."""

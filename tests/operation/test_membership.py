@@ -1,5 +1,6 @@
 """Which workers a master has: those that join, are far away, or belong to another."""
 
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
@@ -11,7 +12,7 @@ from polylin import Iteration, connection, gallery
 from polylin_proto.v1 import solver_pb2 as pb
 from polylin_proto.v1.solver_pb2_grpc import SolverStub
 from tests.services.test_faults import A, solves_exactly
-from tests.stack import AUDITED, eventually, frozen, run_cli
+from tests.stack import AUDITED, closed_port, eventually, frozen, run_cli
 from tests.throttle import SlowLink
 
 TOKENS = {"POLYLIN_TOKEN": "clients", "POLYLIN_WORKER_TOKEN": "workers"}
@@ -43,11 +44,17 @@ def test_joining_needs_the_workers_token_and_reaches_only_the_caller(stack):
     metadata = [("authorization", "Bearer workers")]
     request = pb.JoinRequest(port=int(bystander.address.split(":")[1]), worker_id="another")
     call = stub.Join(request, metadata=metadata)
-    assert "some other worker" in next(call).detail
+    assert any("some other worker" in news.detail for news in itertools.islice(call, 2))
     assert [worker.state for worker in client.workers()] == ["unreachable"]
     call.cancel()
     with pytest.raises(grpc.RpcError, match="token"):
         stub.ListSystems(pb.ListSystemsRequest(), metadata=metadata)
+
+
+def test_a_worker_that_joins_serves_no_other_master(stack):
+    (worker,) = stack.workers(1, "--join", closed_port())
+    client = stack.connect(stack.master([worker]))
+    eventually(lambda: any("only the master that it joins" in w.detail for w in client.workers()))
 
 
 def test_a_worker_that_cannot_be_dialled_hears_why(stack):
@@ -73,6 +80,7 @@ def test_a_slow_link_is_neither_a_dead_worker_nor_a_dead_master(stack):
     master = stack.master([to_workers.to(worker.address) for worker in stack.workers(4)])
     near, problem = stack.connect(master), Iteration(gallery.contraction(600))
     near.wait_for_workers(4)
+    small = near.preprocess(Iteration(A), scheme="baseline")
     with (
         ThreadPoolExecutor() as threads,
         polylin.connect(to_master.to(master.address), retry=False) as far,
@@ -82,7 +90,11 @@ def test_a_slow_link_is_neither_a_dead_worker_nor_a_dead_master(stack):
             far.preprocess, problem, scheme="baseline", timeout=3, max_shard_bytes=1
         )
         # Twelve seconds of shards, against a patience of seven and a timeout of three.
-        system = near.preprocess(problem, scheme="baseline", timeout=3)
+        shipping = threads.submit(near.preprocess, problem, scheme="baseline", timeout=3)
+        eventually(lambda: master.metric("polylin_shard_bytes_total") > 2e6)
+        solves_exactly(small, 2)
+        assert not shipping.done()
+        system = shipping.result()
         assert isinstance(upload.exception(), polylin.PlanRefused)
     assert system.info.state == "ready" and system.solve(np.ones(600), iterations=2).rounds == 2
     assert "is lost" not in master.log.read_text()

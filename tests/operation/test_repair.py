@@ -54,6 +54,17 @@ def test_stragglers_that_were_asked_for_are_not_given_up_unasked(stack):
     assert system.plan.stragglers == 2
 
 
+def test_a_degraded_system_still_gets_its_second_plans_and_better_ones_later(stack):
+    client, _, workers = stack.cluster(2, *SOON)
+    matrix = gallery.convection(12)
+    system, y = client.preprocess(Linear(matrix, "jacobi"), stragglers=1, name="s"), np.ones(144)
+    workers[0].kill()
+    assert "1 worker:" in eventually(lambda: system.describe().detail)
+    assert true_residual(matrix.T, system.solve(y, trans="T").x, y) <= 1e-8
+    workers[0].restart()
+    eventually(lambda: system.solve(y, trans="T") and len(about(client, workers[0]).shards) == 2)
+
+
 def test_where_no_plan_is_allowed_the_workers_that_are_left_cover_every_part(stack):
     client, _, workers = stack.cluster(4, *SOON)
     system = client.preprocess(Linear(MESH, "direct"), parts=2, stragglers=1, name="s")

@@ -14,6 +14,7 @@ from polylin_common.rpc import MASTER_KEY, caller_host
 SILENCE_SECONDS = 10.0
 # One that has merely lost its connection is back within this time.
 REDIAL_SECONDS = 1.0
+JOINED_ONLY = "it serves only the master that it joins"
 
 
 class Owner:
@@ -22,6 +23,8 @@ class Owner:
     def __init__(self) -> None:
         self._name, self._host = "", ""
         self._heard_at = -math.inf
+        # For a worker that joins: the only master that it serves, or "" until that has answered.
+        self.joined: str | None = None
         self._streams: Counter[str] = Counter()
 
     @property
@@ -34,7 +37,9 @@ class Owner:
     def admit(self, context: Any, harmless: bool = True) -> str:
         """Return the caller's name. One with none may do what is `harmless` to the owner."""
         name = dict(context.invocation_metadata()).get(MASTER_KEY, "")
-        if name == self._name or not self._alive:
+        if name and self.joined not in (None, name):
+            raise Unavailable(JOINED_ONLY)
+        if name in (self._name, self.joined or None) or not self._alive:
             if name or not harmless:
                 self._name, self._host = name, caller_host(context)
                 self._heard_at = time.monotonic()

@@ -44,6 +44,7 @@ async def serve(
         memory = int(min(limit, total_memory or limit) * MEMORY_SHARE)
     total = total_memory or max(limit - OVERHEAD_BYTES, memory + LEAST_VECTOR_BYTES)
     servicer = WorkerServicer(min(memory, total), total, threads, max_vector_bytes, registry)
+    servicer.owner.joined = "" if master else None
     service = DESCRIPTOR.services_by_name["Worker"]
     async with serving(
         service, servicer, DEFAULT_PORT, endpoints, registry, BULK_PATIENCE_SECONDS
@@ -52,7 +53,9 @@ async def serve(
         if master:
             from polylin_worker.join import join
 
-            tasks.append(asyncio.create_task(join(*master, served.port, servicer.id)))
+            tasks.append(
+                asyncio.create_task(join(*master, served.port, servicer.id, servicer.owner))
+            )
         ended, others = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         for task in others:
             task.cancel()

@@ -34,6 +34,8 @@ log = logging.getLogger(__name__)
 
 # A task that reads less than this takes a millisecond or two, and a thread would add half as much.
 INLINE_BYTES = 16 << 20
+# From this share of the account, freed memory must not linger in the heap.
+NEARLY_FULL = 0.9
 FINISHED = "the solve was finished first"
 
 
@@ -53,7 +55,7 @@ class WorkerServicer:
         self.id = secrets.token_hex(8)
         self._threads = threads
         self._max_vector_bytes = max_vector_bytes
-        self._owner, self._turns = Owner(), Turns()
+        self.owner, self._turns = Owner(), Turns()
         self._sessions: set[Session] = set()
         self._probing = asyncio.Lock()
         for name, text, read in (
@@ -69,7 +71,7 @@ class WorkerServicer:
 
     @reports_errors
     async def Describe(self, request: pb.DescribeRequest, context: Any) -> pb.DescribeResponse:
-        self._owner.admit(context)
+        self.owner.admit(context)
         return pb.DescribeResponse(
             worker_id=self.id,
             host=machine.host_id(),
@@ -82,7 +84,7 @@ class WorkerServicer:
 
     @reports_errors
     async def Probe(self, request: pb.ProbeRequest, context: Any) -> pb.ProbeResponse:
-        self._owner.admit(context)
+        self.owner.admit(context)
         response = pb.ProbeResponse()
         if request.measure_compute:
             async with self._probing:
@@ -96,7 +98,7 @@ class WorkerServicer:
 
     @reports_errors
     async def LoadShard(self, requests: Any, context: Any) -> pb.LoadShardResponse:
-        self._owner.admit(context)
+        self.owner.admit(context)
         frame = await context.read()
         first = pb.LoadShardRequest() if frame is grpc.aio.EOF else frame.message
         if not 0 < len(first.shard) <= 128 or first.kernel not in KERNELS:
@@ -128,7 +130,7 @@ class WorkerServicer:
     async def DropShards(
         self, request: pb.DropShardsRequest, context: Any
     ) -> pb.DropShardsResponse:
-        self._owner.admit(context, harmless=False)
+        self.owner.admit(context, harmless=False)
         for name in filter(self.memory.drop, request.shards):
             log.info("dropped shard %r", name)
         return pb.DropShardsResponse()
@@ -136,7 +138,7 @@ class WorkerServicer:
     @reports_errors
     async def Rounds(self, requests: Any, context: Any) -> None:
         session, stream = Session(self.memory, self._max_vector_bytes), Stream(context)
-        with self._owner.stream(context):
+        with self.owner.stream(context):
             self._sessions.add(session)
             try:
                 while (frame := await stream.read()) is not grpc.aio.EOF:
@@ -207,6 +209,8 @@ class WorkerServicer:
             if not solve.wanted:
                 raise Interrupted
 
+        if self.account.used > NEARLY_FULL * self.account.limit:
+            machine.release_freed_buffers()
         try:
             reply = await interruptible(partial(self._turns.run, run), pause=pause)
         except Interrupted:

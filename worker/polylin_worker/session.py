@@ -123,7 +123,10 @@ class Session:
             )
         solve.working_bytes = shard.kernel.working_bytes(task.operation)
         solve.kept_bytes = int(shard.kernel.source_copies * solve.source[2])
-        self._memory.account.require(solve.working_bytes, f"a round of {columns} columns")
+        try:
+            self._memory.account.require(solve.working_bytes, f"a round of {columns} columns")
+        except LimitExceeded as refusal:
+            raise LimitExceeded(f"{refusal}; solve for fewer columns at a time") from None
         return solve, shard
 
     def run(

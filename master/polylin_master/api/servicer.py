@@ -37,7 +37,6 @@ from polylin_common.wire import from_message, to_message
 from polylin_common.work import interruptible
 from polylin_master import drivers
 from polylin_master.api import inline, streams
-from polylin_master.cluster.pool import NOT_DIALLED
 from polylin_master.gate import Gate, Pass
 from polylin_master.metrics import Metrics
 from polylin_master.planning import planner
@@ -270,8 +269,9 @@ class SolverServicer:
         cluster, told = self._catalog.cluster, None
         # The caller names no host, so it can have none dialled but its own.
         with cluster.pool.joined(caller_host(context), request.port, request.worker_id) as member:
-            while await cluster.until(lambda: member.detail not in (told, NOT_DIALLED), None):
-                await context.write(pb.JoinResponse(detail=(told := member.detail)))
+            while await cluster.until(lambda: member.detail != told, None):  # noqa: B023
+                told = member.detail
+                await context.write(pb.JoinResponse(detail=told, master=cluster.pool.name))
 
     @contextlib.contextmanager
     def _admit(self, system: System, deadline: float) -> Iterator[Pass]:

@@ -1,7 +1,7 @@
 """The link to one worker, from its first answer to the end of its stream of rounds.
 
-It has two connections. Shards and vectors go by one, on which a ping could queue for minutes.
-The other carries next to nothing, and decides whether the worker is alive.
+It has three connections, since on a slow link whatever follows a shard may queue for minutes. One
+carries shards, and one rounds. The third carries next to nothing, and decides whether it is alive.
 """
 
 import asyncio
@@ -9,7 +9,7 @@ import contextlib
 import logging
 import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import grpc
 import numpy as np
@@ -41,12 +41,17 @@ HEARTBEAT_SECONDS = 2.0
 DEADLOCK_SECONDS = 60.0
 
 
+class Channels(NamedTuple):
+    control: Any
+    rounds: Any
+    shards: Any
+
+
 class Link:
     def __init__(
         self,
         address: str,
-        control: Any,
-        bulk: Any,
+        channels: Channels,
         metadata: Any,
         hello: pb.DescribeResponse,
         metrics: Metrics,
@@ -68,12 +73,12 @@ class Link:
         # Why the worker is set aside, and until when.
         self.fault, self.fault_until = "", 0.0
         self._metadata, self._metrics, self._changed = metadata, metrics, changed
-        self._stub, self._bulk = WorkerStub(control), WorkerStub(bulk)
+        self._stub, self._bulk = WorkerStub(channels.control), WorkerStub(channels.shards)
         # These take messages that are serialized already.
-        self._load_shard = bulk.stream_unary(
+        self._load_shard = channels.shards.stream_unary(
             "/polylin.v1.Worker/LoadShard", None, pb.LoadShardResponse.FromString
         )
-        self._rounds = bulk.stream_stream(
+        self._rounds = channels.rounds.stream_stream(
             "/polylin.v1.Worker/Rounds", None, reader(pb.RoundsResponse)
         )
         self._outbox = Outbox()

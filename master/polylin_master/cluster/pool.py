@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import grpc
 
@@ -23,7 +22,7 @@ from polylin_common.rpc import (
     split_address,
 )
 from polylin_common.security import Security
-from polylin_master.cluster.link import Link
+from polylin_master.cluster.link import Channels, Link
 from polylin_master.metrics import Metrics
 from polylin_proto.v1 import worker_pb2 as pb
 from polylin_proto.v1.worker_pb2_grpc import WorkerStub
@@ -40,7 +39,6 @@ SETTLE_SECONDS = 3.0
 # A lost worker counts against its address for this long.
 GRUDGE_SECONDS = 600.0
 MAX_MEMBERS = 8192
-NOT_DIALLED = "not dialled yet"
 
 
 @dataclass
@@ -51,7 +49,7 @@ class Member:
     # In --workers; empty for a worker that joined by itself.
     name: str
     link: Link | None = None
-    detail: str = NOT_DIALLED
+    detail: str = "not dialled yet"
     listed: bool = True
     # The ids of the workers whose Join calls are open, and when the last such call ended.
     joining: list[str] = field(default_factory=list)
@@ -72,7 +70,9 @@ class Pool:
         self._targets = list(dict.fromkeys(split_address(t, WORKER_PORT) for t in targets))
         self._security, self._metrics, self._changed = security, metrics, changed
         self._quarantine, self._forget_after = quarantine, forget_after
-        self._metadata = (*security.metadata, (MASTER_KEY, secrets.token_hex(8)))
+        # By which the workers know this master.
+        self.name = secrets.token_hex(8)
+        self._metadata = (*security.metadata, (MASTER_KEY, self.name))
         self._losses: list[tuple[float, str]] = []
         self.members: dict[str, Member] = {}
         self.unresolved: dict[str, str] = {}
@@ -168,9 +168,10 @@ class Pool:
                         dial = partial(open_channel, grpc.aio, member.address, security)
                         async with (
                             dial(PATIENCE_SECONDS) as control,
-                            dial(BULK_PATIENCE_SECONDS) as bulk,
+                            dial(BULK_PATIENCE_SECONDS) as rounds,
+                            dial(BULK_PATIENCE_SECONDS) as shards,
                         ):
-                            await self._connect(member, control, bulk)
+                            await self._connect(member, Channels(control, rounds, shards))
                 await asyncio.sleep(REDIAL_SECONDS)
         finally:
             del self.members[member.address]
@@ -179,10 +180,10 @@ class Pool:
         """One that joined and left stays on the list for a while, so that it can be missed."""
         return bool(member.left_at) and time.monotonic() < member.left_at + self._forget_after
 
-    async def _connect(self, member: Member, control: Any, bulk: Any) -> None:
+    async def _connect(self, member: Member, channels: Channels) -> None:
         metadata = self._metadata
         try:
-            hello = await WorkerStub(control).Describe(
+            hello = await WorkerStub(channels.control).Describe(
                 pb.DescribeRequest(), metadata=metadata, timeout=10
             )
         except grpc.RpcError as failure:
@@ -197,7 +198,7 @@ class Pool:
         if twin := next((link for link in self.links if link.worker_id == hello.worker_id), None):
             member.detail = f"the same worker as {twin.address}"
             return
-        link = Link(member.address, control, bulk, metadata, hello, self._metrics, self._changed)
+        link = Link(member.address, channels, metadata, hello, self._metrics, self._changed)
         if member.link and member.link.worker_id == link.worker_id:
             # Hanging up does not clear a fault; a restart does.
             link.fault, link.fault_until = member.link.fault, member.link.fault_until

@@ -104,7 +104,10 @@ class Choice:
         return kind.build(self.problem, self.resources.limits.memory)
 
     def resources_for(self, method: Method | type[Method]) -> Resources:
-        return self.resources.having(method.kernel, method.name, self.options)
+        # Unasked, the default straggler is not given up for the sake of one method.
+        default = int(self.automatic and not self.fixed and len(self.resources.workers) > 1)
+        stragglers = default if self.options.stragglers is None else self.options.stragglers
+        return self.resources.having(method.kernel, method.name, stragglers + 1)
 
     def _by_cost(self) -> Iterator[Pick]:
         solves, ranked = self.options.solves or DEFAULT_SOLVES, []

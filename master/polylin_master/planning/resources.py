@@ -42,20 +42,17 @@ class Resources:
         """The largest first."""
         return sorted((free for free, _ in self.workers), reverse=True)
 
-    def having(self, kernel: str, method: str, options: PlanOptions) -> "Resources":
-        """Only the workers that can run a method's kernel."""
+    def having(self, kernel: str, method: str, needed: int) -> "Resources":
+        """Only the workers that can run a method's kernel, of which so many are `needed`."""
         able = [each for each in self.workers if not kernel or kernel in each[1]]
         if len(able) == len(self.workers):
             return self
-        # The default straggler is not given up for the sake of one method.
-        needed = 1 + (
-            int(len(self.workers) > 1) if options.stragglers is None else options.stragglers
-        )
         if len(able) < needed:
-            raise PlanRefused(
-                f"{len(self.workers) - len(able)} of {len(self.workers)} workers are of a release "
-                f"without the method {method!r}, or lack the package {KERNELS[kernel].package}"
-            )
+            old = not any(each[1] for each in self.workers if each not in able)
+            cause = f"are of a release without the method {method!r}"
+            cause += f", or lack the package {KERNELS[kernel].package}" * (not old)
+            unable = f"{len(self.workers) - len(able)} of {len(self.workers)} workers"
+            raise PlanRefused(f"{unable} {cause}; upgrade them, or use another method")
         return replace(self, workers=able, model=replace(self.model, workers=len(able)))
 
     def compare(self, workload: Workload, options: PlanOptions, others: bool = False) -> Comparison:

@@ -1,7 +1,6 @@
 """Following one solve's driver, and having the rounds that it asks for run."""
 
 import asyncio
-import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -33,8 +32,8 @@ from polylin_master.rounds.round import (
 from polylin_master.threads import INLINE_BYTES, compute, in_turn
 
 MAX_TRACED_ROUNDS = 2000
-# How long GMRES waits for a longer basis before it restarts.
-BASIS_SECONDS = 1.0
+# A driver gets memory that it could do without only if this share stays free for other calls.
+SPARE_SHARE = 1 / 4
 
 T = TypeVar("T")
 
@@ -54,8 +53,9 @@ class Exchange:
         """
         self._deployment, self._admitted, self._trace = deployment, admitted, trace
         self._base = base
-        # Set if other calls had the memory that the driver asked for.
-        self.shortage: Overloaded | None = None
+        self._reserved = admitted.memory.nbytes if admitted else 0
+        # Whether other calls had memory that the driver asked for.
+        self.crowded = False
         alone = (lambda: admitted.alone) if admitted else bool
         self._line = Line(deployment, cluster, tolerable_amplification(rtol), alone=alone)
         self._batcher, self._seat = deployment.batcher, Seat(self._line)
@@ -110,13 +110,23 @@ class Exchange:
                     result = cause
 
     async def _draw(self, step: Draw) -> None:
+        if not self._admitted:
+            return
+        hold, nbytes = self._admitted.memory, max(self._base + step.nbytes, self._reserved)
+        account = hold.account
+        # This gives back the basis of the cycle before.
+        hold.resize(min(hold.nbytes, nbytes))
+        others, room = account.used - account.kept - hold.nbytes, account.limit - account.kept
         try:
-            if self._admitted:
-                patience = BASIS_SECONDS if step.optional else math.inf
-                await self._admitted.reserve(self._base + step.nbytes, "the basis", patience)
+            if not step.optional:
+                return await self._admitted.reserve(nbytes, "the basis")
+            spare = nbytes == hold.nbytes or others + nbytes <= (1 - SPARE_SHARE) * room
+            if spare and hold.try_grow(nbytes):
+                return
+            self.crowded |= others > 0
         except (LimitExceeded, Overloaded) as refusal:
-            self.shortage = Overloaded(str(refusal)) if isinstance(refusal, Overloaded) else None
-            step.refused()
+            self.crowded |= isinstance(refusal, Overloaded)
+        step.refused()
 
     async def _run(self, round: Round, deadline: float) -> Array | list[Reply]:
         result: Array | list[Reply]

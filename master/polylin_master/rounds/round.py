@@ -112,7 +112,7 @@ class Draw(Pause):
 
     nbytes: int
     refused: Callable[[], None]
-    # Whether it could also do without, and so should not wait long.
+    # Whether it could also do without.
     optional: bool
 
 

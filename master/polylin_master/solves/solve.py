@@ -228,8 +228,10 @@ class RunningSolve:
                 deployment, catalog.cluster, options.rtol, self._admitted, base, trace
             ) as exchange:
                 job, report = await exchange.drive(driver(), lambda: self.deadline, work)
-        if report.outcome == "stagnated" and exchange.shortage:
-            raise exchange.shortage
+        if report.outcome == "stagnated" and exchange.crowded:
+            raise Overloaded(
+                "GMRES stalled while other calls had the memory for its basis (--memory)"
+            )
         return job, report
 
     def _sketch_pays(self, deployment: Deployment) -> bool:

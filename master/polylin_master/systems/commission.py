@@ -20,6 +20,7 @@ from polylin_master.methods import Method
 from polylin_master.methods.base import SINGULAR, TRIAL_RTOL
 from polylin_master.methods.choice import REFUSALS, Choice, Pick
 from polylin_master.methods.local_solves import Factored
+from polylin_master.methods.whole import WholeSolves
 from polylin_master.planning.planner import Workload
 from polylin_master.refusals import Singular
 from polylin_master.rounds.deployment import Deployment, deploy
@@ -202,7 +203,10 @@ def _next(picks: Iterator[Pick]) -> Pick:
 def _final(refusal: ShardRefused, method: Method, options: PlanOptions) -> Exception:
     """The error once no other number of parts is left to try."""
     if refusal.nbytes:
-        advice = "add workers or memory, or allow more parts"
+        whole = isinstance(method, WholeSolves)
+        advice = (
+            "give workers more memory" if whole else "add workers or memory, or allow more parts"
+        )
         return PlanRefused(f"{refusal}; {method.name} does not fit, so {advice}")
     if (options.parts or 1) > 1:
         return InvalidInput(

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from polylin_common.account import Hold
 from polylin_common.errors import PlanRefused, Unavailable
-from polylin_common.records import CostModel
+from polylin_common.records import CostModel, PlanOptions
 from polylin_common.work import interruptible
 from polylin_master.methods import Method
 from polylin_master.methods.base import SINGULAR
@@ -78,7 +78,7 @@ async def _make(catalog: Catalog, system: System, need: Need, patience: float) -
     if not need.plain_steps:
         options = main.method.constrain(options, named_by_user=False)
 
-    async def attempt(making_way: System | None) -> Deployment:
+    async def attempt(options: PlanOptions, making_way: System | None) -> Deployment:
         resources = await catalog.resources(deadline, making_way)
         choice = Choice(problem, name, options, resources, for_steps=True)
         choice.known = None if need.transposed else known
@@ -92,10 +92,19 @@ async def _make(catalog: Catalog, system: System, need: Need, patience: float) -
     with Hold(catalog.account, urgent=True) as memory:
         guess = min(system.nbytes, catalog.account.limit // 2)
         await memory.grow(guess, "a plan for this solve", deadline)
-        try:
-            deployment = await attempt(None)
-        except PlanRefused:
-            deployment = await attempt(system)
+        # Where the system itself has lost redundancy, this plan need not have more.
+        left = replace(options, stragglers=max(0, main.placement.redundancy))
+        ways = [(options, None), (options, system)]
+        ways += [(left, system)] * (
+            not main.placement.evicted and main.placement.redundancy < record.promised
+        )
+        for way in ways:
+            try:
+                deployment = await attempt(*way)
+                break
+            except PlanRefused:
+                if way is ways[-1]:
+                    raise
     if deployment.method.has_steps and main.method.warning == SINGULAR:
         deployment.method.warning = SINGULAR
     return deployment

@@ -84,10 +84,19 @@ class Repair:
         watch.short_since = min(watch.short_since, now) if short else math.inf
         return now > watch.short_since + self._delay
 
+    def _is_outdated(self, extra: Deployment, promised: int, sound: frozenset[Link]) -> bool:
+        """Whether a second plan has lost its redundancy, or could now have more."""
+        watch, own = (
+            self._watches.setdefault(extra, _Watch(len(sound))),
+            extra.layout.plan.stragglers,
+        )
+        grown = own < promised and len(self._settled_in(sound)) > watch.considered
+        return self._is_short(extra, min(own, promised), sound) or grown
+
     def _is_due(self, system: System) -> bool:
         sound = self._sound
         for extra in system.extra_deployments:
-            if self._is_short(extra, 0, sound) and sound:
+            if sound and self._is_outdated(extra, system.opened[0].promised, sound):
                 # The next solve that needs it makes it afresh.
                 system.forget(extra)
         if not (main := system.main) or system.replanning.locked():
