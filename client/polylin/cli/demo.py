@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import polylin
-from polylin.cli.terminal import print_table, say, status_line
+from polylin.bars import bar
+from polylin.cli.terminal import print_table, say
 from polylin_common.units import format_seconds
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ def demo(
     for _ in range(STEPS):
         expected = a @ expected + y
     rows = []
-    with status_line() as show:
+    with bar() as show:
         show("starting the workers")
         with polylin.local(workers) as cluster:
             for scheme, depth in (("baseline", 1), ("polylin", 1), ("polylin", 2)):

@@ -8,9 +8,10 @@ from typing import Annotated, Any
 import typer
 
 import polylin
+from polylin.bars import bar
 from polylin.cli.options import AsJson, Master, Planning, Reading
 from polylin.cli.sources import MATRIX_HELP, Fit, Links, Method, read_matrix
-from polylin.cli.terminal import note, print_json, print_table, say, status_line
+from polylin.cli.terminal import note, print_json, print_table, say
 from polylin_common.errors import InvalidInput
 from polylin_common.records import DEFAULT_TIMEOUT, SystemInfo
 from polylin_common.units import format_bytes, format_seconds
@@ -51,7 +52,7 @@ def preprocess(
         raise InvalidInput(f"some of these flags are only for --kind {other}")
     options, problem = planning.options(), readers[kind]()
     name = name or Path(matrix).name.partition(".")[0]
-    with connection.connect() as cluster, status_line() as show:
+    with connection.connect() as cluster, bar() as show:
         show("preprocessing")
         system = cluster.preprocess(problem, name=name, replace=replace, timeout=timeout, **options)
     _show(system.info, as_json)

@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import polylin
+from polylin.bars import bar
 from polylin.cli.options import Planning, Reporting, Stopping, Where
-from polylin.cli.terminal import note, print_json, say, status_line
+from polylin.cli.terminal import note, print_json, say
 from polylin_common.errors import InvalidInput, PolyLinError
 from polylin_common.records import Progress, SystemInfo
 from polylin_common.units import format_seconds
@@ -56,7 +57,7 @@ class Run:
         reporting, failure = self.reporting, None
         facts: dict[str, Any] = {}
         quietly = warnings.catch_warnings(action="ignore", category=polylin.AccuracyWarning)
-        with quietly, status_line() as show:
+        with quietly, bar() as show:
             show("reaching the cluster")
             with self.where.open() as cluster, self._system(cluster, problem, show) as system:
                 if reporting.error_bound is not None:

@@ -1,10 +1,9 @@
 """What the commands print. Names from files and masters are shown as text, never as markup."""
 
-import contextlib
 import json
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 from rich.console import Console
@@ -49,13 +48,3 @@ def print_table(headers: Iterable[str], rows: Iterable[Iterable[object]]) -> Non
     with console.capture() as captured:
         console.print(table)
     print("\n".join(line.rstrip() for line in captured.get().splitlines()))
-
-
-@contextlib.contextmanager
-def status_line() -> Iterator[Callable[[str], None]]:
-    """A spinner with a changing text, shown only on a terminal."""
-    if not sys.stderr.isatty():
-        yield lambda text: None
-        return
-    with Console(stderr=True).status("") as status:
-        yield lambda text: status.update(Text(printable(text)))
