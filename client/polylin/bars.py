@@ -1,11 +1,13 @@
 """A progress bar on standard error, in a terminal or a notebook."""
 
 import contextlib
+import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 from polylin.text import printable
+from polylin_common.records import Progress
 
 
 class Show(Protocol):
@@ -19,13 +21,16 @@ def bar(always: bool = False) -> Iterator[Show]:
     if not (always or sys.stderr.isatty()):
         yield lambda text, share=None: None
         return
+    from rich import progress as drawn
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+    from rich.progress import BarColumn, TextColumn, TimeElapsedColumn
 
     # A notebook redraws a line as a terminal does, and needs no widgets for that.
     console = Console(stderr=True, force_terminal=True, force_jupyter=False)
     columns = (BarColumn(24), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as progress:
+    with drawn.Progress(
+        *columns, console=console, transient=True, redirect_stdout=False
+    ) as progress:
         task = progress.add_task("", total=None)
 
         def show(text: str, share: float | None = None) -> None:
@@ -34,3 +39,19 @@ def bar(always: bool = False) -> Iterator[Show]:
             progress.update(task, description=printable(text), completed=min(share or 0, 0.999))
 
         yield show
+
+
+def showing(show: Show, rtol: float, steps: int | None) -> Callable[[Progress], None]:
+    """For a solve. Its bar counts steps if there are to be so many, and otherwise digits."""
+
+    def tell(progress: Progress) -> None:
+        if progress.waiting:
+            return show(f"waiting: {progress.waiting}")
+        text, residual = f"round {progress.rounds}, step {progress.iterations}", progress.residual
+        if residual is None or not 0 < residual < math.inf:
+            return show(text, progress.iterations / steps if steps else None)
+        digits = math.log(residual) / math.log(rtol) if 0 < rtol < 1 else 0
+        return show(f"{text}, residual {residual:.1e}", max(digits, 0))
+
+    show("solving")
+    return tell

@@ -1,25 +1,28 @@
 """A master and its workers, as a client sees them."""
 
 import os
-import secrets
 import time
 from collections.abc import Sequence
 from typing import Any, Self
 
 from polylin.connection import SHORT_TIMEOUT, Connection
-from polylin.inputs import MatrixUpload
-from polylin.problems import Linear, Problem
+from polylin.overview import of_systems, of_workers
 from polylin.system import System, plan_options
-from polylin_common.errors import InvalidInput, NotEnoughWorkers
-from polylin_common.frames import frames
+from polylin.upload import StageProgress, as_problem, upload
+from polylin_common.display import Displayed, Table
+from polylin_common.errors import InvalidInput, NotEnoughWorkers, PolyLinError
 from polylin_common.records import DEFAULT_TIMEOUT, Comparison, CostModel, SystemInfo, WorkerInfo
 from polylin_common.security import File, Security
 from polylin_common.wire import from_message, to_message
 from polylin_proto.v1 import solver_pb2 as pb
 
+PRINTING_SECONDS = 2.0
+# A printed cluster shows so many of its workers, and of its systems.
+SHOWN = 12
+
 
 def connect(
-    address: str = "127.0.0.1:7070",
+    address: str | None = None,
     *,
     token: str | None = None,
     tls_ca: File | None = None,
@@ -31,9 +34,12 @@ def connect(
 ) -> "Cluster":
     """Connect to a master, waiting up to `timeout` seconds for it to answer.
 
+    `address` defaults to $POLYLIN_MASTER, or else 127.0.0.1:7070.
     `token` defaults to $POLYLIN_TOKEN. `tls_ca` turns TLS on, and `tls_cert` with `tls_key` makes
     it mutual. With `retry`, calls outlast a restart or a full queue, within their own timeouts.
     """
+    if address is None:
+        address = os.environ.get("POLYLIN_MASTER", "").strip() or "127.0.0.1:7070"
     token = os.environ.get("POLYLIN_TOKEN", "").strip() if token is None else token
     connection = Connection(address, Security(token, tls_ca, tls_cert, tls_key, tls_name), retry)
     try:
@@ -44,12 +50,24 @@ def connect(
     return Cluster(connection)
 
 
-class Cluster:
+class Cluster(Displayed):
     """Get one from `polylin.connect` or `polylin.local`. Threads may share it."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self.address = connection.address
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} at {self.address}>"
+
+    def _tables(self) -> list[Table]:
+        """Printing must neither fail nor wait long for a master that is away."""
+        try:
+            workers, systems = self._workers(PRINTING_SECONDS), self._systems(PRINTING_SECONDS)
+        except PolyLinError as error:
+            return [Table((), [[repr(self), error]])]
+        counts = [("master", self.address), ("workers", len(workers)), ("systems", len(systems))]
+        return [Table((), counts), of_workers(workers[:SHOWN]), of_systems(systems[:SHOWN])]
 
     def __enter__(self) -> Self:
         return self
@@ -77,6 +95,7 @@ class Cluster:
         replace: bool = False,
         leased: bool = False,
         timeout: float = DEFAULT_TIMEOUT,
+        progress: StageProgress = None,
     ) -> System:
         """Register a matrix or a problem, and return once every healthy worker has its shard.
 
@@ -87,6 +106,7 @@ class Cluster:
         `solves` is how many are expected, 100 by default; the more, the more set-up pays.
         A `leased` system lapses unless `with system:` follows within seconds.
         `timeout` bounds the waiting for workers and for the master, but not the upload.
+        `progress=True` draws a bar.
         """
         plan = plan_options(
             scheme=scheme,
@@ -101,9 +121,10 @@ class Cluster:
         )
         if not isinstance(name, str | None):
             raise InvalidInput(f"a system's name must be text, not {name!r}")
-        fields = {"name": name, "replace": replace, "request_id": secrets.token_hex(16)}
-        response = self._upload(problem, timeout, plan=plan, leased=leased, **fields)
-        return System(self._connection, from_message(SystemInfo, response.system))
+        fields: dict[str, Any] = {"name": name, "replace": replace, "plan": plan, "leased": leased}
+        parts_of = as_problem(problem)._parts()
+        response, labels = upload(self._connection, *parts_of, timeout, progress, **fields)
+        return System(self._connection, from_message(SystemInfo, response.system), labels)
 
     def system(self, name: str) -> System:
         """A system that any client has registered."""
@@ -112,14 +133,20 @@ class Cluster:
         return system
 
     def systems(self) -> list[SystemInfo]:
-        response = self._connection.call("ListSystems", pb.ListSystemsRequest())
+        return self._systems(SHORT_TIMEOUT)
+
+    def _systems(self, timeout: float) -> list[SystemInfo]:
+        response = self._connection.call("ListSystems", pb.ListSystemsRequest(), timeout)
         return [from_message(SystemInfo, system) for system in response.systems]
 
     def drop(self, name: str, *, timeout: float = SHORT_TIMEOUT) -> None:
         self._connection.drop(name, timeout)
 
     def workers(self) -> list[WorkerInfo]:
-        response = self._connection.call("ListWorkers", pb.ListWorkersRequest())
+        return self._workers(SHORT_TIMEOUT)
+
+    def _workers(self, timeout: float) -> list[WorkerInfo]:
+        response = self._connection.call("ListWorkers", pb.ListWorkersRequest(), timeout)
         return [from_message(WorkerInfo, worker) for worker in response.workers]
 
     def wait_for_workers(self, count: int, timeout: float = 60.0) -> None:
@@ -148,22 +175,10 @@ class Cluster:
         described = cluster and to_message(pb.CostModel, cluster)
         fields: dict[str, Any] = {"plan": plan_options(**options), "cluster": described}
         if size is None and not isinstance(problem, System):
-            response = self._upload(problem, SHORT_TIMEOUT, dry_run=True, **fields)
+            parts = as_problem(problem)._parts()
+            response, _ = upload(self._connection, *parts, SHORT_TIMEOUT, dry_run=True, **fields)
         else:
             fields |= {"size": size, "symmetric": symmetric} if size else {"system": problem.name}
             request = pb.ComparePlansRequest(**fields)
             response = self._connection.call("ComparePlans", request, DEFAULT_TIMEOUT)
         return from_message(Comparison, response.comparison)
-
-    def _upload(self, problem: Any, timeout: float, **fields: Any) -> pb.PreprocessResponse:
-        options, matrices = (problem if isinstance(problem, Problem) else Linear(problem))._parts()
-        upload = MatrixUpload(matrices)
-        fields["problem"] = to_message(pb.ProblemOptions, options)
-        fields["arrays"] = [spec.to_message() for spec in upload.specs]
-
-        def attempt(left: float) -> pb.PreprocessResponse:
-            first = pb.PreprocessRequest(timeout=left, **fields)
-            nbytes = sum(spec.nbytes for spec in upload.specs)
-            return self._connection.upload("Preprocess", frames(first, upload.panels()), nbytes)
-
-        return self._connection.retrying(attempt, timeout)

@@ -1,15 +1,18 @@
 """Calls to the master: credentials, deadlines, retries and cancellation."""
 
 import contextlib
+import functools
 import os
 import random
 import time
 from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from numbers import Real
 from typing import Any, TypeVar
 
 import grpc
 
+from polylin import background
 from polylin_common.arrays import CHUNK_BYTES, Array
 from polylin_common.errors import InvalidInput, Overloaded, PolyLinError, Unavailable, UnknownSystem
 from polylin_common.frames import Frame, frames, reader
@@ -34,6 +37,8 @@ SHORT_TIMEOUT = 30.0
 GRACE_SECONDS = 30.0
 # A master that answers no ping for this long is taken for gone.
 PATIENCE_SECONDS = 15
+# Submitted calls that run at once, which is as many as a master works on by default.
+MOST_SUBMITTED = 64
 
 _inherited: list[grpc.Channel] = []
 
@@ -53,17 +58,26 @@ class Connection:
 
     def _open(self) -> None:
         # A ping can queue for minutes behind large arrays, so those have a connection of their own.
-        self._channels = [
+        self.channels = [
             open_channel(grpc, self.address, self._security, patience)
             for patience in (PATIENCE_SECONDS, BULK_PATIENCE_SECONDS)
         ]
-        self._methods = [_methods_of(channel) for channel in self._channels]
+        self._methods = [_methods_of(channel) for channel in self.channels]
+        self._threads = ThreadPoolExecutor(MOST_SUBMITTED, "polylin")
         self._pid = os.getpid()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _shared, (self.address, self._security, self._retry)
+
+    def submit(self, work: Callable[[], T]) -> "Future[T]":
+        self._method("SolveStream")
+        return background.submit(self._threads, work)
 
     def close(self) -> None:
         self._closed = True
-        for channel in self._channels if self._pid == os.getpid() else ():
+        for channel in self.channels if self._pid == os.getpid() else ():
             channel.close()
+            self._threads.shutdown(wait=False)
 
     def call(self, method: str, request: Any, timeout: float = SHORT_TIMEOUT) -> Any:
         """A call that is safe to repeat as it is."""
@@ -118,7 +132,8 @@ class Connection:
         """The replies to SolveStream. `short` tells that x is small and progress is unwanted."""
         bulk = sum(array.nbytes for array in arrays) > CHUNK_BYTES
         first.single_reply = short and not bulk
-        if first.single_reply and self._has_single_reply:
+        # A blocking call is the quickest, and cannot be cancelled.
+        if first.single_reply and self._has_single_reply and not background.stopping.get():
             (request,) = frames(first, arrays)
             with self.translated():
                 yield self._method("short solve")(request, timeout, self._metadata)
@@ -150,7 +165,7 @@ class Connection:
             raise Unavailable(f"the connection to {self.address} is closed")
         if self._pid != os.getpid():
             # A forked child must neither use nor close the socket that it shares with its parent.
-            _inherited.extend(self._channels)
+            _inherited.extend(self.channels)
             self._open()
         return self._methods[bulk][name]
 
@@ -160,6 +175,8 @@ class Connection:
     ) -> Iterator[Any]:
         call = start(request, timeout=timeout, metadata=self._metadata)
         try:
+            if stop := background.stopping.get():
+                stop.watch(call)
             with self.translated(), self._watching(call) if bulk else contextlib.nullcontext():
                 yield call
         finally:
@@ -183,6 +200,16 @@ class Connection:
             raise
         finally:
             watch.cancel()
+
+
+def _shared(address: str, security: Security, retry: bool) -> Connection:
+    """A process pool unpickles a system for every task, and all of them can use one connection."""
+    if _cached(address, security, retry)._closed:
+        _cached.cache_clear()
+    return _cached(address, security, retry)
+
+
+_cached = functools.lru_cache(16)(Connection)
 
 
 def _methods_of(channel: grpc.Channel) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from polylin.labels import Labels, unlabelled
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput
 from polylin_common.matrices import to_arrays
@@ -15,6 +16,7 @@ from polylin_common.operators import panels
 
 # A lazy matrix is asked for about so much at a time, or for one row of its chunks up to the second.
 SLICE_BYTES, LARGEST_SLICE_BYTES = 16 << 20, 512 << 20
+_LABELS = {"matrix": "the matrix", "q": "Q"}
 
 
 def numbers(name: str, value: Any) -> Array:
@@ -108,7 +110,15 @@ class MatrixUpload:
     """Matrices on their way to the master. A dense one is read and converted a panel at a time."""
 
     def __init__(self, matrices: Mapping[str, Any]) -> None:
-        read = {name: _matrix(name, value) for name, value in matrices.items()}
+        found = {name: unlabelled(_LABELS[name], value) for name, value in matrices.items()}
+        read = {name: _matrix(name, value) for name, (value, _) in found.items()}
+        # The entries of y are the columns of Q, if there is one.
+        own, q = found["matrix"][1], found.get("q", (None, Labels()))[1]
+        self.labels = (
+            own
+            if "q" not in found
+            else Labels(q.rows if q.columns is None else q.columns, own.columns)
+        )
         self._arrays: dict[str, Any] = to_arrays(read)
         is_complex = any(array.dtype.kind == "c" for array in self._arrays.values())
         self._dtype = np.dtype(complex if is_complex else float)
@@ -129,7 +139,7 @@ class MatrixUpload:
 
 
 def _matrix(name: str, value: Any) -> Any:
-    label = "Q" if name == "q" else "the matrix"
+    label = _LABELS[name]
     matrix: Any = value
     if not sparse.issparse(value):
         matrix = LazyRows.of(label, value) or numbers(label, value)

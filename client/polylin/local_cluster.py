@@ -34,12 +34,16 @@ def local(
 ) -> "LocalCluster":
     """Start a master and workers on loopback, behind a random token.
 
-    They end when the cluster is closed, and by themselves if this process dies. Systems end with
-    them, unless there is a `state_dir`.
+    They end when the cluster is closed, when nothing refers to it or to its systems, and by
+    themselves if this process dies. Systems end with them, unless there is a `state_dir`.
     """
     if not 0 <= workers <= MAX_WORKERS:
         raise InvalidInput(f"a local cluster has at most {MAX_WORKERS} workers, not {workers}")
     return LocalCluster(workers, worker_memory, state_dir)
+
+
+class _Owner:
+    pass
 
 
 class LocalCluster(Cluster):
@@ -54,7 +58,11 @@ class LocalCluster(Cluster):
             raise Unavailable(
                 "a local cluster needs a temporary folder that it can write to; set TMPDIR to one"
             ) from None
-        self._stop = weakref.finalize(self, _stop, self._processes, self._log, os.getpid())
+        # Systems hold the connection and that holds this, so the processes end with the last user.
+        owner, channels = _Owner(), list[Any]()
+        self._stop = weakref.finalize(
+            owner, _stop, channels, self._processes, self._log, os.getpid()
+        )
         memory = worker_memory or int(machine.memory_limit() * MEMORY_SHARE / max(1, workers))
         try:
             started = [self._start("worker", "--memory", str(memory)) for _ in range(workers)]
@@ -69,8 +77,8 @@ class LocalCluster(Cluster):
             self.metrics_address: str = ports["metrics"]
             # Nobody would restart this master, so waiting for it is pointless.
             super().__init__(Connection(ports["address"], Security(self.token), retry=False))
-            # A system holds the connection, and must keep the processes alive through it.
-            self._connection.owner = self
+            self._connection.owner = owner
+            channels += self._connection.channels
             self.wait_for_workers(workers)
         except BaseException:
             self._stop()
@@ -108,9 +116,13 @@ class LocalCluster(Cluster):
         raise Unavailable(f"the local cluster did not start: {lines[-1].removeprefix('error: ')}")
 
 
-def _stop(processes: list[subprocess.Popen[bytes]], log: IO[bytes], owner: int) -> None:
+def _stop(
+    channels: list[Any], processes: list[subprocess.Popen[bytes]], log: IO[bytes], owner: int
+) -> None:
     if os.getpid() != owner:
         return
+    for channel in channels:
+        channel.close()
     # The master goes last. gRPC closes a channel in the background, and prints to the user's
     # terminal if the server says goodbye first.
     _end(processes[:-1])

@@ -1,14 +1,20 @@
 """What a solve returns, or raises."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from polylin_common.arrays import Array
-from polylin_common.errors import PolyLinError
+from polylin_common.display import Displayed, Table
+from polylin_common.errors import InvalidInput, PolyLinError
+from polylin_common.units import format_seconds
+
+# A printed result shows so many entries of x.
+SHOWN = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(Displayed):
     # A vector for a vector y, and one column per right-hand side otherwise.
     x: Array = field(repr=False)
     # "converged", or "completed" for an exact number of steps. In `NotConverged.result` it is
@@ -39,10 +45,40 @@ class Result:
     # "exact", or "sketch": then the residuals are estimates, and four times them has passed.
     # Empty after an exact number of steps.
     verified: str = ""
+    # Of the entries of x, where the input named its nodes or columns.
+    names: Sequence[Hashable] | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:
         return self.outcome == "converged"
+
+    def to_dict(self) -> dict[Hashable, Any]:
+        """x by node or column name, or else by index. Several solutions give each name a list."""
+        names = range(len(self.x)) if self.names is None else self.names
+        found = dict(zip(names, self.x.tolist(), strict=True))
+        if len(found) < len(self.x):
+            raise InvalidInput("some names occur twice, so use `x` and `names`")
+        return found
+
+    def _tables(self) -> list[Table]:
+        rounds = f"{self.rounds} round{'s' * (self.rounds != 1)}"
+        facts = {
+            "outcome": f"{self.outcome} in {format_seconds(self.seconds)}",
+            "method": f"{self.method} ({self.driver}), {rounds}".strip(),
+            "residual": self.residual is not None and f"{self.residual:.3g}",
+            "error of x": self.error_estimate is not None and f"about {self.error_estimate:.1g}",
+            "warning": self.warning,
+            "notes": "; ".join(self.notes),
+        }
+        first = self.x.reshape(len(self.x), -1)[:SHOWN, :4]
+        names = range(len(first)) if self.names is None else self.names
+        rows = [[name, *(f"{v:.8g}" for v in row)] for name, row in zip(names, first, strict=False)]
+        if first.size < self.x.size:
+            rows.append([f"({' x '.join(map(str, self.x.shape))})", *["..."] * first.shape[1]])
+        return [
+            Table((), [fact for fact in facts.items() if fact[1]]),
+            Table(["", *[">x"] * first.shape[1]], rows),
+        ]
 
 
 class AccuracyWarning(UserWarning):

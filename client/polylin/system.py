@@ -1,17 +1,25 @@
 """A registered system, ready for right-hand sides."""
 
+import asyncio
 import contextlib
+import copy
 import warnings
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from polylin.bars import bar, showing
 from polylin.connection import GRACE_SECONDS, Connection
 from polylin.inputs import columns
+from polylin.labels import Labels, in_order
 from polylin.lease import Lease
+from polylin.problems import Problem
 from polylin.result import AccuracyWarning, NotConverged, Result
+from polylin.upload import StageProgress, upload
 from polylin_common.arrays import CHUNK_BYTES, Array, Assembler, announce, read_specs
 from polylin_common.errors import InvalidInput, PolyLinError, Unavailable, UnknownSystem
 from polylin_common.frames import frames
@@ -34,12 +42,18 @@ PARTING_SECONDS = 5.0
 class System:
     """Get one from `Cluster.preprocess` or `Cluster.system`. Threads may share it."""
 
-    def __init__(self, connection: Connection, info: SystemInfo) -> None:
-        self._connection = connection
+    def __init__(
+        self, connection: Connection, info: SystemInfo, labels: Labels | None = None
+    ) -> None:
+        self._connection, self._labels = connection, labels or Labels()
         # As last heard from the master; `describe` asks again.
         self.info = info
         # Each with the id that it is for, since `describe` follows the name.
         self._leases: list[tuple[Lease | None, str]] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The copy has the same credentials, and holds no lease."""
+        return System, (self._connection, self.info, self._labels)
 
     def __enter__(self) -> Self:
         """Lease the system: it is dropped after the block, or soon after this process is gone."""
@@ -82,7 +96,7 @@ class System:
         iterations: int | None = None,
         driver: str = SolveOptions.driver,
         timeout: float = DEFAULT_TIMEOUT,
-        progress: Callable[[Progress], object] | None = None,
+        progress: Callable[[Progress], object] | bool | None = None,
         trace: bool = False,
         trans: str = "N",
         verify: str = "auto",
@@ -98,8 +112,9 @@ class System:
         `timeout` covers the whole call, waiting for workers or for the master included.
         `trans` is "N", or "T" or "H" for the transpose or the conjugate transpose of M.
         `verify` is "exact" to have the master read even a large dense matrix for the verdict.
+        `progress` is a function to tell ten times a second, or True to draw a bar.
         """
-        arrays, is_vector = self._vectors(y, x0)
+        arrays, is_vector = self._vectors(y, x0, trans)
         options = SolveOptions(
             rtol, atol, max_iterations, iterations, driver, timeout, trace, trans, verify
         )
@@ -121,13 +136,17 @@ class System:
                         assembler = Assembler(read_specs(response.arrays))
                         assembler.feed(data)
                         break
-                    if progress:
-                        progress(from_message(Progress, response.progress))
+                    if tell:
+                        tell(from_message(Progress, response.progress))
                 for rest in replies:
                     assembler.feed(rest.data)
             return from_message(Report, response.report), assembler.arrays()
 
-        report, answer = self._connection.retrying(attempt, timeout)
+        with contextlib.ExitStack() as stack:
+            if progress and not callable(progress):
+                progress = showing(stack.enter_context(bar(always=True)), rtol, iterations)
+            tell = progress if callable(progress) else None
+            report, answer = self._connection.retrying(attempt, timeout)
         if trans != "N" and not report.method:
             raise PolyLinError("the master is of a release that cannot solve with the transpose")
         residuals = np.array(report.residuals)
@@ -149,12 +168,46 @@ class System:
             rank=report.rank,
             # A master of an older release knows no other way.
             verified=report.verified or ("exact" if len(residuals) else ""),
+            names=self._labels.columns if trans == "N" else self._labels.rows,
         )
         if not report.succeeded:
             raise NotConverged(report.advice, result)
         if report.warning:
             warnings.warn(report.warning, AccuracyWarning, stacklevel=2)
         return result
+
+    def submit(self, y: Any = None, **options: Any) -> "Future[Result]":
+        """Start `solve(y, **options)`. Cancelling the future stops the work, at any point."""
+        # The caller is free to change its own arrays at once.
+        y, options = copy.deepcopy(y), options | {"x0": copy.deepcopy(options.get("x0"))}
+        return self._connection.submit(partial(self.solve, y, **options))
+
+    async def solve_async(self, y: Any = None, **options: Any) -> Result:
+        """`solve` for asyncio. Cancelling it stops the work."""
+        return await asyncio.wrap_future(self.submit(y, **options))
+
+    def update(
+        self, matrix: Any, *, timeout: float = DEFAULT_TIMEOUT, progress: StageProgress = None
+    ) -> None:
+        """Give the system new values of the same shape, all at once or not at all.
+
+        If they have no nonzero where the old had none, the partition, the ordering and the plan
+        are reused. Solves that have begun end with the old values. An iteration that has a Q
+        takes an `Iteration`.
+        """
+        info = self.info
+        if not info.id:
+            raise PolyLinError("the master is of a release that cannot update; replace the system")
+        options, matrices = info.problem, {"matrix": matrix}
+        if isinstance(matrix, Problem):
+            given, matrices = matrix._parts()
+            if replace(given, method="") != replace(options, method=""):
+                raise InvalidInput("an update changes the values alone; replace the system instead")
+        fields = {"name": info.name, "update": info.id}
+        response, labels = upload(self._connection, options, matrices, timeout, progress, **fields)
+        self.info = from_message(SystemInfo, response.system)
+        if labels.rows is not None or labels.columns is not None:
+            self._labels = labels
 
     def predict_iterations(self, y: Any = None, *, error: float, x0: Any = None) -> Prediction:
         """How many plain steps surely bring x within `error` of the solution, in the 2-norm.
@@ -173,17 +226,32 @@ class System:
         return from_message(Prediction, self._connection.retrying(attempt, DEFAULT_TIMEOUT))
 
     def as_linear_operator(self, **options: Any) -> Any:
-        """The map y -> x as a SciPy `LinearOperator`. `options` are those of `solve`."""
+        """The map y -> x as a SciPy `LinearOperator`. `options` are those of `solve`.
+
+        For a linear system it has `.T` and `.H`.
+        """
         from scipy.sparse.linalg import LinearOperator
 
         if self.info.problem.kind == "pagerank":
             raise InvalidInput("PageRank scales its answer to sum 1, which is not a linear map")
 
         def apply(y: Array) -> Array:
-            return self.solve(y, **options).x
+            return self.solve(y, trans=trans, **options).x
 
-        shape = (self.info.columns, self.info.rows)
-        return LinearOperator(shape, matvec=apply, matmat=apply, dtype=np.dtype(self.info.dtype))
+        def adjoint(y: Array) -> Array:
+            if trans == "T":
+                return self.solve(np.conj(y), **options).x.conj()
+            return self.solve(y, trans="H" if trans == "N" else "N", **options).x
+
+        trans, shape = options.pop("trans", "N"), (self.info.columns, self.info.rows)
+        return LinearOperator(
+            shape,
+            matvec=apply,
+            matmat=apply,
+            rmatvec=adjoint,
+            rmatmat=adjoint,
+            dtype=np.dtype(self.info.dtype),
+        )
 
     def describe(self) -> SystemInfo:
         request = pb.DescribeSystemRequest(system=self.name)
@@ -213,13 +281,18 @@ class System:
         """Remove the system from the master's disk and its shards from the workers."""
         self._connection.drop(self.name)
 
-    def _vectors(self, y: Any, x0: Any) -> tuple[dict[str, Array], bool]:
+    def _vectors(self, y: Any, x0: Any, trans: str = "N") -> tuple[dict[str, Array], bool]:
         if y is None:
             if self.info.problem.kind != "pagerank":
                 raise InvalidInput("a solve needs the right-hand side y")
             y = np.ones(self.info.rows)
+        info, labels, by_node = self.info, self._labels, self.info.problem.kind == "pagerank"
+        sides = [(labels.rows, info.rows), (labels.columns, info.columns)]
+        of_y, of_x = sides if trans == "N" else sides[::-1]
+        y = in_order("y", y, *of_y, by_node)
         arrays = {"y": columns("y", y)}
         if x0 is not None:
+            x0 = in_order("x0", x0, *of_x, by_node)
             start = columns("x0", x0)
             if np.ndim(x0) == 1:
                 start = np.repeat(start, arrays["y"].shape[1], axis=1)

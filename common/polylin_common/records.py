@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from polylin_common.units import format_bytes
+from polylin_common.display import Displayed, Table
+from polylin_common.units import format_bytes, format_seconds
 
 DEFAULT_TIMEOUT = 300.0
 DEFAULT_SOLVES = 100
@@ -108,7 +109,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Displayed):
     """The plans that were considered, the winner first."""
 
     candidates: tuple[Candidate, ...]
@@ -117,6 +118,29 @@ class Comparison:
     method: str = ""
     method_reason: str = ""
     estimates: tuple[Estimate, ...] = ()
+
+    def _tables(self) -> list[Table]:
+        rows = [
+            [
+                *(c.plan.scheme, c.plan.depth, c.plan.layout, c.plan.threshold, c.plan.workers),
+                *(format_bytes(c.plan.shard_bytes), c.rounds, format_seconds(c.seconds)),
+                "chosen" if c is self.candidates[0] else "" if c.fits else "ruled out",
+            ]
+            for c in self.candidates[:6]
+        ]
+        headers = [
+            "scheme",
+            ">depth",
+            "layout",
+            ">K",
+            ">P",
+            ">storage",
+            ">rounds",
+            ">predicted",
+            "",
+        ]
+        reasons = [["method", self.method_reason or self.method]] * bool(self.method)
+        return [Table(headers, rows), Table((), [*reasons, ["why", self.reason]])]
 
 
 @dataclass(frozen=True)

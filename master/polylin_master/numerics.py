@@ -22,6 +22,13 @@ def column_norms(x: Array) -> Array:
     return peaks * np.linalg.norm(sizes / np.where(peaks == 0, 1, peaks), axis=0)
 
 
+def within_pattern(new: Any, old: Any) -> bool:
+    """Whether a matrix has nonzeros only where another has them, a dense one having them all."""
+    if isinstance(new, np.ndarray) or isinstance(old, np.ndarray):
+        return isinstance(new, np.ndarray) and isinstance(old, np.ndarray)
+    return not ((new != 0) > (old != 0)).nnz
+
+
 def require_finite(name: str, matrix: Any) -> None:
     """Refuse NaN and infinity, naming the first such entry."""
     if isinstance(matrix, np.ndarray):

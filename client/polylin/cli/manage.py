@@ -1,6 +1,7 @@
 """`polylin preprocess`, `status`, `replan` and `drop`, which work on a running master."""
 
 import dataclasses
+import sys
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,13 +9,12 @@ from typing import Annotated, Any
 import typer
 
 import polylin
-from polylin.bars import bar
+from polylin import overview
 from polylin.cli.options import AsJson, Master, Planning, Reading
 from polylin.cli.sources import MATRIX_HELP, Fit, Links, Method, read_matrix
 from polylin.cli.terminal import note, print_json, print_table, say
 from polylin_common.errors import InvalidInput
 from polylin_common.records import DEFAULT_TIMEOUT, SystemInfo
-from polylin_common.units import format_bytes, format_seconds
 
 Name = Annotated[str, typer.Argument(help="The system's name.")]
 Timeout = Annotated[float, typer.Option(help="Seconds to wait for workers.")]
@@ -52,9 +52,15 @@ def preprocess(
         raise InvalidInput(f"some of these flags are only for --kind {other}")
     options, problem = planning.options(), readers[kind]()
     name = name or Path(matrix).name.partition(".")[0]
-    with connection.connect() as cluster, bar() as show:
-        show("preprocessing")
-        system = cluster.preprocess(problem, name=name, replace=replace, timeout=timeout, **options)
+    with connection.connect() as cluster:
+        system = cluster.preprocess(
+            problem,
+            name=name,
+            replace=replace,
+            timeout=timeout,
+            progress=sys.stderr.isatty(),
+            **options,
+        )
     _show(system.info, as_json)
 
 
@@ -91,40 +97,12 @@ def status(connection: Master, as_json: AsJson = False) -> None:
         listed: dict[str, list[Any]] = {"workers": workers, "systems": systems}
         print_json({key: list(map(dataclasses.asdict, items)) for key, items in listed.items()})
         return
-    print_table(
-        ["worker", "state", ">shards", ">memory", ">reply", ""],
-        (
-            [
-                worker.address,
-                worker.state,
-                len(worker.shards),
-                f"{format_bytes(worker.shard_bytes)} of {format_bytes(worker.memory)}",
-                format_seconds(worker.reply_seconds) if worker.reply_seconds else "",
-                worker.detail,
-            ]
-            for worker in workers
-        ),
-    )
+    print_table(*overview.of_workers(workers))
     print()
     if not systems:
         say("no systems")
         return
-    print_table(
-        ["system", "state", "method", ">size", ">can lose", "plan"],
-        (
-            [
-                s.name,
-                s.state,
-                s.problem.kind if s.problem.method == "auto" else s.problem.method,
-                f"{s.rows} x {s.columns}",
-                max(s.redundancy, 0),
-                s.plan,
-            ]
-            if s.rows
-            else [s.name, s.state, "", "", "", s.detail]
-            for s in systems
-        ),
-    )
+    print_table(*overview.of_systems(systems))
     for system in systems:
         for remark in filter(None, (system.reason, system.rows and system.detail)):
             say(f"{system.name}: {remark}")

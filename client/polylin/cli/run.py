@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import re
 import secrets
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,11 +12,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import polylin
-from polylin.bars import bar
+from polylin.bars import Show, bar, showing
 from polylin.cli.options import Planning, Reporting, Stopping, Where
 from polylin.cli.terminal import note, print_json, say
 from polylin_common.errors import InvalidInput, PolyLinError
-from polylin_common.records import Progress, SystemInfo
+from polylin_common.records import SystemInfo
 from polylin_common.units import format_seconds
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ class Run:
                     result = system.solve(
                         y,
                         iterations=self.planning.iterations,
-                        progress=lambda progress: show(_describe(progress)),
+                        progress=showing(show, self.stopping.rtol, self.planning.iterations),
                         trans=self.trans,
                         trace=reporting.plot is not None,
                         **dataclasses.asdict(self.stopping),
@@ -100,35 +101,29 @@ class Run:
         return result, facts
 
     @contextlib.contextmanager
-    def _system(
-        self, cluster: "Cluster", problem: Any, show: Callable[[str], None]
-    ) -> Iterator["System"]:
+    def _system(self, cluster: "Cluster", problem: Any, show: Show) -> Iterator["System"]:
         if self.where.system:
             yield cluster.system(self.where.system)
             return
         # Named here, so that it can be dropped even if Preprocess is interrupted.
         name = f"temporary-{secrets.token_hex(4)}"
-        show("preprocessing")
         options = self.planning.options()
         options["solves"] = options["solves"] or 1
         try:
             system = cluster.preprocess(
-                problem, name=name, leased=True, timeout=self.stopping.timeout, **options
+                problem,
+                name=name,
+                leased=True,
+                progress=sys.stderr.isatty() and show,
+                timeout=self.stopping.timeout,
+                **options,
             )
         except BaseException:
             with contextlib.suppress(PolyLinError):
                 cluster.drop(name, timeout=1)
             raise
         with system:
-            show("solving")
             yield system
-
-
-def _describe(progress: Progress) -> str:
-    if progress.waiting:
-        return f"waiting: {progress.waiting}"
-    residual = "" if progress.residual is None else f", residual {progress.residual:.1e}"
-    return f"round {progress.rounds}, step {progress.iterations}{residual}"
 
 
 def _facts(info: SystemInfo, result: "Result", columns: Sequence[str]) -> dict[str, Any]:

@@ -91,12 +91,20 @@ class SolverServicer:
             first.dry_run,
             _described(first),
             first.leased,
+            first.update,
         )
         result = await preprocess(self._catalog, self._preparations, upload)
         if isinstance(result, Comparison):
             return pb.PreprocessResponse(comparison=to_message(pb.Comparison, result))
         self._metrics.preprocess_seconds.observe(time.monotonic() - start)
         return pb.PreprocessResponse(system=to_message(pb.SystemInfo, result))
+
+    async def DescribePreprocess(
+        self, request: pb.DescribePreprocessRequest, context: Any
+    ) -> pb.DescribePreprocessResponse:
+        stages = self._catalog.stages.get(request.request_id)
+        stage, share = stages.now if stages else ("", None)
+        return pb.DescribePreprocessResponse(stage=stage, share=share)
 
     @reports_errors
     async def Solve(self, request: pb.SolveRequest, context: Any) -> pb.SolveResponse:
@@ -253,14 +261,17 @@ class SolverServicer:
 
     @reports_errors
     async def Lease(self, request: pb.LeaseRequest, context: Any) -> None:
-        catalog = self._catalog
-        system = catalog.find(request.system, request.id)
-        with catalog.holding(system):
-            await catalog.lease(system)
+        catalog, name = self._catalog, request.system
+        # An update makes a new system with the same tenancy, and the old must not be kept here.
+        tenancy = catalog.find(name, request.id).tenancy
+
+        def gone() -> bool:
+            return name not in catalog.systems or catalog.systems[name].tenancy is not tenancy
+
+        with catalog.holding(tenancy):
+            await catalog.lease(name, catalog.find(name).id)
             await context.write(pb.LeaseResponse())
-            await catalog.cluster.until(
-                lambda: catalog.systems.get(system.name) is not system, None
-            )
+            await catalog.cluster.until(gone, None)
 
     @reports_errors
     async def Join(self, request: pb.JoinRequest, context: Any) -> None:

@@ -276,15 +276,15 @@ class Link:
         name: str,
         encode: Callable[[], Shard],
         limit: int | None,
-        moved: Callable[[bool], Awaitable[None]],
+        moved: Callable[[float], Awaitable[None]],
     ) -> int:
         """Encode a shard and stream it, and return the memory that it takes at the worker.
 
-        `moved` hears of each chunk, and of whether the worker now has them all.
+        `moved` hears the share that has been sent, which is 1 once the worker has it all.
         """
         if self._dropping:
             await asyncio.wait(self._dropping)
-        messages = _shard_messages(name, encode, limit)
+        messages, sent = _shard_messages(name, encode, limit), 0
         call = self._load_shard(metadata=self._metadata)
         try:
             # A failed write says little; the status that follows has the cause.
@@ -292,9 +292,9 @@ class Link:
                 while made := await asyncio.to_thread(next, messages, None):
                     await call.write(made[0])
                     self._metrics.shard_bytes.inc(made[1])
-                    await moved(False)
+                    await moved((sent := sent + made[1]) / (made[2] + 1))
                 await call.done_writing()
-                await moved(True)
+                await moved(1.0)
             response = await call
         except grpc.RpcError as failure:
             raise error_from(failure, f"worker {self.address}") from None
@@ -327,15 +327,16 @@ class Link:
 
 def _shard_messages(
     name: str, encode: Callable[[], Shard], limit: int | None
-) -> Iterator[tuple[bytes, int]]:
-    """Serialized LoadShardRequests, each with the size of its data."""
+) -> Iterator[tuple[bytes, int, int]]:
+    """Serialized LoadShardRequests, each with the size of its data and that of the shard."""
     shard = encode()
     arrays = [spec.to_message() for spec in shard.specs]
     first = pb.LoadShardRequest(shard=name, kernel=shard.kernel, arrays=arrays, max_bytes=limit)
-    yield first.SerializeToString(), 0
+    total = sum(spec.nbytes for spec in shard.specs)
+    yield first.SerializeToString(), 0, total
     digest = xxhash.xxh3_64()
     for pieces in chunk_pieces(shard.panels):
         for piece in pieces:
             digest.update(piece)
-        yield frame(pb.LoadShardRequest(), pieces), sum(map(len, pieces))
-    yield pb.LoadShardRequest(checksum=digest.intdigest()).SerializeToString(), 0
+        yield frame(pb.LoadShardRequest(), pieces), sum(map(len, pieces)), total
+    yield pb.LoadShardRequest(checksum=digest.intdigest()).SerializeToString(), 0, total

@@ -38,6 +38,8 @@ class Transfer:
     task: asyncio.Task[None] = field(init=False)
     started_at: float = field(default_factory=time.monotonic)
     moved_at: float = field(default_factory=time.monotonic)
+    # Of the shard, that has been sent.
+    share: float = 0.0
 
 
 class Placement:
@@ -235,8 +237,8 @@ class Placement:
         loop, encode = asyncio.get_running_loop(), partial(self.scheme.shard, slot)
         sending = AsyncExitStack()
 
-        async def moved(delivered: bool) -> None:
-            transfer.moved_at = time.monotonic()
+        async def moved(share: float) -> None:
+            transfer.moved_at, transfer.share, delivered = time.monotonic(), share, share == 1
             # Factoring takes as long as it takes, and none of the master's memory.
             stall.reschedule(None if delivered else loop.time() + FAILED_SECONDS)
             if delivered:

@@ -19,7 +19,7 @@ from polylin_common.schemes.base import Scheme
 from polylin_master import cores
 from polylin_master.drivers import judge
 from polylin_master.drivers.job import Failure, Job
-from polylin_master.numerics import column_norms
+from polylin_master.numerics import column_norms, within_pattern
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
@@ -87,6 +87,11 @@ class Method(ABC):
         self.problem = problem
         self._derived = derived
         self._sketching = threading.Lock()
+
+    def updated(self, problem: Problem, memory: int) -> tuple[Self, bool]:
+        """The same method for other values, and whether its plans and their arrays still hold."""
+        same = within_pattern(problem.matrix, self.problem.matrix)
+        return self.build(problem, memory), same
 
     def to_store(self) -> Stored:
         """What the constructor needs to bring this very method back."""

@@ -22,6 +22,8 @@ from polylin_master.refusals import Singular
 
 # Factors are the most accurate, so they are taken whenever they cost no more than this.
 CHEAP_SECONDS = 1.0
+# A trial takes at most so many times the steps that were predicted.
+LONGEST_TRIAL = 10
 # What it takes for `auto` to go on to its next method.
 REFUSALS = (InvalidInput, LimitExceeded, PlanRefused)
 
@@ -61,6 +63,8 @@ class Choice:
     singular: bool = False
     # No method but the known one may be used.
     fixed: bool = False
+    # The known one is for new values, so it is kept only if it passes its trial again.
+    untried: bool = False
 
     @property
     def automatic(self) -> bool:
@@ -74,7 +78,12 @@ class Choice:
             return
         if self.problem.options.kind == "linear":
             require_square(self.problem.matrix, RECTANGULAR)
-        if self.known and self.keep is not None:
+        if self.known and self.untried:
+            if not asks_for_steps(self.options) and (found := self._forecast(type(self.known))):
+                forecast, _, steps = found
+                trial = LONGEST_TRIAL * steps if forecast.needs_trial else None
+                yield Pick(self.known.name, forecast.build, self.keep or "", trial)
+        elif self.known and self.keep is not None:
             build = partial(self._build, type(self.known))
             yield Pick(self.known.name, build, self.keep, last=self.fixed)
         if self.for_steps or asks_for_steps(self.options):
@@ -133,7 +142,7 @@ class Choice:
                 # It is the last resort anyway, so a trial could change nothing.
                 return
             # The trial goes on for as long as the method could still beat the next one.
-            slack = min(max(1.5 * rival[0] / total, 3), 10) if rival else 10
+            slack = min(max(1.5 * rival[0] / total, 3), LONGEST_TRIAL) if rival else LONGEST_TRIAL
             yield Pick(
                 name, forecast.build, reason, int(steps * slack) if forecast.needs_trial else None
             )

@@ -1,7 +1,7 @@
 """What the methods that iterate z <- A z + b have in common."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -18,8 +18,9 @@ from polylin_master.drivers.krylov import Guide, krylov
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.drivers.stationary import stationary
 from polylin_master.methods.base import Method
+from polylin_master.numerics import within_pattern
 from polylin_master.planning.planner import DEPTHS, Workload
-from polylin_master.problems import Stored
+from polylin_master.problems import Problem, Stored
 from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.round import Rounds
 
@@ -53,9 +54,16 @@ class StepMethod(Method):
     @cached_property
     def matrices(self) -> Matrices:
         # A stored order must stand, since workers may still hold shards that follow it.
-        new = self.a.sparse and "spectrum" not in self._derived
+        new = self.a.sparse and not {"spectrum", "order"} & self._derived.keys()
         order = local_order(self.a.matrix) if new else self._derived.get("order")
         return Matrices(self.a, self.q, self.spectrum.hermitian, order)
+
+    def updated(self, problem: Problem, memory: int) -> tuple[Self, bool]:
+        derived = self.derive(problem, memory)
+        same = within_pattern(problem.matrix, self.problem.matrix)
+        if same and (order := self.matrices.order) is not None:
+            derived = {**derived, "order": np.array(order)}
+        return type(self)(problem, derived), same
 
     def to_store(self) -> Stored:
         spectrum, order = self.spectrum, self.matrices.order

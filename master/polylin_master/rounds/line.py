@@ -31,6 +31,8 @@ GRACE_SECONDS = 0.5
 GRACE_SHARE, GRACE_RANGE = 0.25, (1.0, 25.0)
 # SciPy's sparse products take three times as long for two columns as for one, and then grow slowly.
 FEWEST_TO_SHARE_SPARSE = 8
+# Rounds at once on each copy. More would save a solve little, and probes can overstate the latency.
+MOST_UNDER_WAY = 4
 _SHALLOWER = "plan the system again with a smaller depth, or with the scheme 'replicated'"
 ROUNDING_GREW = f"a round failed its check, as its steps magnify rounding errors; {_SHALLOWER}"
 TOO_LARGE = "a round's numbers are too near overflow to be checked; scale y down"
@@ -89,7 +91,7 @@ class Line:
     def lanes(self) -> int:
         """How many rounds it takes to keep the workers busy, as some are only under way."""
         cost = round_cost(self._model, self._deployment.layout, self._deployment.layout.fewest)
-        return self.copies * int(cost.total / (cost.total - cost.beta1))
+        return self.copies * min(int(cost.total / (cost.total - cost.beta1)), MOST_UNDER_WAY)
 
     @property
     def shares(self) -> bool:

@@ -31,8 +31,9 @@ from polylin_master.metrics import Metrics
 from polylin_master.planning.resources import Resources
 from polylin_master.rounds.deployment import Deployment, deploy
 from polylin_master.systems.record import Record, load, reopen
+from polylin_master.systems.stages import Stages
 from polylin_master.systems.store import Entry, Store
-from polylin_master.systems.system import RETURN_SECONDS, System
+from polylin_master.systems.system import RETURN_SECONDS, System, Tenancy
 from polylin_master.threads import to_the_end
 
 log = logging.getLogger(__name__)
@@ -53,6 +54,8 @@ class Catalog:
         self._kept = Hold(self.account, lasting=True)
         # Whether large arrays may have been left in reference cycles.
         self.untidy = False
+        # For each Preprocess call that has a request id.
+        self.stages: dict[str, Stages] = {}
         self._sequence = 0
         # Held across every change, so that memory and the disk tell the same story.
         self._changing = asyncio.Lock()
@@ -132,7 +135,7 @@ class Catalog:
             self.draining.append(old)
         system.retire()
         system.record, system.main, system.unmended, system.norms = record, main, "", {}
-        system.used, system.lapses_at = True, time.monotonic() + RETURN_SECONDS
+        system.used, system.tenancy.lapses_at = True, time.monotonic() + RETURN_SECONDS
         self.systems[system.name], self.untidy = system, True
         self.drain()
         self.cluster.place(main.placement, self.rivals(None))
@@ -196,13 +199,13 @@ class Catalog:
                 self.drain()
 
     @contextlib.contextmanager
-    def holding(self, system: System, then: float = LAPSE_SECONDS) -> Iterator[None]:
+    def holding(self, tenancy: Tenancy, then: float = LAPSE_SECONDS) -> Iterator[None]:
         """Keep a leased system for the length of the block, and `then` some seconds more."""
-        system.holders += 1
+        tenancy.holders += 1
         try:
             yield
         finally:
-            system.holders, system.lapses_at = system.holders - 1, time.monotonic() + then
+            tenancy.holders, tenancy.lapses_at = tenancy.holders - 1, time.monotonic() + then
 
     async def open(self, name: str, deadline: float) -> System:
         """The system, once it has been read back from disk."""
@@ -284,11 +287,11 @@ class Catalog:
 
         await self.change(commit)
 
-    async def lease(self, system: System) -> None:
+    async def lease(self, name: str, id: str) -> None:
         async def commit() -> None:
-            await asyncio.to_thread(self.find(system.name, system.id).entry.lease)
+            await asyncio.to_thread(self.find(name, id).entry.lease)
 
-        if not system.entry.leased:
+        if not self.find(name, id).entry.leased:
             await self.change(commit)
 
     async def ready(self, name: str, deadline: float) -> SystemInfo:
@@ -296,7 +299,7 @@ class Catalog:
         start = time.monotonic()
         system = await self.open(name, deadline)
         placement = system.opened[1].placement
-        with self.holding(system, RETURN_SECONDS):
+        with self.holding(system.tenancy, RETURN_SECONDS):
             await self.cluster.settle(placement, deadline)
         info = self.find(name).info()
         if info.redundancy < 0 and not placement.evicted:

@@ -1,44 +1,87 @@
-"""Adding a system, and planning one again. What they replace answers until they are ready."""
+"""Adding, updating and replanning systems. What they replace answers until they are ready."""
 
 import asyncio
 import contextlib
 from collections.abc import Callable, Coroutine
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from polylin_common.errors import NotEnoughWorkers, PolyLinError, Unavailable
 from polylin_common.records import PlanOptions
+from polylin_common.work import interruptible
+from polylin_master.cores import all_cores
 from polylin_master.gate import Pass
-from polylin_master.methods.choice import Choice
+from polylin_master.methods.choice import REFUSALS, Choice
 from polylin_master.problems import Problem
 from polylin_master.rounds.deployment import Deployment
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.commission import Commission
-from polylin_master.systems.record import Record
+from polylin_master.systems.record import Record, load
+from polylin_master.systems.stages import Stages
 from polylin_master.systems.store import Entry
 from polylin_master.systems.system import System, weight_of
 from polylin_master.threads import in_turn
 
 
 async def add(
-    catalog: Catalog, entry: Entry, problem: Problem, draft: Record, replacing: bool, admitted: Pass
+    catalog: Catalog,
+    entry: Entry,
+    problem: Problem,
+    draft: Record,
+    replacing: bool,
+    admitted: Pass,
+    stages: Stages,
 ) -> None:
-    """Find a plan for a checked upload, store it for good, and put it in service."""
-    name = draft.name
-    resources = await catalog.resources(admitted.deadline, catalog.systems.get(name))
-    choice = Choice(problem, draft.problem.method, draft.options, resources)
+    """Find a plan for a checked upload, store it for good, and put it in service.
+
+    A draft with an id has new values for the system with that id.
+    """
+    name, old = draft.name, catalog.systems.get(draft.name)
+    choice = Choice(
+        problem, draft.method, draft.options, await catalog.resources(admitted.deadline, old)
+    )
+    commission = Commission(catalog, choice, name, entry, old, admitted.memory, admitted.patience)
+    commission.stages = stages
+    if draft.id:
+        await _inherit(commission, catalog.find(name, draft.id))
 
     async def commit(record: Record, main: Deployment) -> None:
         catalog.check_name(name, replacing)
-        old = catalog.systems.get(name)
+        old = catalog.find(name, draft.id) if draft.id else catalog.systems.get(name)
         catalog.require_room(weight_of(main), old)
+        system = (
+            System(name, entry, tenancy=old.tenancy) if old and draft.id else System(name, entry)
+        )
+        if old and draft.id and old.entry.leased:
+            await asyncio.to_thread(entry.lease)
         record = replace(record, sequence=catalog.next_sequence())
         await asyncio.to_thread(entry.commit, record.to_json(), record.groups)
-        catalog.install(System(name, entry), record, main)
+        catalog.install(system, record, main)
         if old:
             await asyncio.to_thread(old.entry.remove)
 
-    await _commission(catalog, entry, draft, choice, catalog.systems.get(name), admitted, commit)
+    await _carry_out(commission, draft, admitted, commit)
+
+
+async def _inherit(commission: Commission, old: System) -> None:
+    """Start from the old values' method, and from their plan and ordering if those still hold."""
+    (record, main), choice = old.opened, commission.choice
+    # Mapped now, while no other change can have removed the files.
+    arranged = load(old.entry, record.encoding)
+    update = partial(main.method.updated, choice.problem, choice.resources.limits.memory)
+    try:
+        choice.known, same = await interruptible(
+            all_cores(choice.problem.matrix)(update), commission.memory, commission.patience
+        )
+    except REFUSALS as refusal:
+        if not choice.automatic:
+            raise
+        choice.reject(main.method.name, refusal)
+        return
+    choice.keep, choice.untried = record.reason, True
+    if same:
+        commission.precedent = main.layout.plan, arranged
 
 
 async def replan(
@@ -72,25 +115,28 @@ async def adopt(
     guess = min(system.nbytes, catalog.account.limit) // 2
     await admitted.memory.grow(guess, "planning this system", admitted.deadline)
     try:
-        await _commission(catalog, system.entry, draft, choice, making_way, admitted, commit)
+        commission = Commission(
+            catalog,
+            choice,
+            system.name,
+            system.entry,
+            making_way,
+            admitted.memory,
+            admitted.patience,
+        )
+        await _carry_out(commission, draft, admitted, commit)
     finally:
         with contextlib.suppress(PolyLinError):
             system.entry.sweep()
 
 
-async def _commission(
-    catalog: Catalog,
-    entry: Entry,
+async def _carry_out(
+    commission: Commission,
     draft: Record,
-    choice: Choice,
-    making_way: System | None,
     admitted: Pass,
     commit: Callable[[Record, Deployment], Coroutine[Any, Any, None]],
 ) -> None:
-    patience = admitted.patience
-    commission = Commission(
-        catalog, choice, draft.name, entry, making_way, admitted.memory, patience
-    )
+    catalog, choice, patience = commission.catalog, commission.choice, commission.patience
     admitted.idle = commission.lacks_workers
     main, reason = await commission.run()
     record = replace(

@@ -12,7 +12,7 @@ import numpy as np
 
 from polylin_common.account import Hold
 from polylin_common.errors import InvalidInput, NotEnoughWorkers, PlanRefused, ShardRefused
-from polylin_common.records import Comparison, PlanOptions
+from polylin_common.records import Comparison, Plan, PlanOptions
 from polylin_common.work import draw, interruptible
 from polylin_master.cluster.placement import Placement
 from polylin_master.cores import all_cores
@@ -22,11 +22,13 @@ from polylin_master.methods.choice import REFUSALS, Choice, Pick
 from polylin_master.methods.local_solves import Factored
 from polylin_master.methods.whole import WholeSolves
 from polylin_master.planning.planner import Workload
+from polylin_master.problems import Stored
 from polylin_master.refusals import Singular
 from polylin_master.rounds.deployment import Deployment, deploy
 from polylin_master.rounds.exchange import Exchange
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.record import load, save
+from polylin_master.systems.stages import Stages
 from polylin_master.systems.store import Entry
 from polylin_master.systems.system import System
 
@@ -78,6 +80,9 @@ class Commission:
     memory: Hold
     # Seconds to wait for workers or memory, each time that they are needed. Work is not counted.
     patience: float
+    # The plan of the system's earlier values, with what was arranged for it, to be tried first.
+    precedent: tuple[Plan, Stored] | None = None
+    stages: Stages = field(default_factory=lambda: Stages(0))
     evicted: list[Placement] = field(default_factory=list)
     _trying: Placement | None = None
 
@@ -116,7 +121,7 @@ class Commission:
 
     def _build(self, pick: Pick) -> Method:
         method = pick.build()
-        if self.entry is None or method is self.choice.known:
+        if self.entry is None or (method is self.choice.known and not self.choice.untried):
             return method
         derived = method.to_store()
         self.entry.discard(method.name)
@@ -135,7 +140,10 @@ class Commission:
         options = method.constrain(self.choice.options, not self.choice.automatic)
         workload = await self._work(partial(method.workload, resources.limits.memory))
         refusal: ShardRefused | None = None
+        if method.name != getattr(self.choice.known, "name", None):
+            self.precedent = None
         while True:
+            inherited = self.precedent is not None
             try:
                 deployment = await self._place(method, workload, options)
             except PlanRefused as no_plan:
@@ -146,6 +154,8 @@ class Commission:
                 await self._try(deployment, pick.trial_steps)
                 return deployment
             except ShardRefused as error:
+                if inherited:
+                    continue
                 refusal, parts = error, deployment.layout.plan.parts
                 log.info("%s: %s in %d parts: %s", self.label, method.name, parts, error)
                 workload = workload.with_parts(parts, more=bool(error.nbytes))
@@ -158,15 +168,30 @@ class Commission:
             rivals = catalog.rivals(self.making_way)
             if cluster.has_room(deployment.placement, rivals):
                 self.evicted = cluster.place(deployment.placement, rivals)
+                self.stages.placement = deployment.placement
                 return deployment
             deadline = asyncio.get_running_loop().time() + self.patience
             self.choice.resources = await catalog.resources(deadline, self.making_way)
         raise PlanRefused("other systems keep taking the workers' memory; try again")
 
     def _deploy(self, method: Method, workload: Workload, options: PlanOptions) -> Deployment:
-        plan = self.choice.resources_for(method).compare(workload, options).candidates[0].plan
+        resources, precedent, self.precedent = (
+            self.choice.resources_for(method),
+            self.precedent,
+            None,
+        )
+        if not (
+            precedent and _still_suits(precedent[0], workload, options, len(resources.workers))
+        ):
+            precedent = None
+        plan = (
+            precedent[0] if precedent else resources.compare(workload, options).candidates[0].plan
+        )
         draw(INTERFACE_COPIES * workload.layout(plan).master_work, "the interface between parts")
-        encoding, arranged = secrets.token_hex(8), method.arrange(plan)
+        encoding, arranged = (
+            secrets.token_hex(8),
+            precedent[1] if precedent else method.arrange(plan),
+        )
         if self.entry:
             save(self.entry, arranged, encoding)
         return deploy(
@@ -194,6 +219,15 @@ class Commission:
             self._trying = None
         placement.adopt_sizes()
         deployment.layout = replace(deployment.layout, plan=placement.scheme.plan)
+
+
+def _still_suits(plan: Plan, workload: Workload, options: PlanOptions, workers: int) -> bool:
+    """New values may have cost the matrix its symmetry, and so changed the shards or the depth."""
+    if plan.workers > workers or plan.depth > (
+        options.depth or options.iterations or workload.deepest
+    ):
+        return False
+    return bool(workload.own_layouts) or workload.layout(plan).plan.shard_bytes <= plan.shard_bytes
 
 
 def _next(picks: Iterator[Pick]) -> Pick:

@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 from collections.abc import AsyncIterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from polylin_common.arrays import ArraySpec
@@ -27,6 +27,7 @@ from polylin_master.systems import changes
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.commission import predict
 from polylin_master.systems.record import Record, admit_problem, uploaded, working_bytes
+from polylin_master.systems.stages import Stages
 from polylin_master.systems.store import Entry
 from polylin_master.threads import to_the_end
 
@@ -46,15 +47,31 @@ class Upload:
     dry_run: bool = False
     cluster: CostModel | None = None
     leased: bool = False
+    # The id of the system whose new values these are.
+    update: str = ""
 
 
 async def preprocess(catalog: Catalog, gate: Gate, upload: Upload) -> SystemInfo | Comparison:
-    limits = catalog.limits
+    stages = Stages(sum(spec.nbytes for spec in upload.specs))
+    if upload.request_id:
+        catalog.stages[upload.request_id] = stages
+    try:
+        return await _preprocess(catalog, gate, upload, stages)
+    finally:
+        if catalog.stages.get(upload.request_id) is stages:
+            del catalog.stages[upload.request_id]
+
+
+async def _preprocess(
+    catalog: Catalog, gate: Gate, upload: Upload, stages: Stages
+) -> SystemInfo | Comparison:
+    limits, shape = catalog.limits, None
+    if upload.update:
+        upload, shape = await _as_update(catalog, upload)
     methods.check_options(upload.problem)
     options = planner.check_options(upload.plan, limits.max_depth)
     _check_specs(upload.specs)
-    nbytes = sum(spec.nbytes for spec in upload.specs)
-    limits.require("max_upload_bytes", "the upload", nbytes)
+    limits.require("max_upload_bytes", "the upload", stages.expected)
     if len(upload.request_id) > 128:
         raise InvalidInput("a request id has at most 128 characters")
     if upload.cluster and not upload.dry_run:
@@ -74,11 +91,17 @@ async def preprocess(catalog: Catalog, gate: Gate, upload: Upload) -> SystemInfo
             await catalog.cluster.wait_for_workers(upload.deadline)
         # The timeout is for waiting, so the upload and the work on it do not count.
         patience = upload.deadline - loop.time()
-        entry = catalog.store.begin(nbytes)
+        entry = catalog.store.begin(stages.expected)
         try:
-            await _receive(entry, upload)
+            await _receive(entry, upload, stages)
             admitted.deadline = loop.time() + patience
             problem = await _admit(entry, upload, limits, admitted)
+            stages.working = True
+            if shape and (problem.rows, problem.columns) != shape:
+                raise InvalidInput(
+                    f"system {name!r} is {shape[0]} x {shape[1]}, and the update is {problem.rows} "
+                    f"x {problem.columns}; for another shape, preprocess with replace"
+                )
             admitted.deadline = loop.time() + patience
             if upload.dry_run:
                 old = catalog.systems.get(name)
@@ -87,8 +110,8 @@ async def preprocess(catalog: Catalog, gate: Gate, upload: Upload) -> SystemInfo
                 return await interruptible(partial(predict, choice), admitted.memory, patience)
             if upload.leased:
                 await to_the_end(asyncio.to_thread(entry.lease))
-            draft = Record(name, 0, upload.request_id, upload.problem, options)
-            await changes.add(catalog, entry, problem, draft, upload.replace, admitted)
+            draft = Record(name, 0, upload.request_id, upload.problem, options, id=upload.update)
+            await changes.add(catalog, entry, problem, draft, upload.replace, admitted, stages)
         except SystemExists:
             # The first attempt was still running when its repeat began.
             if _created_by(catalog, upload.request_id) != name:
@@ -98,6 +121,19 @@ async def preprocess(catalog: Catalog, gate: Gate, upload: Upload) -> SystemInfo
                 catalog.untidy = True
                 await to_the_end(asyncio.to_thread(entry.remove))
     return await catalog.ready(name, loop.time() + patience)
+
+
+async def _as_update(catalog: Catalog, upload: Upload) -> tuple[Upload, tuple[int, int]]:
+    """With the options of the system that it updates, and the shape of that."""
+    await catalog.open(upload.name, upload.deadline)
+    old = catalog.find(upload.name, upload.update)
+    has_q = any(spec.name.partition(".")[0] == "q" for spec in upload.specs)
+    if getattr(old.problem, "q", None) is not None and not has_q:
+        raise InvalidInput(f"system {old.name!r} has a Q, so its update needs one too")
+    record = old.opened[0]
+    problem = replace(record.problem, method=record.method)
+    upload = replace(upload, problem=problem, plan=record.options, replace=True, leased=False)
+    return upload, (old.problem.rows, old.problem.columns)
 
 
 def _created_by(catalog: Catalog, request_id: str) -> str | None:
@@ -142,7 +178,8 @@ async def _admit(entry: Entry, upload: Upload, limits: Limits, admitted: Pass) -
         await flushed
 
 
-async def _receive(entry: Entry, upload: Upload) -> None:
+async def _receive(entry: Entry, upload: Upload, stages: Stages) -> None:
     with entry.writer(upload.specs) as writer:
         async for chunk in upload.chunks:
             await asyncio.to_thread(writer.feed, chunk)
+            stages.received += len(chunk)

@@ -45,6 +45,8 @@ class Record:
     reason: str = ""
     # What Preprocess learnt that makes every x doubtful.
     warning: str = ""
+    # Set once it has been updated. Until then, its id is the name of its folder.
+    id: str = ""
 
     @property
     def method(self) -> str:

@@ -24,6 +24,14 @@ class Need(NamedTuple):
     plain_steps: bool = False
 
 
+@dataclass
+class Tenancy:
+    """The calls that keep a system if it is leased, and when it lapses if there are none."""
+
+    holders: int = 0
+    lapses_at: float = field(default_factory=lambda: time.monotonic() + RETURN_SECONDS)
+
+
 @dataclass(eq=False)
 class System:
     name: str
@@ -43,9 +51,7 @@ class System:
     used: bool = False
     used_at: float = 0.0
     nbytes: int = 0
-    # The calls that keep it if it is leased, and when it lapses if there are none.
-    holders: int = 0
-    lapses_at: float = field(default_factory=lambda: time.monotonic() + RETURN_SECONDS)
+    tenancy: Tenancy = field(default_factory=Tenancy)
     # Why the master could not plan it again by itself.
     unmended: str = ""
     # Of the matrix of its plain steps, once they have been computed.
@@ -53,7 +59,7 @@ class System:
 
     @property
     def id(self) -> str:
-        return self.entry.folder.name
+        return (self.record and self.record.id) or self.entry.folder.name
 
     @property
     def opened(self) -> tuple[Record, Deployment]:

@@ -31,10 +31,14 @@ async def upkeep(catalog: Catalog, solves: Gate) -> None:
 
 async def _end_leases(catalog: Catalog) -> None:
     for system in list(catalog.systems.values()):
-        if system.entry.leased and not system.holders and time.monotonic() > system.lapses_at:
+        if (
+            system.entry.leased
+            and not system.tenancy.holders
+            and time.monotonic() > system.tenancy.lapses_at
+        ):
             log.info("the lease of system %r has ended", system.name)
             try:
                 await catalog.drop(system.name, system.id)
             except PolyLinError as error:
                 log.warning("%s", error)
-                system.lapses_at = time.monotonic() + RETRY_SECONDS
+                system.tenancy.lapses_at = time.monotonic() + RETRY_SECONDS

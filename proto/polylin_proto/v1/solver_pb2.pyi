@@ -583,6 +583,7 @@ class PreprocessRequest(_message.Message):
     DRY_RUN_FIELD_NUMBER: _builtins.int
     CLUSTER_FIELD_NUMBER: _builtins.int
     LEASED_FIELD_NUMBER: _builtins.int
+    UPDATE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Chosen by the master when empty."""
     data: _builtins.bytes
@@ -596,6 +597,10 @@ class PreprocessRequest(_message.Message):
     """Compare plans and store nothing, for `cluster` if it is set."""
     leased: _builtins.bool
     """Leased from the start, so a Lease call must follow within seconds."""
+    update: _builtins.str
+    """The id of the system `name`, which is to take these values. The shape must be the same, and
+    `problem`, `plan`, `replace` and `leased` are ignored. It keeps its id.
+    """
     @_builtins.property
     def problem(self) -> Global___ProblemOptions: ...
     @_builtins.property
@@ -632,10 +637,11 @@ class PreprocessRequest(_message.Message):
         dry_run: _builtins.bool = ...,
         cluster: Global___CostModel | None = ...,
         leased: _builtins.bool = ...,
+        update: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "cluster", b"cluster", "matrix", b"matrix", "plan", b"plan", "problem", b"problem", "q", b"q", "timeout", b"timeout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "arrays", b"arrays", "cluster", b"cluster", "data", b"data", "dry_run", b"dry_run", "leased", b"leased", "matrix", b"matrix", "name", b"name", "plan", b"plan", "problem", b"problem", "q", b"q", "replace", b"replace", "request_id", b"request_id", "timeout", b"timeout"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "arrays", b"arrays", "cluster", b"cluster", "data", b"data", "dry_run", b"dry_run", "leased", b"leased", "matrix", b"matrix", "name", b"name", "plan", b"plan", "problem", b"problem", "q", b"q", "replace", b"replace", "request_id", b"request_id", "timeout", b"timeout", "update", b"update"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__timeout: _TypeAlias = _typing.Literal["timeout"]  # noqa: Y015
     _WhichOneofArgType__timeout: _TypeAlias = _typing.Literal["_timeout", b"_timeout"]  # noqa: Y015
@@ -668,6 +674,53 @@ class PreprocessResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PreprocessResponse: _TypeAlias = PreprocessResponse  # noqa: Y015
+
+@_typing.final
+class DescribePreprocessRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    request_id: _builtins.str
+    def __init__(
+        self,
+        *,
+        request_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["request_id", b"request_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DescribePreprocessRequest: _TypeAlias = DescribePreprocessRequest  # noqa: Y015
+
+@_typing.final
+class DescribePreprocessResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STAGE_FIELD_NUMBER: _builtins.int
+    SHARE_FIELD_NUMBER: _builtins.int
+    stage: _builtins.str
+    """"uploading", "waiting", "planning", "sending shards" or "factoring". Empty if there is no
+    such call.
+    """
+    share: _builtins.float
+    """The part of that stage which is done, where that is known."""
+    def __init__(
+        self,
+        *,
+        stage: _builtins.str = ...,
+        share: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_share", b"_share", "share", b"share"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_share", b"_share", "share", b"share", "stage", b"stage"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__share: _TypeAlias = _typing.Literal["share"]  # noqa: Y015
+    _WhichOneofArgType__share: _TypeAlias = _typing.Literal["_share", b"_share"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__share) -> _WhichOneofReturnType__share | None: ...
+
+Global___DescribePreprocessResponse: _TypeAlias = DescribePreprocessResponse  # noqa: Y015
 
 @_typing.final
 class SolveOptions(_message.Message):

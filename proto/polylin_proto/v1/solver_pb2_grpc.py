@@ -40,6 +40,11 @@ class SolverStub:
                 request_serializer=polylin__proto_dot_v1_dot_solver__pb2.PreprocessRequest.SerializeToString,
                 response_deserializer=polylin__proto_dot_v1_dot_solver__pb2.PreprocessResponse.FromString,
                 _registered_method=True)
+        self.DescribePreprocess = channel.unary_unary(
+                '/polylin.v1.Solver/DescribePreprocess',
+                request_serializer=polylin__proto_dot_v1_dot_solver__pb2.DescribePreprocessRequest.SerializeToString,
+                response_deserializer=polylin__proto_dot_v1_dot_solver__pb2.DescribePreprocessResponse.FromString,
+                _registered_method=True)
         self.Solve = channel.unary_unary(
                 '/polylin.v1.Solver/Solve',
                 request_serializer=polylin__proto_dot_v1_dot_solver__pb2.SolveRequest.SerializeToString,
@@ -104,6 +109,13 @@ class SolverServicer:
     def Preprocess(self, request_iterator, context):
         """Stores a problem, plans it and sends the workers their shards. A small problem is one message
         with `matrix` filled in. A large one announces `arrays` and sends them as `data`.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def DescribePreprocess(self, request, context):
+        """Tells how far a Preprocess call has got.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -190,6 +202,11 @@ def add_SolverServicer_to_server(servicer, server):
                     request_deserializer=polylin__proto_dot_v1_dot_solver__pb2.PreprocessRequest.FromString,
                     response_serializer=polylin__proto_dot_v1_dot_solver__pb2.PreprocessResponse.SerializeToString,
             ),
+            'DescribePreprocess': grpc.unary_unary_rpc_method_handler(
+                    servicer.DescribePreprocess,
+                    request_deserializer=polylin__proto_dot_v1_dot_solver__pb2.DescribePreprocessRequest.FromString,
+                    response_serializer=polylin__proto_dot_v1_dot_solver__pb2.DescribePreprocessResponse.SerializeToString,
+            ),
             'Solve': grpc.unary_unary_rpc_method_handler(
                     servicer.Solve,
                     request_deserializer=polylin__proto_dot_v1_dot_solver__pb2.SolveRequest.FromString,
@@ -274,6 +291,33 @@ class Solver:
             '/polylin.v1.Solver/Preprocess',
             polylin__proto_dot_v1_dot_solver__pb2.PreprocessRequest.SerializeToString,
             polylin__proto_dot_v1_dot_solver__pb2.PreprocessResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DescribePreprocess(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/polylin.v1.Solver/DescribePreprocess',
+            polylin__proto_dot_v1_dot_solver__pb2.DescribePreprocessRequest.SerializeToString,
+            polylin__proto_dot_v1_dot_solver__pb2.DescribePreprocessResponse.FromString,
             options,
             channel_credentials,
             insecure,

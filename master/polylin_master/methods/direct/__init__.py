@@ -19,6 +19,7 @@ from polylin_master.methods.direct.fill import Fill
 from polylin_master.methods.direct.parts import Parts
 from polylin_master.methods.direct.probe import probe
 from polylin_master.methods.local_solves import Factored, plan_of_copies
+from polylin_master.numerics import within_pattern
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
@@ -66,6 +67,12 @@ class Direct(Factored):
         seconds = SECONDS_PER_NONZERO * problem.matrix.nnz + SECONDS_PER_ROW * problem.rows
         seconds += SECONDS_PER_ENTRY * whole.entries + SECONDS_PER_FLOP * whole.flops * complexity
         return Forecast(seconds, method.workload(memory), lambda: method, factors=True)
+
+    def updated(self, problem: Problem, memory: int) -> tuple[Self, bool]:
+        same = problem.sparse and within_pattern(problem.matrix, self.problem.matrix)
+        if same and (derived := ordering.reanalyse(problem.matrix, self._derived)):
+            return type(self)(problem, derived), True
+        return self.build(problem, memory), False
 
     def workload(self, memory: int) -> Workload:
         size, item = self.problem.rows, self.problem.dtype.itemsize

@@ -40,6 +40,15 @@ def analyse(matrix: Any) -> Stored:
     return derived | {"levels": fill.survey(graph_of(_matched(matrix, derived)))}
 
 
+def reanalyse(matrix: Any, earlier: Stored) -> Stored | None:
+    """The same for new values in an old pattern. None if their pivots must lie elsewhere."""
+    kept = {name: np.array(earlier[name]) for name in ("match", "levels") if name in earlier}
+    if 2 * np.count_nonzero(_matched(matrix, kept).diagonal()) <= matrix.shape[0]:
+        return None
+    left, right = equilibrate(matrix)
+    return {"left": left, "right": right, **kept}
+
+
 def _match(matrix: Any) -> Array:
     """For each column, the row to put on its diagonal, so that large entries land there."""
     costs = sparse.csr_array(abs(matrix).T)

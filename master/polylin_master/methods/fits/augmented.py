@@ -76,6 +76,11 @@ class Augmented(Factored):
     def advice(self) -> str:
         return f"the columns are too nearly dependent for sparse factors; {USE_QR}"
 
+    def updated(self, problem: Problem, memory: int) -> tuple[Self, bool]:
+        assert isinstance(problem, LeastSquares)
+        direct, same = self._direct.updated(_square(problem), memory)
+        return type(self)(problem, direct.to_store()), same
+
     def workload(self, memory: int) -> Workload:
         return self._direct.workload(memory)
 

@@ -1,0 +1,114 @@
+"""Inputs whose rows or columns have names: pandas, NetworkX, and what `polylin.files` reads.
+
+Neither library is imported unless one of its objects was passed.
+"""
+
+import sys
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from polylin_common.arrays import Array
+from polylin_common.errors import InvalidInput
+
+Names = Sequence[Hashable]
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The names of the entries of y and of x, where the input had any."""
+
+    rows: Names | None = None
+    columns: Names | None = None
+
+
+def _is(value: Any, module: str, *classes: str) -> bool:
+    loaded = sys.modules.get(module)
+    return loaded is not None and isinstance(value, tuple(getattr(loaded, c) for c in classes))
+
+
+def is_graph(value: Any) -> bool:
+    return _is(value, "networkx", "Graph") or _is(value, "polylin.files.graph", "Graph")
+
+
+def unlabelled(name: str, value: Any) -> tuple[Any, Labels]:
+    """The numbers, in a form that NumPy or SciPy knows, and the names."""
+    if _is(value, "pandas", "DataFrame"):
+        return _from_pandas(name, value), Labels(value.index, value.columns)
+    if _is(value, "pandas", "Series"):
+        return _from_pandas(name, value.to_frame())[:, 0], Labels(value.index)
+    if _is(value, "polylin.files.table", "Table"):
+        return value.values, Labels(None, value.names)
+    if _is(value, "polylin.files.graph", "Graph"):
+        return value.adjacency, Labels(value.nodes, value.nodes)
+    if _is(value, "networkx", "Graph"):
+        if not (nodes := list(value)):
+            raise InvalidInput("the graph has no nodes")
+        try:
+            matrix = sys.modules["networkx"].to_scipy_sparse_array(value, nodes, float)
+        except (TypeError, ValueError) as error:
+            raise InvalidInput(f"the weights of the graph must be numbers: {error}") from None
+        return matrix, Labels(nodes, nodes)
+    return value, Labels()
+
+
+def _from_pandas(name: str, frame: Any) -> Array:
+    # A categorical column is of the kind of its categories.
+    kinds = [
+        getattr(getattr(each, "categories", None), "dtype", each).kind for each in frame.dtypes
+    ]
+    for label, dtype, kind in zip(frame.columns, frame.dtypes, kinds, strict=True):
+        if kind not in "biufc":
+            which = f"column {label!r} of {name}" if len(kinds) > 1 else name
+            raise InvalidInput(f"{which} must hold numbers, not {dtype}; drop or encode it")
+    values = frame.to_numpy(complex if "c" in kinds else float, na_value=np.nan)
+    if (missing := np.isnan(values)).any():
+        row, column = np.argwhere(missing)[0]
+        place = f"row {frame.index[row]!r}" + f", column {frame.columns[column]!r}" * (
+            len(kinds) > 1
+        )
+        raise InvalidInput(f"{name} has a missing value (NaN) in {place}; fill or drop it")
+    return values
+
+
+def in_order(name: str, value: Any, names: Names | None, size: int, by_node: bool) -> Any:
+    """A vector that may be given by name, in the order of the system's own `names`.
+
+    Only a graph's nodes may be left out, and only for them does a Series go by its index.
+    """
+    series = _is(value, "pandas", "Series")
+    if series and by_node and names is not None and not _is(names, "pandas", "Index"):
+        if not value.index.is_unique:
+            raise InvalidInput(f"{name} names a node twice")
+        value = dict(zip(value.index, unlabelled(name, value)[0], strict=True))
+    if not isinstance(value, Mapping):
+        numbers, own = unlabelled(name, value)
+        if _is(names, "pandas", "Index") and _is(own.rows, "pandas", "Index"):
+            _warn_if_shuffled(name, own.rows, names)
+        return numbers
+    places = {label: place for place, label in enumerate(range(size) if names is None else names)}
+    if len(places) < size:
+        raise InvalidInput(f"{name} cannot be given by name, as the system's names repeat")
+    for label in (label for label in value if label not in places):
+        known = ", ".join(map(repr, list(places)[:4]))
+        raise InvalidInput(f"{name} has an entry for {label!r}, but the names are {known}, ...")
+    if not by_node and len(value) < size:
+        raise InvalidInput(f"{name} has no entry for {next(n for n in places if n not in value)!r}")
+    given = np.array(list(value.values()))
+    if given.dtype.kind not in "biufc":
+        raise InvalidInput(f"the entries of {name} must be numbers")
+    vector = np.zeros((size, *given.shape[1:]), np.result_type(given, float))
+    vector[[places[label] for label in value]] = given
+    return vector
+
+
+def _warn_if_shuffled(name: str, given: Any, own: Any) -> None:
+    if len(given) == len(own) and not given.equals(own) and given.isin(own).all():
+        warnings.warn(
+            f"{name} has the matrix's index in another order, and is taken as it stands; "
+            "reindex it, or pass its values",
+            stacklevel=5,
+        )

@@ -1,0 +1,75 @@
+"""Sending a problem to the master, and following what becomes of it."""
+
+import contextlib
+import secrets
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from polylin.bars import bar
+from polylin.connection import Connection
+from polylin.inputs import MatrixUpload
+from polylin.labels import Labels, is_graph
+from polylin.problems import Linear, PageRank, Problem
+from polylin_common.errors import PolyLinError
+from polylin_common.frames import frames
+from polylin_common.records import ProblemOptions
+from polylin_common.wire import to_message
+from polylin_proto.v1 import solver_pb2 as pb
+
+POLL_SECONDS = 0.1
+# True draws a bar. A function is given the stage, and the share of it that is done or None.
+StageProgress = Callable[[str, float | None], object] | bool | None
+
+
+def as_problem(given: Any) -> Problem:
+    return given if isinstance(given, Problem) else (PageRank if is_graph(given) else Linear)(given)
+
+
+def upload(
+    connection: Connection,
+    options: ProblemOptions,
+    matrices: dict[str, Any],
+    timeout: float,
+    progress: StageProgress = None,
+    **fields: Any,
+) -> tuple[pb.PreprocessResponse, Labels]:
+    """`fields` are those of the request."""
+    arrays, request_id = MatrixUpload(matrices), secrets.token_hex(16)
+    fields |= {"problem": to_message(pb.ProblemOptions, options), "request_id": request_id}
+    fields["arrays"] = [spec.to_message() for spec in arrays.specs]
+    labels, nbytes = arrays.labels, sum(spec.nbytes for spec in arrays.specs)
+    if options.intercept and labels.columns is not None:
+        first = "(intercept)" if "intercept" in labels.columns else "intercept"
+        labels = replace(labels, columns=(first, *labels.columns))
+
+    def attempt(left: float) -> pb.PreprocessResponse:
+        first = pb.PreprocessRequest(timeout=left, **fields)
+        return connection.upload("Preprocess", frames(first, arrays.panels()), nbytes)
+
+    with _followed(connection, request_id, progress) if progress else contextlib.nullcontext():
+        return connection.retrying(attempt, timeout), labels
+
+
+@contextlib.contextmanager
+def _followed(connection: Connection, request_id: str, progress: StageProgress) -> Iterator[None]:
+    over, request = threading.Event(), pb.DescribePreprocessRequest(request_id=request_id)
+
+    def follow(show: Callable[[str, float | None], object]) -> None:
+        show("uploading", 0.0)
+        while not over.wait(POLL_SECONDS):
+            # The call itself reports whatever is wrong, and an older master cannot tell.
+            with contextlib.suppress(PolyLinError):
+                found = connection.once("DescribePreprocess", request, 1.0)
+                if found.stage:
+                    show(found.stage, found.share if found.HasField("share") else None)
+
+    with contextlib.nullcontext(progress) if callable(progress) else bar(always=True) as show:
+        follower = threading.Thread(target=follow, args=[show], daemon=True)
+        follower.start()
+        try:
+            yield
+        finally:
+            over.set()
+            follower.join()
