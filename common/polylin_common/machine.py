@@ -14,7 +14,9 @@ from pathlib import Path
 
 def memory_limit(root: Path = Path("/")) -> int:
     """The smallest of physical memory and the limits on this cgroup and its ancestors."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
     for group in _control_groups(root, "memory"):
         texts = (_read(group / name) for name in ("memory.max", "memory.limit_in_bytes"))
         limits += [int(text) for text in texts if text.isdecimal()]
@@ -56,6 +58,13 @@ def usable_cores() -> int:
 def host_id() -> str:
     """Equal for containers on one machine, whose host names differ."""
     return _read(Path("/proc/sys/kernel/random/boot_id")) or socket.gethostname()
+
+
+def use_blas_threads(count: int) -> None:
+    """Call this before NumPy is imported. OpenBLAS would ignore a container's quota."""
+    for library in ("OPENBLAS", "OMP", "MKL"):
+        os.environ[f"{library}_NUM_THREADS"] = str(count)
+    os.environ["VECLIB_MAXIMUM_THREADS"] = str(count)
 
 
 def keep_freed_buffers() -> None:

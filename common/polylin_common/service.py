@@ -9,9 +9,10 @@ import logging
 import os
 import signal
 import socket
-from collections.abc import AsyncIterator, Mapping
+import sys
+from collections.abc import AsyncIterator, Coroutine, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -114,6 +115,17 @@ async def serving(
         # No grace: streams never end by themselves, and callers repeat what was cut short.
         await asyncio.gather(*(each.stop(None) for each in servers))
         log.info("stopped")
+
+
+def run(service: Coroutine[Any, Any, None]) -> NoReturn:
+    """Run a service as the whole of this process."""
+    import uvloop
+
+    uvloop.new_event_loop().run_until_complete(service)
+    # A thread may be deep in a factorization that nobody wants now, and cannot be interrupted.
+    logging.shutdown()
+    sys.stdout.flush()
+    os._exit(0)
 
 
 def _bind(

@@ -177,14 +177,14 @@ def test_a_local_cluster_ends_with_the_last_reference_to_it_or_its_systems():
 import gc, psutil, polylin
 gc.disable()
 system = polylin.local(1).preprocess([[2.0]])
-print(round(system.solve([6]).x[0]), len(psutil.Process().children()))
+print(round(system.solve([6]).x[0]), len(psutil.Process().children(True)))
 del system
 print(len(psutil.Process().children()))
 """
     done = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, env=clean_environment()
     )
-    assert (done.stdout.split(), done.stderr) == (["3", "2", "0"], "")
+    assert (done.stdout.split(), done.stderr) == (["3", "3", "0"], "")
 
 
 def test_neither_pandas_nor_networkx_is_imported_unasked():

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import polylin
+from polylin.launch import Launch
 from polylin_common.errors import InvalidInput
 from polylin_common.records import DEFAULT_TIMEOUT, SolveOptions
 from polylin_common.units import parse_bytes
@@ -91,14 +92,16 @@ class Where(Master):
     ] = None
     system: Annotated[str | None, _cluster("Use a system that the master already has.")] = None
 
-    def open(self, local_default: int = 4) -> "Cluster":
+    def prepare(self, local_default: int = 4) -> Callable[[], "Cluster"]:
+        """What opens the cluster. A local one starts now, while the command reads its input."""
         if self.local and self.master and self.master != os.environ.get("POLYLIN_MASTER"):
             raise InvalidInput("give either --master or --local")
         if self.local and self.system:
             raise InvalidInput("--system needs a running master, not --local")
         if not self.local and (self.master or self.system):
-            return self.connect()
-        return polylin.local(self.local or local_default)
+            return self.connect
+        launch = Launch(workers := self.local or local_default)
+        return lambda: polylin.LocalCluster(workers, None, None, launch)
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ def plan(
     options = planning.options()
     problem: Any = matrix and polylin.Linear(read_matrix(matrix, reading), method)
     # The planner lives in the master, which needs no workers to plan for described ones.
-    with where.open(local_default=0) as cluster:
+    with where.prepare(local_default=0)() as cluster:
         problem = cluster.system(where.system) if where.system else problem
         comparison = cluster.plan(problem, size=size, symmetric=symmetric, cluster=model, **options)
     if as_json:

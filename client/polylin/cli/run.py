@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from polylin import Cluster, Result, System
 
 
-@dataclass(frozen=True)
+@dataclass
 class Run:
     where: Where
     planning: Planning
@@ -36,6 +36,7 @@ class Run:
         self.planning.options()
         if self.where.system and self.planning != Planning(iterations=self.planning.iterations):
             raise InvalidInput("a stored system has its plan; change it with `polylin replan`")
+        self._open = self.where.prepare()
         if self.reporting.output:
             polylin.files.check_output(self.reporting.output)
         if self.reporting.plot:
@@ -60,7 +61,7 @@ class Run:
         quietly = warnings.catch_warnings(action="ignore", category=polylin.AccuracyWarning)
         with quietly, bar() as show:
             show("reaching the cluster")
-            with self.where.open() as cluster, self._system(cluster, problem, show) as system:
+            with self._open() as cluster, self._system(cluster, problem, show) as system:
                 if reporting.error_bound is not None:
                     prediction = system.predict_iterations(y, error=reporting.error_bound)
                     facts["prediction"] = dataclasses.asdict(prediction)

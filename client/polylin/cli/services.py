@@ -2,16 +2,15 @@
 
 import dataclasses
 import logging
-import os
 import sys
-from collections.abc import Coroutine
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from polylin.cli.options import DEFAULT_MASTER, flags, token_from
+from polylin_common import machine
 from polylin_common.errors import InvalidInput, Unavailable
 from polylin_common.units import parse_bytes
 
@@ -45,10 +44,9 @@ class Service:
 
     def start(self, listen: str, metrics: str) -> "Endpoints":
         """Set the process up. This must come before anything imports NumPy."""
-        # OpenBLAS ignores container quotas, and reads these only when it is loaded.
-        for library in ("OPENBLAS", "OMP", "MKL"):
-            os.environ[f"{library}_NUM_THREADS"] = str(self.threads)
-        os.environ["VECLIB_MAXIMUM_THREADS"] = str(self.threads)
+        if sys.platform == "win32":
+            raise Unavailable("the services need Linux; only the client runs here")
+        machine.use_blas_threads(self.threads)
         level = logging.getLevelNamesMapping().get(self.log_level.upper())
         if level is None:
             raise InvalidInput(f"there is no log level {self.log_level!r}")
@@ -175,6 +173,7 @@ def master(
     endpoints = service.start(listen, metrics)
 
     from polylin_common.security import Security
+    from polylin_common.service import run
     from polylin_master.limits import Limits
     from polylin_master.server import serve
 
@@ -182,7 +181,7 @@ def master(
     tls = (access.worker_tls_ca, access.worker_tls_cert, access.worker_tls_key)
     security = Security(token, *tls, access.worker_tls_name)
     targets = workers.replace(",", " ").split()
-    _run(
+    run(
         serve(
             endpoints,
             targets,
@@ -221,6 +220,7 @@ def worker(
     """Run a worker, which holds shards and multiplies by them."""
     endpoints = service.start(listen or "127.0.0.1:7071", metrics)
 
+    from polylin_common.service import run
     from polylin_worker.server import serve
 
     master = joining.master(endpoints.security)
@@ -229,17 +229,7 @@ def worker(
 
         endpoints = dataclasses.replace(endpoints, listen=listening_for(master[0]))
     room, total = (None if size is None else parse_bytes(size) for size in (memory, total_memory))
-    _run(serve(endpoints, room, service.threads, parse_bytes(max_vector_bytes), total, master))
-
-
-def _run(service: Coroutine[Any, Any, None]) -> None:
-    import uvloop
-
-    uvloop.new_event_loop().run_until_complete(service)
-    # A thread may be deep in a factorization that nobody wants now, and cannot be interrupted.
-    logging.shutdown()
-    sys.stdout.flush()
-    os._exit(0)
+    run(serve(endpoints, room, service.threads, parse_bytes(max_vector_bytes), total, master))
 
 
 def health(
