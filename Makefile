@@ -3,10 +3,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 PROTOS := $(wildcard proto/polylin_proto/v1/*.proto)
-PROTOC = PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc --proto_path=proto \
+FLOORS := .venv/floors/bin
+PROTOC = PATH="$(CURDIR)/$(FLOORS):$$PATH" $(FLOORS)/python -m grpc_tools.protoc --proto_path=proto \
 	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) $(PROTOS)
 
-.PHONY: demo test lint proto chaos test-operation test-deploy bench
+.PHONY: demo test lint proto chaos test-floors test-operation test-deploy bench
 
 demo: .venv/has-plot
 	$(BIN)/polylin demo
@@ -16,11 +17,14 @@ test: .venv/has-dev
 	@$(BIN)/python -m compileall -q client common master proto worker
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore tests/,chaos deploy operation)
 
+test-floors: .venv/floors/ready
+	$(FLOORS)/pytest --numprocesses 2 $(addprefix tests/services/test_,cli.py local.py solve.py update.py)
+
 # These mostly wait for timeouts, so more of them run at once.
 test-operation: .venv/has-dev
 	$(BIN)/pytest --numprocesses 3 tests/chaos tests/operation
 
-lint: .venv/has-dev
+lint: .venv/has-dev .venv/floors/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -29,7 +33,7 @@ lint: .venv/has-dev
 	fresh=$$(mktemp -d) && trap 'rm -r "$$fresh"' EXIT && $(call PROTOC,$$fresh) && \
 	diff --recursive --exclude='*.proto' --exclude='__*' $$fresh/polylin_proto/v1 proto/polylin_proto/v1
 
-proto: .venv/has-dev
+proto: .venv/floors/ready
 	$(call PROTOC,proto)
 
 chaos: .venv/has-dev
@@ -43,6 +47,12 @@ bench: .venv/has-plot .venv/has-bench
 
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) '.[$*]'
+	@touch $@
+
+.venv/floors/ready: pyproject.toml | $(BIN)/pip
+	$(PYTHON) -m venv --clear $(@D)
+	sed -n '/^dependencies/,/^]/s/^ *"\([a-z-]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml >$(@D)/floors.txt
+	$(FLOORS)/pip install --quiet --constraint $(@D)/floors.txt --editable '.[floors,plot]'
 	@touch $@
 
 $(BIN)/pip:

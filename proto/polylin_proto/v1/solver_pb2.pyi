@@ -3,1477 +3,1268 @@
 isort:skip_file
 """
 
-from collections import abc as _abc
-from google.protobuf import descriptor as _descriptor
-from google.protobuf import message as _message
-from google.protobuf.internal import containers as _containers
-from polylin_proto.v1 import array_pb2 as _array_pb2
-import builtins as _builtins
-import sys
-import typing as _typing
+import builtins
+import collections.abc
+import google.protobuf.descriptor
+import google.protobuf.internal.containers
+import google.protobuf.message
+import polylin_proto.v1.array_pb2
+import typing
 
-if sys.version_info >= (3, 11):
-    from typing import TypeAlias as _TypeAlias, Never as _Never
-else:
-    from typing_extensions import TypeAlias as _TypeAlias, Never as _Never
+DESCRIPTOR: google.protobuf.descriptor.FileDescriptor
 
-DESCRIPTOR: _descriptor.FileDescriptor
-
-@_typing.final
-class Matrix(_message.Message):
+@typing.final
+class Matrix(google.protobuf.message.Message):
     """A real matrix as plain numbers: dense and row by row, or sparse with a zero-based row and column
     index for each value.
     """
 
-    DESCRIPTOR: _descriptor.Descriptor
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    ROWS_FIELD_NUMBER: _builtins.int
-    COLUMNS_FIELD_NUMBER: _builtins.int
-    VALUES_FIELD_NUMBER: _builtins.int
-    ROW_INDICES_FIELD_NUMBER: _builtins.int
-    COLUMN_INDICES_FIELD_NUMBER: _builtins.int
-    rows: _builtins.int
-    columns: _builtins.int
-    @_builtins.property
-    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
-    @_builtins.property
-    def row_indices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
-    @_builtins.property
-    def column_indices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    ROWS_FIELD_NUMBER: builtins.int
+    COLUMNS_FIELD_NUMBER: builtins.int
+    VALUES_FIELD_NUMBER: builtins.int
+    ROW_INDICES_FIELD_NUMBER: builtins.int
+    COLUMN_INDICES_FIELD_NUMBER: builtins.int
+    rows: builtins.int
+    columns: builtins.int
+    @property
+    def values(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]: ...
+    @property
+    def row_indices(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.int]: ...
+    @property
+    def column_indices(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.int]: ...
     def __init__(
         self,
         *,
-        rows: _builtins.int = ...,
-        columns: _builtins.int = ...,
-        values: _abc.Iterable[_builtins.float] | None = ...,
-        row_indices: _abc.Iterable[_builtins.int] | None = ...,
-        column_indices: _abc.Iterable[_builtins.int] | None = ...,
+        rows: builtins.int = ...,
+        columns: builtins.int = ...,
+        values: collections.abc.Iterable[builtins.float] | None = ...,
+        row_indices: collections.abc.Iterable[builtins.int] | None = ...,
+        column_indices: collections.abc.Iterable[builtins.int] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["column_indices", b"column_indices", "columns", b"columns", "row_indices", b"row_indices", "rows", b"rows", "values", b"values"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["column_indices", b"column_indices", "columns", b"columns", "row_indices", b"row_indices", "rows", b"rows", "values", b"values"]) -> None: ...
 
-Global___Matrix: _TypeAlias = Matrix  # noqa: Y015
+global___Matrix = Matrix
 
-@_typing.final
-class ProblemOptions(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class ProblemOptions(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    KIND_FIELD_NUMBER: _builtins.int
-    METHOD_FIELD_NUMBER: _builtins.int
-    RIDGE_FIELD_NUMBER: _builtins.int
-    INTERCEPT_FIELD_NUMBER: _builtins.int
-    DAMPING_FIELD_NUMBER: _builtins.int
-    kind: _builtins.str
+    KIND_FIELD_NUMBER: builtins.int
+    METHOD_FIELD_NUMBER: builtins.int
+    RIDGE_FIELD_NUMBER: builtins.int
+    INTERCEPT_FIELD_NUMBER: builtins.int
+    DAMPING_FIELD_NUMBER: builtins.int
+    kind: builtins.str
     """"linear" (the default), "iteration", "least-squares" or "pagerank"."""
-    method: _builtins.str
+    method: builtins.str
     """For "linear": "auto" (the default), "direct", "inverse", "low-rank", "multigrid",
     "jacobi", "gauss-seidel" or "gradient". For "least-squares": "auto", "inverse", "direct" or
     "gradient". For "pagerank": "auto", "sweeps" or "power".
     """
-    ridge: _builtins.float
+    ridge: builtins.float
     """For "least-squares"."""
-    intercept: _builtins.bool
-    damping: _builtins.float
+    intercept: builtins.bool
+    damping: builtins.float
     """For "pagerank"; 0.85 by default."""
     def __init__(
         self,
         *,
-        kind: _builtins.str | None = ...,
-        method: _builtins.str | None = ...,
-        ridge: _builtins.float | None = ...,
-        intercept: _builtins.bool | None = ...,
-        damping: _builtins.float | None = ...,
+        kind: builtins.str | None = ...,
+        method: builtins.str | None = ...,
+        ridge: builtins.float | None = ...,
+        intercept: builtins.bool | None = ...,
+        damping: builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_damping", b"_damping", "_intercept", b"_intercept", "_kind", b"_kind", "_method", b"_method", "_ridge", b"_ridge", "damping", b"damping", "intercept", b"intercept", "kind", b"kind", "method", b"method", "ridge", b"ridge"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_damping", b"_damping", "_intercept", b"_intercept", "_kind", b"_kind", "_method", b"_method", "_ridge", b"_ridge", "damping", b"damping", "intercept", b"intercept", "kind", b"kind", "method", b"method", "ridge", b"ridge"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__damping: _TypeAlias = _typing.Literal["damping"]  # noqa: Y015
-    _WhichOneofArgType__damping: _TypeAlias = _typing.Literal["_damping", b"_damping"]  # noqa: Y015
-    _WhichOneofReturnType__intercept: _TypeAlias = _typing.Literal["intercept"]  # noqa: Y015
-    _WhichOneofArgType__intercept: _TypeAlias = _typing.Literal["_intercept", b"_intercept"]  # noqa: Y015
-    _WhichOneofReturnType__kind: _TypeAlias = _typing.Literal["kind"]  # noqa: Y015
-    _WhichOneofArgType__kind: _TypeAlias = _typing.Literal["_kind", b"_kind"]  # noqa: Y015
-    _WhichOneofReturnType__method: _TypeAlias = _typing.Literal["method"]  # noqa: Y015
-    _WhichOneofArgType__method: _TypeAlias = _typing.Literal["_method", b"_method"]  # noqa: Y015
-    _WhichOneofReturnType__ridge: _TypeAlias = _typing.Literal["ridge"]  # noqa: Y015
-    _WhichOneofArgType__ridge: _TypeAlias = _typing.Literal["_ridge", b"_ridge"]  # noqa: Y015
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__damping) -> _WhichOneofReturnType__damping | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__intercept) -> _WhichOneofReturnType__intercept | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__kind) -> _WhichOneofReturnType__kind | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__method) -> _WhichOneofReturnType__method | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__ridge) -> _WhichOneofReturnType__ridge | None: ...
+    def HasField(self, field_name: typing.Literal["_damping", b"_damping", "_intercept", b"_intercept", "_kind", b"_kind", "_method", b"_method", "_ridge", b"_ridge", "damping", b"damping", "intercept", b"intercept", "kind", b"kind", "method", b"method", "ridge", b"ridge"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_damping", b"_damping", "_intercept", b"_intercept", "_kind", b"_kind", "_method", b"_method", "_ridge", b"_ridge", "damping", b"damping", "intercept", b"intercept", "kind", b"kind", "method", b"method", "ridge", b"ridge"]) -> None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_damping", b"_damping"]) -> typing.Literal["damping"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_intercept", b"_intercept"]) -> typing.Literal["intercept"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_kind", b"_kind"]) -> typing.Literal["kind"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_method", b"_method"]) -> typing.Literal["method"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_ridge", b"_ridge"]) -> typing.Literal["ridge"] | None: ...
 
-Global___ProblemOptions: _TypeAlias = ProblemOptions  # noqa: Y015
+global___ProblemOptions = ProblemOptions
 
-@_typing.final
-class PlanOptions(_message.Message):
+@typing.final
+class PlanOptions(google.protobuf.message.Message):
     """What is left unset is the planner's choice."""
 
-    DESCRIPTOR: _descriptor.Descriptor
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SCHEME_FIELD_NUMBER: _builtins.int
-    DEPTH_FIELD_NUMBER: _builtins.int
-    STRAGGLERS_FIELD_NUMBER: _builtins.int
-    SPLITS_FIELD_NUMBER: _builtins.int
-    PARTS_FIELD_NUMBER: _builtins.int
-    WORKERS_FIELD_NUMBER: _builtins.int
-    ITERATIONS_FIELD_NUMBER: _builtins.int
-    MAX_SHARD_BYTES_FIELD_NUMBER: _builtins.int
-    SOLVES_FIELD_NUMBER: _builtins.int
-    scheme: _builtins.str
+    SCHEME_FIELD_NUMBER: builtins.int
+    DEPTH_FIELD_NUMBER: builtins.int
+    STRAGGLERS_FIELD_NUMBER: builtins.int
+    SPLITS_FIELD_NUMBER: builtins.int
+    PARTS_FIELD_NUMBER: builtins.int
+    WORKERS_FIELD_NUMBER: builtins.int
+    ITERATIONS_FIELD_NUMBER: builtins.int
+    MAX_SHARD_BYTES_FIELD_NUMBER: builtins.int
+    SOLVES_FIELD_NUMBER: builtins.int
+    scheme: builtins.str
     """"auto" (the default), "polylin", "replicated" or "baseline"."""
-    depth: _builtins.int
+    depth: builtins.int
     """Steps per round."""
-    stragglers: _builtins.int
+    stragglers: builtins.int
     """Workers that may be missing from any round; 1 by default."""
-    parts: _builtins.int
+    parts: builtins.int
     """For "replicated": the number of row parts, or of the parts that "direct" factors."""
-    workers: _builtins.int
+    workers: builtins.int
     """The most workers to use; the rest are spares."""
-    iterations: _builtins.int
+    iterations: builtins.int
     """Tells the planner that solves will run exactly this many steps."""
-    max_shard_bytes: _builtins.int
-    solves: _builtins.int
+    max_shard_bytes: builtins.int
+    solves: builtins.int
     """The solves expected, over which "auto" spreads a method's set-up; 100 by default."""
-    @_builtins.property
-    def splits(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+    @property
+    def splits(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.int]:
         """For "polylin": the split of each pair of steps."""
 
     def __init__(
         self,
         *,
-        scheme: _builtins.str | None = ...,
-        depth: _builtins.int | None = ...,
-        stragglers: _builtins.int | None = ...,
-        splits: _abc.Iterable[_builtins.int] | None = ...,
-        parts: _builtins.int | None = ...,
-        workers: _builtins.int | None = ...,
-        iterations: _builtins.int | None = ...,
-        max_shard_bytes: _builtins.int | None = ...,
-        solves: _builtins.int | None = ...,
+        scheme: builtins.str | None = ...,
+        depth: builtins.int | None = ...,
+        stragglers: builtins.int | None = ...,
+        splits: collections.abc.Iterable[builtins.int] | None = ...,
+        parts: builtins.int | None = ...,
+        workers: builtins.int | None = ...,
+        iterations: builtins.int | None = ...,
+        max_shard_bytes: builtins.int | None = ...,
+        solves: builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "_iterations", b"_iterations", "_max_shard_bytes", b"_max_shard_bytes", "_parts", b"_parts", "_scheme", b"_scheme", "_solves", b"_solves", "_stragglers", b"_stragglers", "_workers", b"_workers", "depth", b"depth", "iterations", b"iterations", "max_shard_bytes", b"max_shard_bytes", "parts", b"parts", "scheme", b"scheme", "solves", b"solves", "stragglers", b"stragglers", "workers", b"workers"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "_iterations", b"_iterations", "_max_shard_bytes", b"_max_shard_bytes", "_parts", b"_parts", "_scheme", b"_scheme", "_solves", b"_solves", "_stragglers", b"_stragglers", "_workers", b"_workers", "depth", b"depth", "iterations", b"iterations", "max_shard_bytes", b"max_shard_bytes", "parts", b"parts", "scheme", b"scheme", "solves", b"solves", "splits", b"splits", "stragglers", b"stragglers", "workers", b"workers"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__depth: _TypeAlias = _typing.Literal["depth"]  # noqa: Y015
-    _WhichOneofArgType__depth: _TypeAlias = _typing.Literal["_depth", b"_depth"]  # noqa: Y015
-    _WhichOneofReturnType__iterations: _TypeAlias = _typing.Literal["iterations"]  # noqa: Y015
-    _WhichOneofArgType__iterations: _TypeAlias = _typing.Literal["_iterations", b"_iterations"]  # noqa: Y015
-    _WhichOneofReturnType__max_shard_bytes: _TypeAlias = _typing.Literal["max_shard_bytes"]  # noqa: Y015
-    _WhichOneofArgType__max_shard_bytes: _TypeAlias = _typing.Literal["_max_shard_bytes", b"_max_shard_bytes"]  # noqa: Y015
-    _WhichOneofReturnType__parts: _TypeAlias = _typing.Literal["parts"]  # noqa: Y015
-    _WhichOneofArgType__parts: _TypeAlias = _typing.Literal["_parts", b"_parts"]  # noqa: Y015
-    _WhichOneofReturnType__scheme: _TypeAlias = _typing.Literal["scheme"]  # noqa: Y015
-    _WhichOneofArgType__scheme: _TypeAlias = _typing.Literal["_scheme", b"_scheme"]  # noqa: Y015
-    _WhichOneofReturnType__solves: _TypeAlias = _typing.Literal["solves"]  # noqa: Y015
-    _WhichOneofArgType__solves: _TypeAlias = _typing.Literal["_solves", b"_solves"]  # noqa: Y015
-    _WhichOneofReturnType__stragglers: _TypeAlias = _typing.Literal["stragglers"]  # noqa: Y015
-    _WhichOneofArgType__stragglers: _TypeAlias = _typing.Literal["_stragglers", b"_stragglers"]  # noqa: Y015
-    _WhichOneofReturnType__workers: _TypeAlias = _typing.Literal["workers"]  # noqa: Y015
-    _WhichOneofArgType__workers: _TypeAlias = _typing.Literal["_workers", b"_workers"]  # noqa: Y015
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__depth) -> _WhichOneofReturnType__depth | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__iterations) -> _WhichOneofReturnType__iterations | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_shard_bytes) -> _WhichOneofReturnType__max_shard_bytes | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__parts) -> _WhichOneofReturnType__parts | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__scheme) -> _WhichOneofReturnType__scheme | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__solves) -> _WhichOneofReturnType__solves | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__stragglers) -> _WhichOneofReturnType__stragglers | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__workers) -> _WhichOneofReturnType__workers | None: ...
+    def HasField(self, field_name: typing.Literal["_depth", b"_depth", "_iterations", b"_iterations", "_max_shard_bytes", b"_max_shard_bytes", "_parts", b"_parts", "_scheme", b"_scheme", "_solves", b"_solves", "_stragglers", b"_stragglers", "_workers", b"_workers", "depth", b"depth", "iterations", b"iterations", "max_shard_bytes", b"max_shard_bytes", "parts", b"parts", "scheme", b"scheme", "solves", b"solves", "stragglers", b"stragglers", "workers", b"workers"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_depth", b"_depth", "_iterations", b"_iterations", "_max_shard_bytes", b"_max_shard_bytes", "_parts", b"_parts", "_scheme", b"_scheme", "_solves", b"_solves", "_stragglers", b"_stragglers", "_workers", b"_workers", "depth", b"depth", "iterations", b"iterations", "max_shard_bytes", b"max_shard_bytes", "parts", b"parts", "scheme", b"scheme", "solves", b"solves", "splits", b"splits", "stragglers", b"stragglers", "workers", b"workers"]) -> None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_depth", b"_depth"]) -> typing.Literal["depth"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_iterations", b"_iterations"]) -> typing.Literal["iterations"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_max_shard_bytes", b"_max_shard_bytes"]) -> typing.Literal["max_shard_bytes"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_parts", b"_parts"]) -> typing.Literal["parts"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_scheme", b"_scheme"]) -> typing.Literal["scheme"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_solves", b"_solves"]) -> typing.Literal["solves"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_stragglers", b"_stragglers"]) -> typing.Literal["stragglers"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_workers", b"_workers"]) -> typing.Literal["workers"] | None: ...
 
-Global___PlanOptions: _TypeAlias = PlanOptions  # noqa: Y015
+global___PlanOptions = PlanOptions
 
-@_typing.final
-class Plan(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class Plan(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SCHEME_FIELD_NUMBER: _builtins.int
-    DEPTH_FIELD_NUMBER: _builtins.int
-    WORKERS_FIELD_NUMBER: _builtins.int
-    THRESHOLD_FIELD_NUMBER: _builtins.int
-    SPLITS_FIELD_NUMBER: _builtins.int
-    PARTS_FIELD_NUMBER: _builtins.int
-    SHARD_BYTES_FIELD_NUMBER: _builtins.int
-    TOTAL_SHARD_BYTES_FIELD_NUMBER: _builtins.int
-    scheme: _builtins.str
-    depth: _builtins.int
-    workers: _builtins.int
+    SCHEME_FIELD_NUMBER: builtins.int
+    DEPTH_FIELD_NUMBER: builtins.int
+    WORKERS_FIELD_NUMBER: builtins.int
+    THRESHOLD_FIELD_NUMBER: builtins.int
+    SPLITS_FIELD_NUMBER: builtins.int
+    PARTS_FIELD_NUMBER: builtins.int
+    SHARD_BYTES_FIELD_NUMBER: builtins.int
+    TOTAL_SHARD_BYTES_FIELD_NUMBER: builtins.int
+    scheme: builtins.str
+    depth: builtins.int
+    workers: builtins.int
     """P: the number of slots."""
-    threshold: _builtins.int
+    threshold: builtins.int
     """K: any this many replies decode a round."""
-    parts: _builtins.int
-    shard_bytes: _builtins.int
+    parts: builtins.int
+    shard_bytes: builtins.int
     """The largest shard."""
-    total_shard_bytes: _builtins.int
-    @_builtins.property
-    def splits(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    total_shard_bytes: builtins.int
+    @property
+    def splits(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.int]: ...
     def __init__(
         self,
         *,
-        scheme: _builtins.str = ...,
-        depth: _builtins.int = ...,
-        workers: _builtins.int = ...,
-        threshold: _builtins.int = ...,
-        splits: _abc.Iterable[_builtins.int] | None = ...,
-        parts: _builtins.int = ...,
-        shard_bytes: _builtins.int = ...,
-        total_shard_bytes: _builtins.int = ...,
+        scheme: builtins.str = ...,
+        depth: builtins.int = ...,
+        workers: builtins.int = ...,
+        threshold: builtins.int = ...,
+        splits: collections.abc.Iterable[builtins.int] | None = ...,
+        parts: builtins.int = ...,
+        shard_bytes: builtins.int = ...,
+        total_shard_bytes: builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["depth", b"depth", "parts", b"parts", "scheme", b"scheme", "shard_bytes", b"shard_bytes", "splits", b"splits", "threshold", b"threshold", "total_shard_bytes", b"total_shard_bytes", "workers", b"workers"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["depth", b"depth", "parts", b"parts", "scheme", b"scheme", "shard_bytes", b"shard_bytes", "splits", b"splits", "threshold", b"threshold", "total_shard_bytes", b"total_shard_bytes", "workers", b"workers"]) -> None: ...
 
-Global___Plan: _TypeAlias = Plan  # noqa: Y015
+global___Plan = Plan
 
-@_typing.final
-class CostModel(_message.Message):
+@typing.final
+class CostModel(google.protobuf.message.Message):
     """A cluster as the cost model sees it."""
 
-    DESCRIPTOR: _descriptor.Descriptor
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    WORKERS_FIELD_NUMBER: _builtins.int
-    MEMORY_FIELD_NUMBER: _builtins.int
-    BETA1_FIELD_NUMBER: _builtins.int
-    BETA2_FIELD_NUMBER: _builtins.int
-    COMPUTE_RATE_FIELD_NUMBER: _builtins.int
-    CORES_FIELD_NUMBER: _builtins.int
-    MESSAGE_SECONDS_FIELD_NUMBER: _builtins.int
-    CPU_SHARE_FIELD_NUMBER: _builtins.int
-    MASTER_BANDWIDTH_FIELD_NUMBER: _builtins.int
-    workers: _builtins.int
-    memory: _builtins.int
+    WORKERS_FIELD_NUMBER: builtins.int
+    MEMORY_FIELD_NUMBER: builtins.int
+    BETA1_FIELD_NUMBER: builtins.int
+    BETA2_FIELD_NUMBER: builtins.int
+    COMPUTE_RATE_FIELD_NUMBER: builtins.int
+    CORES_FIELD_NUMBER: builtins.int
+    MESSAGE_SECONDS_FIELD_NUMBER: builtins.int
+    CPU_SHARE_FIELD_NUMBER: builtins.int
+    MASTER_BANDWIDTH_FIELD_NUMBER: builtins.int
+    workers: builtins.int
+    memory: builtins.int
     """Room for shards on each worker, in bytes; unlimited when unset."""
-    beta1: _builtins.float
+    beta1: builtins.float
     """Seconds per round."""
-    beta2: _builtins.float
+    beta2: builtins.float
     """Seconds per byte exchanged with one worker."""
-    compute_rate: _builtins.float
+    compute_rate: builtins.float
     """Bytes of matrix that one worker multiplies per second."""
-    cores: _builtins.int
+    cores: builtins.int
     """How many workers can compute at once; all of them when unset."""
-    message_seconds: _builtins.float
+    message_seconds: builtins.float
     """Seconds that each worker asked adds to a round, whatever its size."""
-    cpu_share: _builtins.float
+    cpu_share: builtins.float
     """The share of the time for which a CPU quota lets one worker compute; 1 by default."""
-    master_bandwidth: _builtins.float
+    master_bandwidth: builtins.float
     """Bytes per second that the master exchanges with all the workers together; 1e9 by default."""
     def __init__(
         self,
         *,
-        workers: _builtins.int = ...,
-        memory: _builtins.int | None = ...,
-        beta1: _builtins.float | None = ...,
-        beta2: _builtins.float | None = ...,
-        compute_rate: _builtins.float | None = ...,
-        cores: _builtins.int | None = ...,
-        message_seconds: _builtins.float | None = ...,
-        cpu_share: _builtins.float | None = ...,
-        master_bandwidth: _builtins.float | None = ...,
+        workers: builtins.int = ...,
+        memory: builtins.int | None = ...,
+        beta1: builtins.float | None = ...,
+        beta2: builtins.float | None = ...,
+        compute_rate: builtins.float | None = ...,
+        cores: builtins.int | None = ...,
+        message_seconds: builtins.float | None = ...,
+        cpu_share: builtins.float | None = ...,
+        master_bandwidth: builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_beta1", b"_beta1", "_beta2", b"_beta2", "_compute_rate", b"_compute_rate", "_cores", b"_cores", "_cpu_share", b"_cpu_share", "_master_bandwidth", b"_master_bandwidth", "_memory", b"_memory", "_message_seconds", b"_message_seconds", "beta1", b"beta1", "beta2", b"beta2", "compute_rate", b"compute_rate", "cores", b"cores", "cpu_share", b"cpu_share", "master_bandwidth", b"master_bandwidth", "memory", b"memory", "message_seconds", b"message_seconds"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_beta1", b"_beta1", "_beta2", b"_beta2", "_compute_rate", b"_compute_rate", "_cores", b"_cores", "_cpu_share", b"_cpu_share", "_master_bandwidth", b"_master_bandwidth", "_memory", b"_memory", "_message_seconds", b"_message_seconds", "beta1", b"beta1", "beta2", b"beta2", "compute_rate", b"compute_rate", "cores", b"cores", "cpu_share", b"cpu_share", "master_bandwidth", b"master_bandwidth", "memory", b"memory", "message_seconds", b"message_seconds", "workers", b"workers"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__beta1: _TypeAlias = _typing.Literal["beta1"]  # noqa: Y015
-    _WhichOneofArgType__beta1: _TypeAlias = _typing.Literal["_beta1", b"_beta1"]  # noqa: Y015
-    _WhichOneofReturnType__beta2: _TypeAlias = _typing.Literal["beta2"]  # noqa: Y015
-    _WhichOneofArgType__beta2: _TypeAlias = _typing.Literal["_beta2", b"_beta2"]  # noqa: Y015
-    _WhichOneofReturnType__compute_rate: _TypeAlias = _typing.Literal["compute_rate"]  # noqa: Y015
-    _WhichOneofArgType__compute_rate: _TypeAlias = _typing.Literal["_compute_rate", b"_compute_rate"]  # noqa: Y015
-    _WhichOneofReturnType__cores: _TypeAlias = _typing.Literal["cores"]  # noqa: Y015
-    _WhichOneofArgType__cores: _TypeAlias = _typing.Literal["_cores", b"_cores"]  # noqa: Y015
-    _WhichOneofReturnType__cpu_share: _TypeAlias = _typing.Literal["cpu_share"]  # noqa: Y015
-    _WhichOneofArgType__cpu_share: _TypeAlias = _typing.Literal["_cpu_share", b"_cpu_share"]  # noqa: Y015
-    _WhichOneofReturnType__master_bandwidth: _TypeAlias = _typing.Literal["master_bandwidth"]  # noqa: Y015
-    _WhichOneofArgType__master_bandwidth: _TypeAlias = _typing.Literal["_master_bandwidth", b"_master_bandwidth"]  # noqa: Y015
-    _WhichOneofReturnType__memory: _TypeAlias = _typing.Literal["memory"]  # noqa: Y015
-    _WhichOneofArgType__memory: _TypeAlias = _typing.Literal["_memory", b"_memory"]  # noqa: Y015
-    _WhichOneofReturnType__message_seconds: _TypeAlias = _typing.Literal["message_seconds"]  # noqa: Y015
-    _WhichOneofArgType__message_seconds: _TypeAlias = _typing.Literal["_message_seconds", b"_message_seconds"]  # noqa: Y015
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__beta1) -> _WhichOneofReturnType__beta1 | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__beta2) -> _WhichOneofReturnType__beta2 | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__compute_rate) -> _WhichOneofReturnType__compute_rate | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__cores) -> _WhichOneofReturnType__cores | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__cpu_share) -> _WhichOneofReturnType__cpu_share | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__master_bandwidth) -> _WhichOneofReturnType__master_bandwidth | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__memory) -> _WhichOneofReturnType__memory | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__message_seconds) -> _WhichOneofReturnType__message_seconds | None: ...
+    def HasField(self, field_name: typing.Literal["_beta1", b"_beta1", "_beta2", b"_beta2", "_compute_rate", b"_compute_rate", "_cores", b"_cores", "_cpu_share", b"_cpu_share", "_master_bandwidth", b"_master_bandwidth", "_memory", b"_memory", "_message_seconds", b"_message_seconds", "beta1", b"beta1", "beta2", b"beta2", "compute_rate", b"compute_rate", "cores", b"cores", "cpu_share", b"cpu_share", "master_bandwidth", b"master_bandwidth", "memory", b"memory", "message_seconds", b"message_seconds"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_beta1", b"_beta1", "_beta2", b"_beta2", "_compute_rate", b"_compute_rate", "_cores", b"_cores", "_cpu_share", b"_cpu_share", "_master_bandwidth", b"_master_bandwidth", "_memory", b"_memory", "_message_seconds", b"_message_seconds", "beta1", b"beta1", "beta2", b"beta2", "compute_rate", b"compute_rate", "cores", b"cores", "cpu_share", b"cpu_share", "master_bandwidth", b"master_bandwidth", "memory", b"memory", "message_seconds", b"message_seconds", "workers", b"workers"]) -> None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_beta1", b"_beta1"]) -> typing.Literal["beta1"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_beta2", b"_beta2"]) -> typing.Literal["beta2"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_compute_rate", b"_compute_rate"]) -> typing.Literal["compute_rate"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_cores", b"_cores"]) -> typing.Literal["cores"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_cpu_share", b"_cpu_share"]) -> typing.Literal["cpu_share"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_master_bandwidth", b"_master_bandwidth"]) -> typing.Literal["master_bandwidth"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_memory", b"_memory"]) -> typing.Literal["memory"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_message_seconds", b"_message_seconds"]) -> typing.Literal["message_seconds"] | None: ...
 
-Global___CostModel: _TypeAlias = CostModel  # noqa: Y015
+global___CostModel = CostModel
 
-@_typing.final
-class Candidate(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class Candidate(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    PLAN_FIELD_NUMBER: _builtins.int
-    ROUNDS_FIELD_NUMBER: _builtins.int
-    BYTES_PER_WORKER_FIELD_NUMBER: _builtins.int
-    COMMUNICATION_SECONDS_FIELD_NUMBER: _builtins.int
-    COMPUTE_SECONDS_FIELD_NUMBER: _builtins.int
-    FITS_FIELD_NUMBER: _builtins.int
-    MASTER_BYTES_FIELD_NUMBER: _builtins.int
-    MASTER_SECONDS_FIELD_NUMBER: _builtins.int
-    rounds: _builtins.int
-    bytes_per_worker: _builtins.int
+    PLAN_FIELD_NUMBER: builtins.int
+    ROUNDS_FIELD_NUMBER: builtins.int
+    BYTES_PER_WORKER_FIELD_NUMBER: builtins.int
+    COMMUNICATION_SECONDS_FIELD_NUMBER: builtins.int
+    COMPUTE_SECONDS_FIELD_NUMBER: builtins.int
+    FITS_FIELD_NUMBER: builtins.int
+    MASTER_BYTES_FIELD_NUMBER: builtins.int
+    MASTER_SECONDS_FIELD_NUMBER: builtins.int
+    rounds: builtins.int
+    bytes_per_worker: builtins.int
     """Sent to and received from one worker during a solve, without the one-off y."""
-    communication_seconds: _builtins.float
-    compute_seconds: _builtins.float
-    fits: _builtins.bool
-    master_bytes: _builtins.int
+    communication_seconds: builtins.float
+    compute_seconds: builtins.float
+    fits: builtins.bool
+    master_bytes: builtins.int
     """Exchanged with all the workers during a solve."""
-    master_seconds: _builtins.float
+    master_seconds: builtins.float
     """What the master adds: decoding, checking, and the time by which its link holds rounds up."""
-    @_builtins.property
-    def plan(self) -> Global___Plan: ...
+    @property
+    def plan(self) -> global___Plan: ...
     def __init__(
         self,
         *,
-        plan: Global___Plan | None = ...,
-        rounds: _builtins.int = ...,
-        bytes_per_worker: _builtins.int = ...,
-        communication_seconds: _builtins.float = ...,
-        compute_seconds: _builtins.float = ...,
-        fits: _builtins.bool = ...,
-        master_bytes: _builtins.int = ...,
-        master_seconds: _builtins.float = ...,
+        plan: global___Plan | None = ...,
+        rounds: builtins.int = ...,
+        bytes_per_worker: builtins.int = ...,
+        communication_seconds: builtins.float = ...,
+        compute_seconds: builtins.float = ...,
+        fits: builtins.bool = ...,
+        master_bytes: builtins.int = ...,
+        master_seconds: builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes_per_worker", b"bytes_per_worker", "communication_seconds", b"communication_seconds", "compute_seconds", b"compute_seconds", "fits", b"fits", "master_bytes", b"master_bytes", "master_seconds", b"master_seconds", "plan", b"plan", "rounds", b"rounds"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def HasField(self, field_name: typing.Literal["plan", b"plan"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["bytes_per_worker", b"bytes_per_worker", "communication_seconds", b"communication_seconds", "compute_seconds", b"compute_seconds", "fits", b"fits", "master_bytes", b"master_bytes", "master_seconds", b"master_seconds", "plan", b"plan", "rounds", b"rounds"]) -> None: ...
 
-Global___Candidate: _TypeAlias = Candidate  # noqa: Y015
+global___Candidate = Candidate
 
-@_typing.final
-class Estimate(_message.Message):
+@typing.final
+class Estimate(google.protobuf.message.Message):
     """A method as "auto" saw it."""
 
-    DESCRIPTOR: _descriptor.Descriptor
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    METHOD_FIELD_NUMBER: _builtins.int
-    SETUP_SECONDS_FIELD_NUMBER: _builtins.int
-    SOLVE_SECONDS_FIELD_NUMBER: _builtins.int
-    RULED_OUT_FIELD_NUMBER: _builtins.int
-    method: _builtins.str
-    setup_seconds: _builtins.float
+    METHOD_FIELD_NUMBER: builtins.int
+    SETUP_SECONDS_FIELD_NUMBER: builtins.int
+    SOLVE_SECONDS_FIELD_NUMBER: builtins.int
+    RULED_OUT_FIELD_NUMBER: builtins.int
+    method: builtins.str
+    setup_seconds: builtins.float
     """Unset if it was ruled out before it could be priced."""
-    solve_seconds: _builtins.float
-    ruled_out: _builtins.str
+    solve_seconds: builtins.float
+    ruled_out: builtins.str
     """Why it cannot be used, if it cannot."""
     def __init__(
         self,
         *,
-        method: _builtins.str = ...,
-        setup_seconds: _builtins.float | None = ...,
-        solve_seconds: _builtins.float | None = ...,
-        ruled_out: _builtins.str = ...,
+        method: builtins.str = ...,
+        setup_seconds: builtins.float | None = ...,
+        solve_seconds: builtins.float | None = ...,
+        ruled_out: builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_setup_seconds", b"_setup_seconds", "_solve_seconds", b"_solve_seconds", "setup_seconds", b"setup_seconds", "solve_seconds", b"solve_seconds"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_setup_seconds", b"_setup_seconds", "_solve_seconds", b"_solve_seconds", "method", b"method", "ruled_out", b"ruled_out", "setup_seconds", b"setup_seconds", "solve_seconds", b"solve_seconds"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__setup_seconds: _TypeAlias = _typing.Literal["setup_seconds"]  # noqa: Y015
-    _WhichOneofArgType__setup_seconds: _TypeAlias = _typing.Literal["_setup_seconds", b"_setup_seconds"]  # noqa: Y015
-    _WhichOneofReturnType__solve_seconds: _TypeAlias = _typing.Literal["solve_seconds"]  # noqa: Y015
-    _WhichOneofArgType__solve_seconds: _TypeAlias = _typing.Literal["_solve_seconds", b"_solve_seconds"]  # noqa: Y015
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__setup_seconds) -> _WhichOneofReturnType__setup_seconds | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__solve_seconds) -> _WhichOneofReturnType__solve_seconds | None: ...
+    def HasField(self, field_name: typing.Literal["_setup_seconds", b"_setup_seconds", "_solve_seconds", b"_solve_seconds", "setup_seconds", b"setup_seconds", "solve_seconds", b"solve_seconds"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_setup_seconds", b"_setup_seconds", "_solve_seconds", b"_solve_seconds", "method", b"method", "ruled_out", b"ruled_out", "setup_seconds", b"setup_seconds", "solve_seconds", b"solve_seconds"]) -> None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_setup_seconds", b"_setup_seconds"]) -> typing.Literal["setup_seconds"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_solve_seconds", b"_solve_seconds"]) -> typing.Literal["solve_seconds"] | None: ...
 
-Global___Estimate: _TypeAlias = Estimate  # noqa: Y015
+global___Estimate = Estimate
 
-@_typing.final
-class Comparison(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class Comparison(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    CANDIDATES_FIELD_NUMBER: _builtins.int
-    REASON_FIELD_NUMBER: _builtins.int
-    MODEL_FIELD_NUMBER: _builtins.int
-    METHOD_FIELD_NUMBER: _builtins.int
-    METHOD_REASON_FIELD_NUMBER: _builtins.int
-    ESTIMATES_FIELD_NUMBER: _builtins.int
-    reason: _builtins.str
-    method: _builtins.str
+    CANDIDATES_FIELD_NUMBER: builtins.int
+    REASON_FIELD_NUMBER: builtins.int
+    MODEL_FIELD_NUMBER: builtins.int
+    METHOD_FIELD_NUMBER: builtins.int
+    METHOD_REASON_FIELD_NUMBER: builtins.int
+    ESTIMATES_FIELD_NUMBER: builtins.int
+    reason: builtins.str
+    method: builtins.str
     """The method that the plans are for. Preprocess goes on to another if this fails its trial."""
-    method_reason: _builtins.str
+    method_reason: builtins.str
     """Empty unless the method was left open."""
-    @_builtins.property
-    def candidates(self) -> _containers.RepeatedCompositeFieldContainer[Global___Candidate]:
+    @property
+    def candidates(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Candidate]:
         """The winner comes first."""
 
-    @_builtins.property
-    def model(self) -> Global___CostModel: ...
-    @_builtins.property
-    def estimates(self) -> _containers.RepeatedCompositeFieldContainer[Global___Estimate]: ...
+    @property
+    def model(self) -> global___CostModel: ...
+    @property
+    def estimates(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Estimate]: ...
     def __init__(
         self,
         *,
-        candidates: _abc.Iterable[Global___Candidate] | None = ...,
-        reason: _builtins.str = ...,
-        model: Global___CostModel | None = ...,
-        method: _builtins.str = ...,
-        method_reason: _builtins.str = ...,
-        estimates: _abc.Iterable[Global___Estimate] | None = ...,
+        candidates: collections.abc.Iterable[global___Candidate] | None = ...,
+        reason: builtins.str = ...,
+        model: global___CostModel | None = ...,
+        method: builtins.str = ...,
+        method_reason: builtins.str = ...,
+        estimates: collections.abc.Iterable[global___Estimate] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["candidates", b"candidates", "estimates", b"estimates", "method", b"method", "method_reason", b"method_reason", "model", b"model", "reason", b"reason"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def HasField(self, field_name: typing.Literal["model", b"model"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["candidates", b"candidates", "estimates", b"estimates", "method", b"method", "method_reason", b"method_reason", "model", b"model", "reason", b"reason"]) -> None: ...
 
-Global___Comparison: _TypeAlias = Comparison  # noqa: Y015
+global___Comparison = Comparison
 
-@_typing.final
-class SystemInfo(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class SystemInfo(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    NAME_FIELD_NUMBER: _builtins.int
-    STATE_FIELD_NUMBER: _builtins.int
-    DETAIL_FIELD_NUMBER: _builtins.int
-    PROBLEM_FIELD_NUMBER: _builtins.int
-    ROWS_FIELD_NUMBER: _builtins.int
-    COLUMNS_FIELD_NUMBER: _builtins.int
-    DTYPE_FIELD_NUMBER: _builtins.int
-    PLAN_FIELD_NUMBER: _builtins.int
-    FILLED_SLOTS_FIELD_NUMBER: _builtins.int
-    REDUNDANCY_FIELD_NUMBER: _builtins.int
-    TRANSFER_SECONDS_FIELD_NUMBER: _builtins.int
-    REASON_FIELD_NUMBER: _builtins.int
-    ID_FIELD_NUMBER: _builtins.int
-    LEASED_FIELD_NUMBER: _builtins.int
-    name: _builtins.str
-    state: _builtins.str
+    NAME_FIELD_NUMBER: builtins.int
+    STATE_FIELD_NUMBER: builtins.int
+    DETAIL_FIELD_NUMBER: builtins.int
+    PROBLEM_FIELD_NUMBER: builtins.int
+    ROWS_FIELD_NUMBER: builtins.int
+    COLUMNS_FIELD_NUMBER: builtins.int
+    DTYPE_FIELD_NUMBER: builtins.int
+    PLAN_FIELD_NUMBER: builtins.int
+    FILLED_SLOTS_FIELD_NUMBER: builtins.int
+    REDUNDANCY_FIELD_NUMBER: builtins.int
+    TRANSFER_SECONDS_FIELD_NUMBER: builtins.int
+    REASON_FIELD_NUMBER: builtins.int
+    ID_FIELD_NUMBER: builtins.int
+    LEASED_FIELD_NUMBER: builtins.int
+    name: builtins.str
+    state: builtins.str
     """"ready", "degraded" (some slots are empty), "unavailable" (too many are), "opening" or
     "damaged".
     """
-    detail: _builtins.str
+    detail: builtins.str
     """The cause, for a damaged system; or why its plan is not all that was asked for."""
-    rows: _builtins.int
+    rows: builtins.int
     """The lengths of y and of x."""
-    columns: _builtins.int
-    dtype: _builtins.str
-    filled_slots: _builtins.int
-    redundancy: _builtins.int
+    columns: builtins.int
+    dtype: builtins.str
+    filled_slots: builtins.int
+    redundancy: builtins.int
     """How many more workers can be lost, whichever they are. Negative when rounds cannot decode."""
-    transfer_seconds: _builtins.float
+    transfer_seconds: builtins.float
     """How long the shards took to encode and send; only in answers to Preprocess and Replan."""
-    reason: _builtins.str
+    reason: builtins.str
     """Why `problem.method` was chosen, if it was left open."""
-    id: _builtins.str
+    id: builtins.str
     """Tells it from other systems that had or will have its name."""
-    leased: _builtins.bool
+    leased: builtins.bool
     """It is dropped once no Lease call holds it."""
-    @_builtins.property
-    def problem(self) -> Global___ProblemOptions: ...
-    @_builtins.property
-    def plan(self) -> Global___Plan: ...
+    @property
+    def problem(self) -> global___ProblemOptions: ...
+    @property
+    def plan(self) -> global___Plan: ...
     def __init__(
         self,
         *,
-        name: _builtins.str = ...,
-        state: _builtins.str = ...,
-        detail: _builtins.str = ...,
-        problem: Global___ProblemOptions | None = ...,
-        rows: _builtins.int = ...,
-        columns: _builtins.int = ...,
-        dtype: _builtins.str = ...,
-        plan: Global___Plan | None = ...,
-        filled_slots: _builtins.int = ...,
-        redundancy: _builtins.int = ...,
-        transfer_seconds: _builtins.float = ...,
-        reason: _builtins.str = ...,
-        id: _builtins.str = ...,
-        leased: _builtins.bool = ...,
+        name: builtins.str = ...,
+        state: builtins.str = ...,
+        detail: builtins.str = ...,
+        problem: global___ProblemOptions | None = ...,
+        rows: builtins.int = ...,
+        columns: builtins.int = ...,
+        dtype: builtins.str = ...,
+        plan: global___Plan | None = ...,
+        filled_slots: builtins.int = ...,
+        redundancy: builtins.int = ...,
+        transfer_seconds: builtins.float = ...,
+        reason: builtins.str = ...,
+        id: builtins.str = ...,
+        leased: builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan", "problem", b"problem"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "detail", b"detail", "dtype", b"dtype", "filled_slots", b"filled_slots", "id", b"id", "leased", b"leased", "name", b"name", "plan", b"plan", "problem", b"problem", "reason", b"reason", "redundancy", b"redundancy", "rows", b"rows", "state", b"state", "transfer_seconds", b"transfer_seconds"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def HasField(self, field_name: typing.Literal["plan", b"plan", "problem", b"problem"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["columns", b"columns", "detail", b"detail", "dtype", b"dtype", "filled_slots", b"filled_slots", "id", b"id", "leased", b"leased", "name", b"name", "plan", b"plan", "problem", b"problem", "reason", b"reason", "redundancy", b"redundancy", "rows", b"rows", "state", b"state", "transfer_seconds", b"transfer_seconds"]) -> None: ...
 
-Global___SystemInfo: _TypeAlias = SystemInfo  # noqa: Y015
+global___SystemInfo = SystemInfo
 
-@_typing.final
-class WorkerInfo(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class WorkerInfo(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    ADDRESS_FIELD_NUMBER: _builtins.int
-    STATE_FIELD_NUMBER: _builtins.int
-    DETAIL_FIELD_NUMBER: _builtins.int
-    SHARDS_FIELD_NUMBER: _builtins.int
-    SHARD_BYTES_FIELD_NUMBER: _builtins.int
-    MEMORY_FIELD_NUMBER: _builtins.int
-    REPLY_SECONDS_FIELD_NUMBER: _builtins.int
-    address: _builtins.str
-    state: _builtins.str
+    ADDRESS_FIELD_NUMBER: builtins.int
+    STATE_FIELD_NUMBER: builtins.int
+    DETAIL_FIELD_NUMBER: builtins.int
+    SHARDS_FIELD_NUMBER: builtins.int
+    SHARD_BYTES_FIELD_NUMBER: builtins.int
+    MEMORY_FIELD_NUMBER: builtins.int
+    REPLY_SECONDS_FIELD_NUMBER: builtins.int
+    address: builtins.str
+    state: builtins.str
     """"alive", "slow", "faulty" or "unreachable"."""
-    detail: _builtins.str
-    shard_bytes: _builtins.int
-    memory: _builtins.int
-    reply_seconds: _builtins.float
+    detail: builtins.str
+    shard_bytes: builtins.int
+    memory: builtins.int
+    reply_seconds: builtins.float
     """A moving average."""
-    @_builtins.property
-    def shards(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+    @property
+    def shards(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
         """The slots that it fills, as "system/slot"."""
 
     def __init__(
         self,
         *,
-        address: _builtins.str = ...,
-        state: _builtins.str = ...,
-        detail: _builtins.str = ...,
-        shards: _abc.Iterable[_builtins.str] | None = ...,
-        shard_bytes: _builtins.int = ...,
-        memory: _builtins.int = ...,
-        reply_seconds: _builtins.float = ...,
+        address: builtins.str = ...,
+        state: builtins.str = ...,
+        detail: builtins.str = ...,
+        shards: collections.abc.Iterable[builtins.str] | None = ...,
+        shard_bytes: builtins.int = ...,
+        memory: builtins.int = ...,
+        reply_seconds: builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "detail", b"detail", "memory", b"memory", "reply_seconds", b"reply_seconds", "shard_bytes", b"shard_bytes", "shards", b"shards", "state", b"state"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["address", b"address", "detail", b"detail", "memory", b"memory", "reply_seconds", b"reply_seconds", "shard_bytes", b"shard_bytes", "shards", b"shards", "state", b"state"]) -> None: ...
 
-Global___WorkerInfo: _TypeAlias = WorkerInfo  # noqa: Y015
+global___WorkerInfo = WorkerInfo
 
-@_typing.final
-class PreprocessRequest(_message.Message):
+@typing.final
+class PreprocessRequest(google.protobuf.message.Message):
     """Every field but `data` is read from the first message only."""
 
-    DESCRIPTOR: _descriptor.Descriptor
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    NAME_FIELD_NUMBER: _builtins.int
-    PROBLEM_FIELD_NUMBER: _builtins.int
-    PLAN_FIELD_NUMBER: _builtins.int
-    MATRIX_FIELD_NUMBER: _builtins.int
-    Q_FIELD_NUMBER: _builtins.int
-    ARRAYS_FIELD_NUMBER: _builtins.int
-    DATA_FIELD_NUMBER: _builtins.int
-    REPLACE_FIELD_NUMBER: _builtins.int
-    REQUEST_ID_FIELD_NUMBER: _builtins.int
-    TIMEOUT_FIELD_NUMBER: _builtins.int
-    DRY_RUN_FIELD_NUMBER: _builtins.int
-    CLUSTER_FIELD_NUMBER: _builtins.int
-    LEASED_FIELD_NUMBER: _builtins.int
-    UPDATE_FIELD_NUMBER: _builtins.int
-    name: _builtins.str
+    NAME_FIELD_NUMBER: builtins.int
+    PROBLEM_FIELD_NUMBER: builtins.int
+    PLAN_FIELD_NUMBER: builtins.int
+    MATRIX_FIELD_NUMBER: builtins.int
+    Q_FIELD_NUMBER: builtins.int
+    ARRAYS_FIELD_NUMBER: builtins.int
+    DATA_FIELD_NUMBER: builtins.int
+    REPLACE_FIELD_NUMBER: builtins.int
+    REQUEST_ID_FIELD_NUMBER: builtins.int
+    TIMEOUT_FIELD_NUMBER: builtins.int
+    DRY_RUN_FIELD_NUMBER: builtins.int
+    CLUSTER_FIELD_NUMBER: builtins.int
+    LEASED_FIELD_NUMBER: builtins.int
+    UPDATE_FIELD_NUMBER: builtins.int
+    name: builtins.str
     """Chosen by the master when empty."""
-    data: _builtins.bytes
-    replace: _builtins.bool
+    data: builtins.bytes
+    replace: builtins.bool
     """Replace a system of the same name, once the new one is stored."""
-    request_id: _builtins.str
+    request_id: builtins.str
     """Makes a repeat safe: the system that this id created is returned, not refused as a duplicate."""
-    timeout: _builtins.float
+    timeout: builtins.float
     """Seconds to wait for workers; 300 by default."""
-    dry_run: _builtins.bool
+    dry_run: builtins.bool
     """Compare plans and store nothing, for `cluster` if it is set."""
-    leased: _builtins.bool
+    leased: builtins.bool
     """Leased from the start, so a Lease call must follow within seconds."""
-    update: _builtins.str
+    update: builtins.str
     """The id of the system `name`, which is to take these values. The shape must be the same, and
     `problem`, `plan`, `replace` and `leased` are ignored. It keeps its id.
     """
-    @_builtins.property
-    def problem(self) -> Global___ProblemOptions: ...
-    @_builtins.property
-    def plan(self) -> Global___PlanOptions: ...
-    @_builtins.property
-    def matrix(self) -> Global___Matrix:
+    @property
+    def problem(self) -> global___ProblemOptions: ...
+    @property
+    def plan(self) -> global___PlanOptions: ...
+    @property
+    def matrix(self) -> global___Matrix:
         """M, the A of "iteration", or the adjacency matrix of "pagerank"."""
 
-    @_builtins.property
-    def q(self) -> Global___Matrix:
+    @property
+    def q(self) -> global___Matrix:
         """The Q of "iteration"; the identity when unset."""
 
-    @_builtins.property
-    def arrays(self) -> _containers.RepeatedCompositeFieldContainer[_array_pb2.ArraySpec]:
+    @property
+    def arrays(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[polylin_proto.v1.array_pb2.ArraySpec]:
         """In place of `matrix` and `q`. A dense matrix is the array "matrix". A CSR matrix is
         "matrix.shape", "matrix.indptr", "matrix.indices" and "matrix.data". Likewise for "q".
         """
 
-    @_builtins.property
-    def cluster(self) -> Global___CostModel: ...
+    @property
+    def cluster(self) -> global___CostModel: ...
     def __init__(
         self,
         *,
-        name: _builtins.str = ...,
-        problem: Global___ProblemOptions | None = ...,
-        plan: Global___PlanOptions | None = ...,
-        matrix: Global___Matrix | None = ...,
-        q: Global___Matrix | None = ...,
-        arrays: _abc.Iterable[_array_pb2.ArraySpec] | None = ...,
-        data: _builtins.bytes = ...,
-        replace: _builtins.bool = ...,
-        request_id: _builtins.str = ...,
-        timeout: _builtins.float | None = ...,
-        dry_run: _builtins.bool = ...,
-        cluster: Global___CostModel | None = ...,
-        leased: _builtins.bool = ...,
-        update: _builtins.str = ...,
+        name: builtins.str = ...,
+        problem: global___ProblemOptions | None = ...,
+        plan: global___PlanOptions | None = ...,
+        matrix: global___Matrix | None = ...,
+        q: global___Matrix | None = ...,
+        arrays: collections.abc.Iterable[polylin_proto.v1.array_pb2.ArraySpec] | None = ...,
+        data: builtins.bytes = ...,
+        replace: builtins.bool = ...,
+        request_id: builtins.str = ...,
+        timeout: builtins.float | None = ...,
+        dry_run: builtins.bool = ...,
+        cluster: global___CostModel | None = ...,
+        leased: builtins.bool = ...,
+        update: builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "cluster", b"cluster", "matrix", b"matrix", "plan", b"plan", "problem", b"problem", "q", b"q", "timeout", b"timeout"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "arrays", b"arrays", "cluster", b"cluster", "data", b"data", "dry_run", b"dry_run", "leased", b"leased", "matrix", b"matrix", "name", b"name", "plan", b"plan", "problem", b"problem", "q", b"q", "replace", b"replace", "request_id", b"request_id", "timeout", b"timeout", "update", b"update"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__timeout: _TypeAlias = _typing.Literal["timeout"]  # noqa: Y015
-    _WhichOneofArgType__timeout: _TypeAlias = _typing.Literal["_timeout", b"_timeout"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__timeout) -> _WhichOneofReturnType__timeout | None: ...
+    def HasField(self, field_name: typing.Literal["_timeout", b"_timeout", "cluster", b"cluster", "matrix", b"matrix", "plan", b"plan", "problem", b"problem", "q", b"q", "timeout", b"timeout"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_timeout", b"_timeout", "arrays", b"arrays", "cluster", b"cluster", "data", b"data", "dry_run", b"dry_run", "leased", b"leased", "matrix", b"matrix", "name", b"name", "plan", b"plan", "problem", b"problem", "q", b"q", "replace", b"replace", "request_id", b"request_id", "timeout", b"timeout", "update", b"update"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["_timeout", b"_timeout"]) -> typing.Literal["timeout"] | None: ...
 
-Global___PreprocessRequest: _TypeAlias = PreprocessRequest  # noqa: Y015
+global___PreprocessRequest = PreprocessRequest
 
-@_typing.final
-class PreprocessResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class PreprocessResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SYSTEM_FIELD_NUMBER: _builtins.int
-    COMPARISON_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def system(self) -> Global___SystemInfo: ...
-    @_builtins.property
-    def comparison(self) -> Global___Comparison:
+    SYSTEM_FIELD_NUMBER: builtins.int
+    COMPARISON_FIELD_NUMBER: builtins.int
+    @property
+    def system(self) -> global___SystemInfo: ...
+    @property
+    def comparison(self) -> global___Comparison:
         """Only for a dry run."""
 
     def __init__(
         self,
         *,
-        system: Global___SystemInfo | None = ...,
-        comparison: Global___Comparison | None = ...,
+        system: global___SystemInfo | None = ...,
+        comparison: global___Comparison | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["comparison", b"comparison", "system", b"system"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["comparison", b"comparison", "system", b"system"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def HasField(self, field_name: typing.Literal["comparison", b"comparison", "system", b"system"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["comparison", b"comparison", "system", b"system"]) -> None: ...
 
-Global___PreprocessResponse: _TypeAlias = PreprocessResponse  # noqa: Y015
+global___PreprocessResponse = PreprocessResponse
 
-@_typing.final
-class DescribePreprocessRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class DescribePreprocessRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    REQUEST_ID_FIELD_NUMBER: _builtins.int
-    request_id: _builtins.str
+    REQUEST_ID_FIELD_NUMBER: builtins.int
+    request_id: builtins.str
     def __init__(
         self,
         *,
-        request_id: _builtins.str = ...,
+        request_id: builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["request_id", b"request_id"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["request_id", b"request_id"]) -> None: ...
 
-Global___DescribePreprocessRequest: _TypeAlias = DescribePreprocessRequest  # noqa: Y015
+global___DescribePreprocessRequest = DescribePreprocessRequest
 
-@_typing.final
-class DescribePreprocessResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class DescribePreprocessResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    STAGE_FIELD_NUMBER: _builtins.int
-    SHARE_FIELD_NUMBER: _builtins.int
-    stage: _builtins.str
+    STAGE_FIELD_NUMBER: builtins.int
+    SHARE_FIELD_NUMBER: builtins.int
+    stage: builtins.str
     """"uploading", "waiting", "planning", "sending shards" or "factoring". Empty if there is no
     such call.
     """
-    share: _builtins.float
+    share: builtins.float
     """The part of that stage which is done, where that is known."""
     def __init__(
         self,
         *,
-        stage: _builtins.str = ...,
-        share: _builtins.float | None = ...,
+        stage: builtins.str = ...,
+        share: builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_share", b"_share", "share", b"share"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_share", b"_share", "share", b"share", "stage", b"stage"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__share: _TypeAlias = _typing.Literal["share"]  # noqa: Y015
-    _WhichOneofArgType__share: _TypeAlias = _typing.Literal["_share", b"_share"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__share) -> _WhichOneofReturnType__share | None: ...
+    def HasField(self, field_name: typing.Literal["_share", b"_share", "share", b"share"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_share", b"_share", "share", b"share", "stage", b"stage"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["_share", b"_share"]) -> typing.Literal["share"] | None: ...
 
-Global___DescribePreprocessResponse: _TypeAlias = DescribePreprocessResponse  # noqa: Y015
+global___DescribePreprocessResponse = DescribePreprocessResponse
 
-@_typing.final
-class SolveOptions(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class SolveOptions(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    RTOL_FIELD_NUMBER: _builtins.int
-    ATOL_FIELD_NUMBER: _builtins.int
-    MAX_ITERATIONS_FIELD_NUMBER: _builtins.int
-    ITERATIONS_FIELD_NUMBER: _builtins.int
-    DRIVER_FIELD_NUMBER: _builtins.int
-    TIMEOUT_FIELD_NUMBER: _builtins.int
-    TRACE_FIELD_NUMBER: _builtins.int
-    TRANS_FIELD_NUMBER: _builtins.int
-    VERIFY_FIELD_NUMBER: _builtins.int
-    rtol: _builtins.float
+    RTOL_FIELD_NUMBER: builtins.int
+    ATOL_FIELD_NUMBER: builtins.int
+    MAX_ITERATIONS_FIELD_NUMBER: builtins.int
+    ITERATIONS_FIELD_NUMBER: builtins.int
+    DRIVER_FIELD_NUMBER: builtins.int
+    TIMEOUT_FIELD_NUMBER: builtins.int
+    TRACE_FIELD_NUMBER: builtins.int
+    TRANS_FIELD_NUMBER: builtins.int
+    VERIFY_FIELD_NUMBER: builtins.int
+    rtol: builtins.float
     """Success is residual <= max(rtol |y|, atol) in every column; 1e-8 and 0 by default."""
-    atol: _builtins.float
-    max_iterations: _builtins.int
+    atol: builtins.float
+    max_iterations: builtins.int
     """The most steps; 100,000 by default."""
-    iterations: _builtins.int
+    iterations: builtins.int
     """Run exactly this many plain steps, and compute no residual."""
-    driver: _builtins.str
+    driver: builtins.str
     """"krylov" (the default) or "stationary"."""
-    timeout: _builtins.float
+    timeout: builtins.float
     """Seconds for the whole solve, waiting for workers included; 300 by default."""
-    trace: _builtins.bool
+    trace: builtins.bool
     """Record when each worker replied; SolveStream only."""
-    trans: _builtins.str
+    trans: builtins.str
     """"N" (the default), or "T" or "H" to solve with the transpose or the conjugate transpose."""
-    verify: _builtins.str
+    verify: builtins.str
     """"auto" (the default) judges by a sketch where reading a large dense matrix would cost over a
     tenth of the solve. "exact" never does, and "sketch" does for a dense system of any size.
     """
     def __init__(
         self,
         *,
-        rtol: _builtins.float | None = ...,
-        atol: _builtins.float | None = ...,
-        max_iterations: _builtins.int | None = ...,
-        iterations: _builtins.int | None = ...,
-        driver: _builtins.str | None = ...,
-        timeout: _builtins.float | None = ...,
-        trace: _builtins.bool | None = ...,
-        trans: _builtins.str | None = ...,
-        verify: _builtins.str | None = ...,
+        rtol: builtins.float | None = ...,
+        atol: builtins.float | None = ...,
+        max_iterations: builtins.int | None = ...,
+        iterations: builtins.int | None = ...,
+        driver: builtins.str | None = ...,
+        timeout: builtins.float | None = ...,
+        trace: builtins.bool | None = ...,
+        trans: builtins.str | None = ...,
+        verify: builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_driver", b"_driver", "_iterations", b"_iterations", "_max_iterations", b"_max_iterations", "_rtol", b"_rtol", "_timeout", b"_timeout", "_trace", b"_trace", "_trans", b"_trans", "_verify", b"_verify", "atol", b"atol", "driver", b"driver", "iterations", b"iterations", "max_iterations", b"max_iterations", "rtol", b"rtol", "timeout", b"timeout", "trace", b"trace", "trans", b"trans", "verify", b"verify"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_driver", b"_driver", "_iterations", b"_iterations", "_max_iterations", b"_max_iterations", "_rtol", b"_rtol", "_timeout", b"_timeout", "_trace", b"_trace", "_trans", b"_trans", "_verify", b"_verify", "atol", b"atol", "driver", b"driver", "iterations", b"iterations", "max_iterations", b"max_iterations", "rtol", b"rtol", "timeout", b"timeout", "trace", b"trace", "trans", b"trans", "verify", b"verify"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__atol: _TypeAlias = _typing.Literal["atol"]  # noqa: Y015
-    _WhichOneofArgType__atol: _TypeAlias = _typing.Literal["_atol", b"_atol"]  # noqa: Y015
-    _WhichOneofReturnType__driver: _TypeAlias = _typing.Literal["driver"]  # noqa: Y015
-    _WhichOneofArgType__driver: _TypeAlias = _typing.Literal["_driver", b"_driver"]  # noqa: Y015
-    _WhichOneofReturnType__iterations: _TypeAlias = _typing.Literal["iterations"]  # noqa: Y015
-    _WhichOneofArgType__iterations: _TypeAlias = _typing.Literal["_iterations", b"_iterations"]  # noqa: Y015
-    _WhichOneofReturnType__max_iterations: _TypeAlias = _typing.Literal["max_iterations"]  # noqa: Y015
-    _WhichOneofArgType__max_iterations: _TypeAlias = _typing.Literal["_max_iterations", b"_max_iterations"]  # noqa: Y015
-    _WhichOneofReturnType__rtol: _TypeAlias = _typing.Literal["rtol"]  # noqa: Y015
-    _WhichOneofArgType__rtol: _TypeAlias = _typing.Literal["_rtol", b"_rtol"]  # noqa: Y015
-    _WhichOneofReturnType__timeout: _TypeAlias = _typing.Literal["timeout"]  # noqa: Y015
-    _WhichOneofArgType__timeout: _TypeAlias = _typing.Literal["_timeout", b"_timeout"]  # noqa: Y015
-    _WhichOneofReturnType__trace: _TypeAlias = _typing.Literal["trace"]  # noqa: Y015
-    _WhichOneofArgType__trace: _TypeAlias = _typing.Literal["_trace", b"_trace"]  # noqa: Y015
-    _WhichOneofReturnType__trans: _TypeAlias = _typing.Literal["trans"]  # noqa: Y015
-    _WhichOneofArgType__trans: _TypeAlias = _typing.Literal["_trans", b"_trans"]  # noqa: Y015
-    _WhichOneofReturnType__verify: _TypeAlias = _typing.Literal["verify"]  # noqa: Y015
-    _WhichOneofArgType__verify: _TypeAlias = _typing.Literal["_verify", b"_verify"]  # noqa: Y015
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__atol) -> _WhichOneofReturnType__atol | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__driver) -> _WhichOneofReturnType__driver | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__iterations) -> _WhichOneofReturnType__iterations | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_iterations) -> _WhichOneofReturnType__max_iterations | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__rtol) -> _WhichOneofReturnType__rtol | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__timeout) -> _WhichOneofReturnType__timeout | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__trace) -> _WhichOneofReturnType__trace | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__trans) -> _WhichOneofReturnType__trans | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__verify) -> _WhichOneofReturnType__verify | None: ...
+    def HasField(self, field_name: typing.Literal["_atol", b"_atol", "_driver", b"_driver", "_iterations", b"_iterations", "_max_iterations", b"_max_iterations", "_rtol", b"_rtol", "_timeout", b"_timeout", "_trace", b"_trace", "_trans", b"_trans", "_verify", b"_verify", "atol", b"atol", "driver", b"driver", "iterations", b"iterations", "max_iterations", b"max_iterations", "rtol", b"rtol", "timeout", b"timeout", "trace", b"trace", "trans", b"trans", "verify", b"verify"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_atol", b"_atol", "_driver", b"_driver", "_iterations", b"_iterations", "_max_iterations", b"_max_iterations", "_rtol", b"_rtol", "_timeout", b"_timeout", "_trace", b"_trace", "_trans", b"_trans", "_verify", b"_verify", "atol", b"atol", "driver", b"driver", "iterations", b"iterations", "max_iterations", b"max_iterations", "rtol", b"rtol", "timeout", b"timeout", "trace", b"trace", "trans", b"trans", "verify", b"verify"]) -> None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_atol", b"_atol"]) -> typing.Literal["atol"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_driver", b"_driver"]) -> typing.Literal["driver"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_iterations", b"_iterations"]) -> typing.Literal["iterations"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_max_iterations", b"_max_iterations"]) -> typing.Literal["max_iterations"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_rtol", b"_rtol"]) -> typing.Literal["rtol"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_timeout", b"_timeout"]) -> typing.Literal["timeout"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_trace", b"_trace"]) -> typing.Literal["trace"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_trans", b"_trans"]) -> typing.Literal["trans"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_verify", b"_verify"]) -> typing.Literal["verify"] | None: ...
 
-Global___SolveOptions: _TypeAlias = SolveOptions  # noqa: Y015
+global___SolveOptions = SolveOptions
 
-@_typing.final
-class Report(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class Report(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    OUTCOME_FIELD_NUMBER: _builtins.int
-    ADVICE_FIELD_NUMBER: _builtins.int
-    RESIDUALS_FIELD_NUMBER: _builtins.int
-    ITERATIONS_FIELD_NUMBER: _builtins.int
-    ROUNDS_FIELD_NUMBER: _builtins.int
-    SECONDS_FIELD_NUMBER: _builtins.int
-    DRIVER_FIELD_NUMBER: _builtins.int
-    METHOD_FIELD_NUMBER: _builtins.int
-    ERROR_ESTIMATE_FIELD_NUMBER: _builtins.int
-    WARNING_FIELD_NUMBER: _builtins.int
-    NOTES_FIELD_NUMBER: _builtins.int
-    RANK_FIELD_NUMBER: _builtins.int
-    VERIFIED_FIELD_NUMBER: _builtins.int
-    outcome: _builtins.str
+    OUTCOME_FIELD_NUMBER: builtins.int
+    ADVICE_FIELD_NUMBER: builtins.int
+    RESIDUALS_FIELD_NUMBER: builtins.int
+    ITERATIONS_FIELD_NUMBER: builtins.int
+    ROUNDS_FIELD_NUMBER: builtins.int
+    SECONDS_FIELD_NUMBER: builtins.int
+    DRIVER_FIELD_NUMBER: builtins.int
+    METHOD_FIELD_NUMBER: builtins.int
+    ERROR_ESTIMATE_FIELD_NUMBER: builtins.int
+    WARNING_FIELD_NUMBER: builtins.int
+    NOTES_FIELD_NUMBER: builtins.int
+    RANK_FIELD_NUMBER: builtins.int
+    VERIFIED_FIELD_NUMBER: builtins.int
+    outcome: builtins.str
     """"converged", or "completed" for an exact number of steps. Failures are "iteration_limit",
     "diverged", "stagnated", "unstable" and "timeout".
     """
-    advice: _builtins.str
+    advice: builtins.str
     """For a failure: what happened and what to try."""
-    iterations: _builtins.int
-    rounds: _builtins.int
-    seconds: _builtins.float
-    driver: _builtins.str
+    iterations: builtins.int
+    rounds: builtins.int
+    seconds: builtins.float
+    driver: builtins.str
     """The driver that ran last: "exact", "stationary", "cg", "gmres" or "refinement"."""
-    method: _builtins.str
+    method: builtins.str
     """The system's method, unless the solve asked for plain steps and that has none."""
-    error_estimate: _builtins.float
+    error_estimate: builtins.float
     """The relative error of x in the worst column, from a method that factors. It is infinite if the
     matrix is numerically singular.
     """
-    warning: _builtins.str
+    warning: builtins.str
     """Why few digits of x can be trusted, if that is so."""
-    rank: _builtins.int
+    rank: builtins.int
     """For least squares by the method "inverse", with the intercept counted."""
-    verified: _builtins.str
+    verified: builtins.str
     """"exact", or "sketch" if `residuals` are estimates. Empty after an exact number of steps."""
-    @_builtins.property
-    def residuals(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+    @property
+    def residuals(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """The true relative residual of each column."""
 
-    @_builtins.property
-    def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+    @property
+    def notes(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
         """Anything else that bears on x, such as a column that was left out of a fit."""
 
     def __init__(
         self,
         *,
-        outcome: _builtins.str = ...,
-        advice: _builtins.str = ...,
-        residuals: _abc.Iterable[_builtins.float] | None = ...,
-        iterations: _builtins.int = ...,
-        rounds: _builtins.int = ...,
-        seconds: _builtins.float = ...,
-        driver: _builtins.str = ...,
-        method: _builtins.str = ...,
-        error_estimate: _builtins.float | None = ...,
-        warning: _builtins.str = ...,
-        notes: _abc.Iterable[_builtins.str] | None = ...,
-        rank: _builtins.int | None = ...,
-        verified: _builtins.str = ...,
+        outcome: builtins.str = ...,
+        advice: builtins.str = ...,
+        residuals: collections.abc.Iterable[builtins.float] | None = ...,
+        iterations: builtins.int = ...,
+        rounds: builtins.int = ...,
+        seconds: builtins.float = ...,
+        driver: builtins.str = ...,
+        method: builtins.str = ...,
+        error_estimate: builtins.float | None = ...,
+        warning: builtins.str = ...,
+        notes: collections.abc.Iterable[builtins.str] | None = ...,
+        rank: builtins.int | None = ...,
+        verified: builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "error_estimate", b"error_estimate", "rank", b"rank"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "advice", b"advice", "driver", b"driver", "error_estimate", b"error_estimate", "iterations", b"iterations", "method", b"method", "notes", b"notes", "outcome", b"outcome", "rank", b"rank", "residuals", b"residuals", "rounds", b"rounds", "seconds", b"seconds", "verified", b"verified", "warning", b"warning"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__error_estimate: _TypeAlias = _typing.Literal["error_estimate"]  # noqa: Y015
-    _WhichOneofArgType__error_estimate: _TypeAlias = _typing.Literal["_error_estimate", b"_error_estimate"]  # noqa: Y015
-    _WhichOneofReturnType__rank: _TypeAlias = _typing.Literal["rank"]  # noqa: Y015
-    _WhichOneofArgType__rank: _TypeAlias = _typing.Literal["_rank", b"_rank"]  # noqa: Y015
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__error_estimate) -> _WhichOneofReturnType__error_estimate | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__rank) -> _WhichOneofReturnType__rank | None: ...
+    def HasField(self, field_name: typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "error_estimate", b"error_estimate", "rank", b"rank"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "advice", b"advice", "driver", b"driver", "error_estimate", b"error_estimate", "iterations", b"iterations", "method", b"method", "notes", b"notes", "outcome", b"outcome", "rank", b"rank", "residuals", b"residuals", "rounds", b"rounds", "seconds", b"seconds", "verified", b"verified", "warning", b"warning"]) -> None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_error_estimate", b"_error_estimate"]) -> typing.Literal["error_estimate"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_rank", b"_rank"]) -> typing.Literal["rank"] | None: ...
 
-Global___Report: _TypeAlias = Report  # noqa: Y015
+global___Report = Report
 
-@_typing.final
-class SolveRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class SolveRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SYSTEM_FIELD_NUMBER: _builtins.int
-    Y_FIELD_NUMBER: _builtins.int
-    X0_FIELD_NUMBER: _builtins.int
-    COLUMNS_FIELD_NUMBER: _builtins.int
-    OPTIONS_FIELD_NUMBER: _builtins.int
-    system: _builtins.str
-    columns: _builtins.int
+    SYSTEM_FIELD_NUMBER: builtins.int
+    Y_FIELD_NUMBER: builtins.int
+    X0_FIELD_NUMBER: builtins.int
+    COLUMNS_FIELD_NUMBER: builtins.int
+    OPTIONS_FIELD_NUMBER: builtins.int
+    system: builtins.str
+    columns: builtins.int
     """The number of right-hand sides; 1 by default."""
-    @_builtins.property
-    def y(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+    @property
+    def y(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """Several right-hand sides are the columns of a matrix, given row by row."""
 
-    @_builtins.property
-    def x0(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
-    @_builtins.property
-    def options(self) -> Global___SolveOptions: ...
+    @property
+    def x0(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]: ...
+    @property
+    def options(self) -> global___SolveOptions: ...
     def __init__(
         self,
         *,
-        system: _builtins.str = ...,
-        y: _abc.Iterable[_builtins.float] | None = ...,
-        x0: _abc.Iterable[_builtins.float] | None = ...,
-        columns: _builtins.int = ...,
-        options: Global___SolveOptions | None = ...,
+        system: builtins.str = ...,
+        y: collections.abc.Iterable[builtins.float] | None = ...,
+        x0: collections.abc.Iterable[builtins.float] | None = ...,
+        columns: builtins.int = ...,
+        options: global___SolveOptions | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["options", b"options"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "options", b"options", "system", b"system", "x0", b"x0", "y", b"y"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def HasField(self, field_name: typing.Literal["options", b"options"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["columns", b"columns", "options", b"options", "system", b"system", "x0", b"x0", "y", b"y"]) -> None: ...
 
-Global___SolveRequest: _TypeAlias = SolveRequest  # noqa: Y015
+global___SolveRequest = SolveRequest
 
-@_typing.final
-class SolveResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class SolveResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    X_FIELD_NUMBER: _builtins.int
-    REPORT_FIELD_NUMBER: _builtins.int
-    LAST_ITERATE_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def x(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+    X_FIELD_NUMBER: builtins.int
+    REPORT_FIELD_NUMBER: builtins.int
+    LAST_ITERATE_FIELD_NUMBER: builtins.int
+    @property
+    def x(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """Empty unless the solve succeeded, so that a failure cannot be taken for an answer."""
 
-    @_builtins.property
-    def report(self) -> Global___Report: ...
-    @_builtins.property
-    def last_iterate(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+    @property
+    def report(self) -> global___Report: ...
+    @property
+    def last_iterate(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """Where a failed solve stopped."""
 
     def __init__(
         self,
         *,
-        x: _abc.Iterable[_builtins.float] | None = ...,
-        report: Global___Report | None = ...,
-        last_iterate: _abc.Iterable[_builtins.float] | None = ...,
+        x: collections.abc.Iterable[builtins.float] | None = ...,
+        report: global___Report | None = ...,
+        last_iterate: collections.abc.Iterable[builtins.float] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["report", b"report"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["last_iterate", b"last_iterate", "report", b"report", "x", b"x"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def HasField(self, field_name: typing.Literal["report", b"report"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["last_iterate", b"last_iterate", "report", b"report", "x", b"x"]) -> None: ...
 
-Global___SolveResponse: _TypeAlias = SolveResponse  # noqa: Y015
+global___SolveResponse = SolveResponse
 
-@_typing.final
-class SolveStreamRequest(_message.Message):
+@typing.final
+class SolveStreamRequest(google.protobuf.message.Message):
     """Every field but `data` is read from the first message only."""
 
-    DESCRIPTOR: _descriptor.Descriptor
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SYSTEM_FIELD_NUMBER: _builtins.int
-    OPTIONS_FIELD_NUMBER: _builtins.int
-    ARRAYS_FIELD_NUMBER: _builtins.int
-    DATA_FIELD_NUMBER: _builtins.int
-    SINGLE_REPLY_FIELD_NUMBER: _builtins.int
-    system: _builtins.str
-    data: _builtins.bytes
-    single_reply: _builtins.bool
+    SYSTEM_FIELD_NUMBER: builtins.int
+    OPTIONS_FIELD_NUMBER: builtins.int
+    ARRAYS_FIELD_NUMBER: builtins.int
+    DATA_FIELD_NUMBER: builtins.int
+    SINGLE_REPLY_FIELD_NUMBER: builtins.int
+    system: builtins.str
+    data: builtins.bytes
+    single_reply: builtins.bool
     """Reply with exactly one message, however large, and so with no progress."""
-    @_builtins.property
-    def options(self) -> Global___SolveOptions: ...
-    @_builtins.property
-    def arrays(self) -> _containers.RepeatedCompositeFieldContainer[_array_pb2.ArraySpec]:
+    @property
+    def options(self) -> global___SolveOptions: ...
+    @property
+    def arrays(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[polylin_proto.v1.array_pb2.ArraySpec]:
         """"y" and perhaps "x0", with one column per right-hand side."""
 
     def __init__(
         self,
         *,
-        system: _builtins.str = ...,
-        options: Global___SolveOptions | None = ...,
-        arrays: _abc.Iterable[_array_pb2.ArraySpec] | None = ...,
-        data: _builtins.bytes = ...,
-        single_reply: _builtins.bool = ...,
+        system: builtins.str = ...,
+        options: global___SolveOptions | None = ...,
+        arrays: collections.abc.Iterable[polylin_proto.v1.array_pb2.ArraySpec] | None = ...,
+        data: builtins.bytes = ...,
+        single_reply: builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["options", b"options"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "data", b"data", "options", b"options", "single_reply", b"single_reply", "system", b"system"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def HasField(self, field_name: typing.Literal["options", b"options"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["arrays", b"arrays", "data", b"data", "options", b"options", "single_reply", b"single_reply", "system", b"system"]) -> None: ...
 
-Global___SolveStreamRequest: _TypeAlias = SolveStreamRequest  # noqa: Y015
+global___SolveStreamRequest = SolveStreamRequest
 
-@_typing.final
-class Progress(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class Progress(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    ROUNDS_FIELD_NUMBER: _builtins.int
-    ITERATIONS_FIELD_NUMBER: _builtins.int
-    RESIDUAL_FIELD_NUMBER: _builtins.int
-    WAITING_FIELD_NUMBER: _builtins.int
-    rounds: _builtins.int
-    iterations: _builtins.int
-    residual: _builtins.float
+    ROUNDS_FIELD_NUMBER: builtins.int
+    ITERATIONS_FIELD_NUMBER: builtins.int
+    RESIDUAL_FIELD_NUMBER: builtins.int
+    WAITING_FIELD_NUMBER: builtins.int
+    rounds: builtins.int
+    iterations: builtins.int
+    residual: builtins.float
     """An estimate for the worst column."""
-    waiting: _builtins.str
+    waiting: builtins.str
     """Why the solve is waiting, if it is."""
     def __init__(
         self,
         *,
-        rounds: _builtins.int = ...,
-        iterations: _builtins.int = ...,
-        residual: _builtins.float | None = ...,
-        waiting: _builtins.str = ...,
+        rounds: builtins.int = ...,
+        iterations: builtins.int = ...,
+        residual: builtins.float | None = ...,
+        waiting: builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_residual", b"_residual", "residual", b"residual"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_residual", b"_residual", "iterations", b"iterations", "residual", b"residual", "rounds", b"rounds", "waiting", b"waiting"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__residual: _TypeAlias = _typing.Literal["residual"]  # noqa: Y015
-    _WhichOneofArgType__residual: _TypeAlias = _typing.Literal["_residual", b"_residual"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__residual) -> _WhichOneofReturnType__residual | None: ...
+    def HasField(self, field_name: typing.Literal["_residual", b"_residual", "residual", b"residual"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_residual", b"_residual", "iterations", b"iterations", "residual", b"residual", "rounds", b"rounds", "waiting", b"waiting"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["_residual", b"_residual"]) -> typing.Literal["residual"] | None: ...
 
-Global___Progress: _TypeAlias = Progress  # noqa: Y015
+global___Progress = Progress
 
-@_typing.final
-class SolveStreamResponse(_message.Message):
+@typing.final
+class SolveStreamResponse(google.protobuf.message.Message):
     """Progress messages, then one with the report and `arrays`, then the rest of their data."""
 
-    DESCRIPTOR: _descriptor.Descriptor
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    PROGRESS_FIELD_NUMBER: _builtins.int
-    REPORT_FIELD_NUMBER: _builtins.int
-    ARRAYS_FIELD_NUMBER: _builtins.int
-    DATA_FIELD_NUMBER: _builtins.int
-    SINGLE_REPLY_FIELD_NUMBER: _builtins.int
-    data: _builtins.bytes
-    single_reply: _builtins.bool
+    PROGRESS_FIELD_NUMBER: builtins.int
+    REPORT_FIELD_NUMBER: builtins.int
+    ARRAYS_FIELD_NUMBER: builtins.int
+    DATA_FIELD_NUMBER: builtins.int
+    SINGLE_REPLY_FIELD_NUMBER: builtins.int
+    data: builtins.bytes
+    single_reply: builtins.bool
     """The request asked for a single reply, and this is it."""
-    @_builtins.property
-    def progress(self) -> Global___Progress: ...
-    @_builtins.property
-    def report(self) -> Global___Report: ...
-    @_builtins.property
-    def arrays(self) -> _containers.RepeatedCompositeFieldContainer[_array_pb2.ArraySpec]:
+    @property
+    def progress(self) -> global___Progress: ...
+    @property
+    def report(self) -> global___Report: ...
+    @property
+    def arrays(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[polylin_proto.v1.array_pb2.ArraySpec]:
         """"x" (the last iterate, if the report is a failure), "history" and "reply_seconds"."""
 
     def __init__(
         self,
         *,
-        progress: Global___Progress | None = ...,
-        report: Global___Report | None = ...,
-        arrays: _abc.Iterable[_array_pb2.ArraySpec] | None = ...,
-        data: _builtins.bytes = ...,
-        single_reply: _builtins.bool = ...,
+        progress: global___Progress | None = ...,
+        report: global___Report | None = ...,
+        arrays: collections.abc.Iterable[polylin_proto.v1.array_pb2.ArraySpec] | None = ...,
+        data: builtins.bytes = ...,
+        single_reply: builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["progress", b"progress", "report", b"report"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "data", b"data", "progress", b"progress", "report", b"report", "single_reply", b"single_reply"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def HasField(self, field_name: typing.Literal["progress", b"progress", "report", b"report"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["arrays", b"arrays", "data", b"data", "progress", b"progress", "report", b"report", "single_reply", b"single_reply"]) -> None: ...
 
-Global___SolveStreamResponse: _TypeAlias = SolveStreamResponse  # noqa: Y015
+global___SolveStreamResponse = SolveStreamResponse
 
-@_typing.final
-class PredictIterationsRequest(_message.Message):
+@typing.final
+class PredictIterationsRequest(google.protobuf.message.Message):
     """Every field but `data` is read from the first message only."""
 
-    DESCRIPTOR: _descriptor.Descriptor
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SYSTEM_FIELD_NUMBER: _builtins.int
-    ERROR_FIELD_NUMBER: _builtins.int
-    ARRAYS_FIELD_NUMBER: _builtins.int
-    DATA_FIELD_NUMBER: _builtins.int
-    system: _builtins.str
-    error: _builtins.float
+    SYSTEM_FIELD_NUMBER: builtins.int
+    ERROR_FIELD_NUMBER: builtins.int
+    ARRAYS_FIELD_NUMBER: builtins.int
+    DATA_FIELD_NUMBER: builtins.int
+    system: builtins.str
+    error: builtins.float
     """The bound on the 2-norm of the error in x."""
-    data: _builtins.bytes
-    @_builtins.property
-    def arrays(self) -> _containers.RepeatedCompositeFieldContainer[_array_pb2.ArraySpec]:
+    data: builtins.bytes
+    @property
+    def arrays(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[polylin_proto.v1.array_pb2.ArraySpec]:
         """As in SolveStreamRequest."""
 
     def __init__(
         self,
         *,
-        system: _builtins.str = ...,
-        error: _builtins.float = ...,
-        arrays: _abc.Iterable[_array_pb2.ArraySpec] | None = ...,
-        data: _builtins.bytes = ...,
+        system: builtins.str = ...,
+        error: builtins.float = ...,
+        arrays: collections.abc.Iterable[polylin_proto.v1.array_pb2.ArraySpec] | None = ...,
+        data: builtins.bytes = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "data", b"data", "error", b"error", "system", b"system"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["arrays", b"arrays", "data", b"data", "error", b"error", "system", b"system"]) -> None: ...
 
-Global___PredictIterationsRequest: _TypeAlias = PredictIterationsRequest  # noqa: Y015
+global___PredictIterationsRequest = PredictIterationsRequest
 
-@_typing.final
-class PredictIterationsResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class PredictIterationsResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    ITERATIONS_FIELD_NUMBER: _builtins.int
-    NORM_FIELD_NUMBER: _builtins.int
-    CONTRACTION_FIELD_NUMBER: _builtins.int
-    iterations: _builtins.int
-    norm: _builtins.str
+    ITERATIONS_FIELD_NUMBER: builtins.int
+    NORM_FIELD_NUMBER: builtins.int
+    CONTRACTION_FIELD_NUMBER: builtins.int
+    iterations: builtins.int
+    norm: builtins.str
     """The norm that gave the bound, "1", "2" or "inf", and its value for A."""
-    contraction: _builtins.float
+    contraction: builtins.float
     def __init__(
         self,
         *,
-        iterations: _builtins.int = ...,
-        norm: _builtins.str = ...,
-        contraction: _builtins.float = ...,
+        iterations: builtins.int = ...,
+        norm: builtins.str = ...,
+        contraction: builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["contraction", b"contraction", "iterations", b"iterations", "norm", b"norm"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["contraction", b"contraction", "iterations", b"iterations", "norm", b"norm"]) -> None: ...
 
-Global___PredictIterationsResponse: _TypeAlias = PredictIterationsResponse  # noqa: Y015
+global___PredictIterationsResponse = PredictIterationsResponse
 
-@_typing.final
-class ComparePlansRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class ComparePlansRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SYSTEM_FIELD_NUMBER: _builtins.int
-    SIZE_FIELD_NUMBER: _builtins.int
-    SYMMETRIC_FIELD_NUMBER: _builtins.int
-    PLAN_FIELD_NUMBER: _builtins.int
-    CLUSTER_FIELD_NUMBER: _builtins.int
-    system: _builtins.str
+    SYSTEM_FIELD_NUMBER: builtins.int
+    SIZE_FIELD_NUMBER: builtins.int
+    SYMMETRIC_FIELD_NUMBER: builtins.int
+    PLAN_FIELD_NUMBER: builtins.int
+    CLUSTER_FIELD_NUMBER: builtins.int
+    system: builtins.str
     """A stored system; or else a dense matrix of `size` rows that need not exist."""
-    size: _builtins.int
-    symmetric: _builtins.bool
-    @_builtins.property
-    def plan(self) -> Global___PlanOptions: ...
-    @_builtins.property
-    def cluster(self) -> Global___CostModel:
+    size: builtins.int
+    symmetric: builtins.bool
+    @property
+    def plan(self) -> global___PlanOptions: ...
+    @property
+    def cluster(self) -> global___CostModel:
         """The live cluster when unset."""
 
     def __init__(
         self,
         *,
-        system: _builtins.str = ...,
-        size: _builtins.int = ...,
-        symmetric: _builtins.bool = ...,
-        plan: Global___PlanOptions | None = ...,
-        cluster: Global___CostModel | None = ...,
+        system: builtins.str = ...,
+        size: builtins.int = ...,
+        symmetric: builtins.bool = ...,
+        plan: global___PlanOptions | None = ...,
+        cluster: global___CostModel | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["cluster", b"cluster", "plan", b"plan"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cluster", b"cluster", "plan", b"plan", "size", b"size", "symmetric", b"symmetric", "system", b"system"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def HasField(self, field_name: typing.Literal["cluster", b"cluster", "plan", b"plan"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["cluster", b"cluster", "plan", b"plan", "size", b"size", "symmetric", b"symmetric", "system", b"system"]) -> None: ...
 
-Global___ComparePlansRequest: _TypeAlias = ComparePlansRequest  # noqa: Y015
+global___ComparePlansRequest = ComparePlansRequest
 
-@_typing.final
-class ComparePlansResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class ComparePlansResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    COMPARISON_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def comparison(self) -> Global___Comparison: ...
+    COMPARISON_FIELD_NUMBER: builtins.int
+    @property
+    def comparison(self) -> global___Comparison: ...
     def __init__(
         self,
         *,
-        comparison: Global___Comparison | None = ...,
+        comparison: global___Comparison | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["comparison", b"comparison"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["comparison", b"comparison"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def HasField(self, field_name: typing.Literal["comparison", b"comparison"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["comparison", b"comparison"]) -> None: ...
 
-Global___ComparePlansResponse: _TypeAlias = ComparePlansResponse  # noqa: Y015
+global___ComparePlansResponse = ComparePlansResponse
 
-@_typing.final
-class ReplanRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class ReplanRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SYSTEM_FIELD_NUMBER: _builtins.int
-    PLAN_FIELD_NUMBER: _builtins.int
-    TIMEOUT_FIELD_NUMBER: _builtins.int
-    system: _builtins.str
-    timeout: _builtins.float
-    @_builtins.property
-    def plan(self) -> Global___PlanOptions:
+    SYSTEM_FIELD_NUMBER: builtins.int
+    PLAN_FIELD_NUMBER: builtins.int
+    TIMEOUT_FIELD_NUMBER: builtins.int
+    system: builtins.str
+    timeout: builtins.float
+    @property
+    def plan(self) -> global___PlanOptions:
         """The options of the last plan when unset."""
 
     def __init__(
         self,
         *,
-        system: _builtins.str = ...,
-        plan: Global___PlanOptions | None = ...,
-        timeout: _builtins.float | None = ...,
+        system: builtins.str = ...,
+        plan: global___PlanOptions | None = ...,
+        timeout: builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "plan", b"plan", "timeout", b"timeout"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "plan", b"plan", "system", b"system", "timeout", b"timeout"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__timeout: _TypeAlias = _typing.Literal["timeout"]  # noqa: Y015
-    _WhichOneofArgType__timeout: _TypeAlias = _typing.Literal["_timeout", b"_timeout"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__timeout) -> _WhichOneofReturnType__timeout | None: ...
+    def HasField(self, field_name: typing.Literal["_timeout", b"_timeout", "plan", b"plan", "timeout", b"timeout"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_timeout", b"_timeout", "plan", b"plan", "system", b"system", "timeout", b"timeout"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["_timeout", b"_timeout"]) -> typing.Literal["timeout"] | None: ...
 
-Global___ReplanRequest: _TypeAlias = ReplanRequest  # noqa: Y015
+global___ReplanRequest = ReplanRequest
 
-@_typing.final
-class ReplanResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class ReplanResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SYSTEM_FIELD_NUMBER: _builtins.int
-    WARNING_FIELD_NUMBER: _builtins.int
-    warning: _builtins.str
+    SYSTEM_FIELD_NUMBER: builtins.int
+    WARNING_FIELD_NUMBER: builtins.int
+    warning: builtins.str
     """Set if the system now tolerates fewer stragglers, and the request did not say so."""
-    @_builtins.property
-    def system(self) -> Global___SystemInfo: ...
+    @property
+    def system(self) -> global___SystemInfo: ...
     def __init__(
         self,
         *,
-        system: Global___SystemInfo | None = ...,
-        warning: _builtins.str = ...,
+        system: global___SystemInfo | None = ...,
+        warning: builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["system", b"system"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["system", b"system", "warning", b"warning"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def HasField(self, field_name: typing.Literal["system", b"system"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["system", b"system", "warning", b"warning"]) -> None: ...
 
-Global___ReplanResponse: _TypeAlias = ReplanResponse  # noqa: Y015
+global___ReplanResponse = ReplanResponse
 
-@_typing.final
-class ListSystemsRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class ListSystemsRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
     def __init__(
         self,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___ListSystemsRequest: _TypeAlias = ListSystemsRequest  # noqa: Y015
+global___ListSystemsRequest = ListSystemsRequest
 
-@_typing.final
-class ListSystemsResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class ListSystemsResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SYSTEMS_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def systems(self) -> _containers.RepeatedCompositeFieldContainer[Global___SystemInfo]: ...
+    SYSTEMS_FIELD_NUMBER: builtins.int
+    @property
+    def systems(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___SystemInfo]: ...
     def __init__(
         self,
         *,
-        systems: _abc.Iterable[Global___SystemInfo] | None = ...,
+        systems: collections.abc.Iterable[global___SystemInfo] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["systems", b"systems"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["systems", b"systems"]) -> None: ...
 
-Global___ListSystemsResponse: _TypeAlias = ListSystemsResponse  # noqa: Y015
+global___ListSystemsResponse = ListSystemsResponse
 
-@_typing.final
-class DescribeSystemRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class DescribeSystemRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SYSTEM_FIELD_NUMBER: _builtins.int
-    system: _builtins.str
+    SYSTEM_FIELD_NUMBER: builtins.int
+    system: builtins.str
     def __init__(
         self,
         *,
-        system: _builtins.str = ...,
+        system: builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["system", b"system"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["system", b"system"]) -> None: ...
 
-Global___DescribeSystemRequest: _TypeAlias = DescribeSystemRequest  # noqa: Y015
+global___DescribeSystemRequest = DescribeSystemRequest
 
-@_typing.final
-class DescribeSystemResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class DescribeSystemResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SYSTEM_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def system(self) -> Global___SystemInfo: ...
+    SYSTEM_FIELD_NUMBER: builtins.int
+    @property
+    def system(self) -> global___SystemInfo: ...
     def __init__(
         self,
         *,
-        system: Global___SystemInfo | None = ...,
+        system: global___SystemInfo | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["system", b"system"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["system", b"system"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def HasField(self, field_name: typing.Literal["system", b"system"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["system", b"system"]) -> None: ...
 
-Global___DescribeSystemResponse: _TypeAlias = DescribeSystemResponse  # noqa: Y015
+global___DescribeSystemResponse = DescribeSystemResponse
 
-@_typing.final
-class DropSystemRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class DropSystemRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SYSTEM_FIELD_NUMBER: _builtins.int
-    ID_FIELD_NUMBER: _builtins.int
-    system: _builtins.str
-    id: _builtins.str
+    SYSTEM_FIELD_NUMBER: builtins.int
+    ID_FIELD_NUMBER: builtins.int
+    system: builtins.str
+    id: builtins.str
     """If set, a system of that name with another id counts as unknown."""
     def __init__(
         self,
         *,
-        system: _builtins.str = ...,
-        id: _builtins.str = ...,
+        system: builtins.str = ...,
+        id: builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "system", b"system"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["id", b"id", "system", b"system"]) -> None: ...
 
-Global___DropSystemRequest: _TypeAlias = DropSystemRequest  # noqa: Y015
+global___DropSystemRequest = DropSystemRequest
 
-@_typing.final
-class DropSystemResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class DropSystemResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
     def __init__(
         self,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___DropSystemResponse: _TypeAlias = DropSystemResponse  # noqa: Y015
+global___DropSystemResponse = DropSystemResponse
 
-@_typing.final
-class ListWorkersRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class ListWorkersRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
     def __init__(
         self,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___ListWorkersRequest: _TypeAlias = ListWorkersRequest  # noqa: Y015
+global___ListWorkersRequest = ListWorkersRequest
 
-@_typing.final
-class ListWorkersResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class ListWorkersResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    WORKERS_FIELD_NUMBER: _builtins.int
-    MODEL_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def workers(self) -> _containers.RepeatedCompositeFieldContainer[Global___WorkerInfo]: ...
-    @_builtins.property
-    def model(self) -> Global___CostModel:
+    WORKERS_FIELD_NUMBER: builtins.int
+    MODEL_FIELD_NUMBER: builtins.int
+    @property
+    def workers(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___WorkerInfo]: ...
+    @property
+    def model(self) -> global___CostModel:
         """Unset while no worker is alive."""
 
     def __init__(
         self,
         *,
-        workers: _abc.Iterable[Global___WorkerInfo] | None = ...,
-        model: Global___CostModel | None = ...,
+        workers: collections.abc.Iterable[global___WorkerInfo] | None = ...,
+        model: global___CostModel | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["model", b"model", "workers", b"workers"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def HasField(self, field_name: typing.Literal["model", b"model"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["model", b"model", "workers", b"workers"]) -> None: ...
 
-Global___ListWorkersResponse: _TypeAlias = ListWorkersResponse  # noqa: Y015
+global___ListWorkersResponse = ListWorkersResponse
 
-@_typing.final
-class LeaseRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class LeaseRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SYSTEM_FIELD_NUMBER: _builtins.int
-    ID_FIELD_NUMBER: _builtins.int
-    system: _builtins.str
-    id: _builtins.str
+    SYSTEM_FIELD_NUMBER: builtins.int
+    ID_FIELD_NUMBER: builtins.int
+    system: builtins.str
+    id: builtins.str
     """As in DropSystemRequest."""
     def __init__(
         self,
         *,
-        system: _builtins.str = ...,
-        id: _builtins.str = ...,
+        system: builtins.str = ...,
+        id: builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "system", b"system"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["id", b"id", "system", b"system"]) -> None: ...
 
-Global___LeaseRequest: _TypeAlias = LeaseRequest  # noqa: Y015
+global___LeaseRequest = LeaseRequest
 
-@_typing.final
-class LeaseResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class LeaseResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
     def __init__(
         self,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___LeaseResponse: _TypeAlias = LeaseResponse  # noqa: Y015
+global___LeaseResponse = LeaseResponse
 
-@_typing.final
-class JoinRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class JoinRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    PORT_FIELD_NUMBER: _builtins.int
-    WORKER_ID_FIELD_NUMBER: _builtins.int
-    port: _builtins.int
-    worker_id: _builtins.str
+    PORT_FIELD_NUMBER: builtins.int
+    WORKER_ID_FIELD_NUMBER: builtins.int
+    port: builtins.int
+    worker_id: builtins.str
     """What the worker at that port must answer to Describe."""
     def __init__(
         self,
         *,
-        port: _builtins.int = ...,
-        worker_id: _builtins.str = ...,
+        port: builtins.int = ...,
+        worker_id: builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["port", b"port", "worker_id", b"worker_id"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["port", b"port", "worker_id", b"worker_id"]) -> None: ...
 
-Global___JoinRequest: _TypeAlias = JoinRequest  # noqa: Y015
+global___JoinRequest = JoinRequest
 
-@_typing.final
-class JoinResponse(_message.Message):
+@typing.final
+class JoinResponse(google.protobuf.message.Message):
     """One is sent at once, and one at each change."""
 
-    DESCRIPTOR: _descriptor.Descriptor
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    DETAIL_FIELD_NUMBER: _builtins.int
-    MASTER_FIELD_NUMBER: _builtins.int
-    detail: _builtins.str
+    DETAIL_FIELD_NUMBER: builtins.int
+    MASTER_FIELD_NUMBER: builtins.int
+    detail: builtins.str
     """Why the master has no link to the worker; empty if it has one."""
-    master: _builtins.str
+    master: builtins.str
     """The name that this master gives in its calls to workers."""
     def __init__(
         self,
         *,
-        detail: _builtins.str = ...,
-        master: _builtins.str = ...,
+        detail: builtins.str = ...,
+        master: builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "master", b"master"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["detail", b"detail", "master", b"master"]) -> None: ...
 
-Global___JoinResponse: _TypeAlias = JoinResponse  # noqa: Y015
+global___JoinResponse = JoinResponse

@@ -5,7 +5,7 @@ import warnings
 
 from polylin_proto.v1 import solver_pb2 as polylin__proto_dot_v1_dot_solver__pb2
 
-GRPC_GENERATED_VERSION = '1.86.0'
+GRPC_GENERATED_VERSION = '1.71.0'
 GRPC_VERSION = grpc.__version__
 _version_not_supported = False
 
@@ -18,14 +18,14 @@ except ImportError:
 if _version_not_supported:
     raise RuntimeError(
         f'The grpc package installed is at version {GRPC_VERSION},'
-        + ' but the generated code in polylin_proto/v1/solver_pb2_grpc.py depends on'
+        + f' but the generated code in polylin_proto/v1/solver_pb2_grpc.py depends on'
         + f' grpcio>={GRPC_GENERATED_VERSION}.'
         + f' Please upgrade your grpc module to grpcio>={GRPC_GENERATED_VERSION}'
         + f' or downgrade your generated code using grpcio-tools<={GRPC_VERSION}.'
     )
 
 
-class SolverStub:
+class SolverStub(object):
     """Register a matrix once, then solve for many right-hand sides.
     """
 
@@ -102,7 +102,7 @@ class SolverStub:
                 _registered_method=True)
 
 
-class SolverServicer:
+class SolverServicer(object):
     """Register a matrix once, then solve for many right-hand sides.
     """
 
@@ -270,7 +270,7 @@ def add_SolverServicer_to_server(servicer, server):
 
 
  # This class is part of an EXPERIMENTAL API.
-class Solver:
+class Solver(object):
     """Register a matrix once, then solve for many right-hand sides.
     """
 

@@ -3,368 +3,315 @@
 isort:skip_file
 """
 
-from collections import abc as _abc
-from google.protobuf import descriptor as _descriptor
-from google.protobuf import message as _message
-from google.protobuf.internal import containers as _containers
-from polylin_proto.v1 import array_pb2 as _array_pb2
-import builtins as _builtins
-import sys
-import typing as _typing
+import builtins
+import collections.abc
+import google.protobuf.descriptor
+import google.protobuf.internal.containers
+import google.protobuf.message
+import polylin_proto.v1.array_pb2
+import typing
 
-if sys.version_info >= (3, 11):
-    from typing import TypeAlias as _TypeAlias, Never as _Never
-else:
-    from typing_extensions import TypeAlias as _TypeAlias, Never as _Never
+DESCRIPTOR: google.protobuf.descriptor.FileDescriptor
 
-DESCRIPTOR: _descriptor.FileDescriptor
-
-@_typing.final
-class DescribeRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class DescribeRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
     def __init__(
         self,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___DescribeRequest: _TypeAlias = DescribeRequest  # noqa: Y015
+global___DescribeRequest = DescribeRequest
 
-@_typing.final
-class DescribeResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class DescribeResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    WORKER_ID_FIELD_NUMBER: _builtins.int
-    HOST_FIELD_NUMBER: _builtins.int
-    CORES_FIELD_NUMBER: _builtins.int
-    THREADS_FIELD_NUMBER: _builtins.int
-    MEMORY_FIELD_NUMBER: _builtins.int
-    SHARDS_FIELD_NUMBER: _builtins.int
-    KERNELS_FIELD_NUMBER: _builtins.int
-    worker_id: _builtins.str
+    WORKER_ID_FIELD_NUMBER: builtins.int
+    HOST_FIELD_NUMBER: builtins.int
+    CORES_FIELD_NUMBER: builtins.int
+    THREADS_FIELD_NUMBER: builtins.int
+    MEMORY_FIELD_NUMBER: builtins.int
+    SHARDS_FIELD_NUMBER: builtins.int
+    KERNELS_FIELD_NUMBER: builtins.int
+    worker_id: builtins.str
     """Random for each process, so one worker under two addresses counts once."""
-    host: _builtins.str
+    host: builtins.str
     """Equal for workers that share a kernel, and so its cores."""
-    cores: _builtins.int
-    threads: _builtins.int
-    memory: _builtins.int
+    cores: builtins.int
+    threads: builtins.int
+    memory: builtins.int
     """Room for shards, in bytes."""
-    @_builtins.property
-    def shards(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
-    @_builtins.property
-    def kernels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+    @property
+    def shards(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]: ...
+    @property
+    def kernels(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
         """Empty for a worker that has only "coded" and "rows", and must be sent x even if it is zero."""
 
     def __init__(
         self,
         *,
-        worker_id: _builtins.str = ...,
-        host: _builtins.str = ...,
-        cores: _builtins.int = ...,
-        threads: _builtins.int = ...,
-        memory: _builtins.int = ...,
-        shards: _abc.Iterable[_builtins.str] | None = ...,
-        kernels: _abc.Iterable[_builtins.str] | None = ...,
+        worker_id: builtins.str = ...,
+        host: builtins.str = ...,
+        cores: builtins.int = ...,
+        threads: builtins.int = ...,
+        memory: builtins.int = ...,
+        shards: collections.abc.Iterable[builtins.str] | None = ...,
+        kernels: collections.abc.Iterable[builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cores", b"cores", "host", b"host", "kernels", b"kernels", "memory", b"memory", "shards", b"shards", "threads", b"threads", "worker_id", b"worker_id"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["cores", b"cores", "host", b"host", "kernels", b"kernels", "memory", b"memory", "shards", b"shards", "threads", b"threads", "worker_id", b"worker_id"]) -> None: ...
 
-Global___DescribeResponse: _TypeAlias = DescribeResponse  # noqa: Y015
+global___DescribeResponse = DescribeResponse
 
-@_typing.final
-class ProbeRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class ProbeRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    BALLAST_FIELD_NUMBER: _builtins.int
-    MEASURE_COMPUTE_FIELD_NUMBER: _builtins.int
-    SPIN_SECONDS_FIELD_NUMBER: _builtins.int
-    ballast: _builtins.bytes
+    BALLAST_FIELD_NUMBER: builtins.int
+    MEASURE_COMPUTE_FIELD_NUMBER: builtins.int
+    SPIN_SECONDS_FIELD_NUMBER: builtins.int
+    ballast: builtins.bytes
     """Ignored; the time that it takes to arrive is the measurement."""
-    measure_compute: _builtins.bool
-    spin_seconds: _builtins.float
+    measure_compute: builtins.bool
+    spin_seconds: builtins.float
     """Keep a core busy for so long, up to a second."""
     def __init__(
         self,
         *,
-        ballast: _builtins.bytes = ...,
-        measure_compute: _builtins.bool = ...,
-        spin_seconds: _builtins.float = ...,
+        ballast: builtins.bytes = ...,
+        measure_compute: builtins.bool = ...,
+        spin_seconds: builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ballast", b"ballast", "measure_compute", b"measure_compute", "spin_seconds", b"spin_seconds"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["ballast", b"ballast", "measure_compute", b"measure_compute", "spin_seconds", b"spin_seconds"]) -> None: ...
 
-Global___ProbeRequest: _TypeAlias = ProbeRequest  # noqa: Y015
+global___ProbeRequest = ProbeRequest
 
-@_typing.final
-class ProbeResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class ProbeResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    COMPUTE_RATE_FIELD_NUMBER: _builtins.int
-    CPU_QUOTA_FIELD_NUMBER: _builtins.int
-    SHARE_FIELD_NUMBER: _builtins.int
-    compute_rate: _builtins.float
+    COMPUTE_RATE_FIELD_NUMBER: builtins.int
+    CPU_QUOTA_FIELD_NUMBER: builtins.int
+    SHARE_FIELD_NUMBER: builtins.int
+    compute_rate: builtins.float
     """Bytes of matrix multiplied per second, while the worker has the processor."""
-    cpu_quota: _builtins.float
+    cpu_quota: builtins.float
     """With that: the cores' worth of time that its control group allows, if that is limited."""
-    share: _builtins.float
+    share: builtins.float
     """The share of the spinning for which it had the processor."""
     def __init__(
         self,
         *,
-        compute_rate: _builtins.float = ...,
-        cpu_quota: _builtins.float | None = ...,
-        share: _builtins.float = ...,
+        compute_rate: builtins.float = ...,
+        cpu_quota: builtins.float | None = ...,
+        share: builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_cpu_quota", b"_cpu_quota", "cpu_quota", b"cpu_quota"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cpu_quota", b"_cpu_quota", "compute_rate", b"compute_rate", "cpu_quota", b"cpu_quota", "share", b"share"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__cpu_quota: _TypeAlias = _typing.Literal["cpu_quota"]  # noqa: Y015
-    _WhichOneofArgType__cpu_quota: _TypeAlias = _typing.Literal["_cpu_quota", b"_cpu_quota"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__cpu_quota) -> _WhichOneofReturnType__cpu_quota | None: ...
+    def HasField(self, field_name: typing.Literal["_cpu_quota", b"_cpu_quota", "cpu_quota", b"cpu_quota"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_cpu_quota", b"_cpu_quota", "compute_rate", b"compute_rate", "cpu_quota", b"cpu_quota", "share", b"share"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["_cpu_quota", b"_cpu_quota"]) -> typing.Literal["cpu_quota"] | None: ...
 
-Global___ProbeResponse: _TypeAlias = ProbeResponse  # noqa: Y015
+global___ProbeResponse = ProbeResponse
 
-@_typing.final
-class LoadShardRequest(_message.Message):
+@typing.final
+class LoadShardRequest(google.protobuf.message.Message):
     """The first message names the shard, the last has the checksum, and any may have data."""
 
-    DESCRIPTOR: _descriptor.Descriptor
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SHARD_FIELD_NUMBER: _builtins.int
-    KERNEL_FIELD_NUMBER: _builtins.int
-    ARRAYS_FIELD_NUMBER: _builtins.int
-    DATA_FIELD_NUMBER: _builtins.int
-    CHECKSUM_FIELD_NUMBER: _builtins.int
-    MAX_BYTES_FIELD_NUMBER: _builtins.int
-    shard: _builtins.str
-    kernel: _builtins.str
-    data: _builtins.bytes
-    checksum: _builtins.int
+    SHARD_FIELD_NUMBER: builtins.int
+    KERNEL_FIELD_NUMBER: builtins.int
+    ARRAYS_FIELD_NUMBER: builtins.int
+    DATA_FIELD_NUMBER: builtins.int
+    CHECKSUM_FIELD_NUMBER: builtins.int
+    MAX_BYTES_FIELD_NUMBER: builtins.int
+    shard: builtins.str
+    kernel: builtins.str
+    data: builtins.bytes
+    checksum: builtins.int
     """XXH3-64 of all the data."""
-    max_bytes: _builtins.int
+    max_bytes: builtins.int
     """The most that the worker may keep, once it has factored what it was sent."""
-    @_builtins.property
-    def arrays(self) -> _containers.RepeatedCompositeFieldContainer[_array_pb2.ArraySpec]: ...
+    @property
+    def arrays(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[polylin_proto.v1.array_pb2.ArraySpec]: ...
     def __init__(
         self,
         *,
-        shard: _builtins.str = ...,
-        kernel: _builtins.str = ...,
-        arrays: _abc.Iterable[_array_pb2.ArraySpec] | None = ...,
-        data: _builtins.bytes = ...,
-        checksum: _builtins.int | None = ...,
-        max_bytes: _builtins.int | None = ...,
+        shard: builtins.str = ...,
+        kernel: builtins.str = ...,
+        arrays: collections.abc.Iterable[polylin_proto.v1.array_pb2.ArraySpec] | None = ...,
+        data: builtins.bytes = ...,
+        checksum: builtins.int | None = ...,
+        max_bytes: builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_checksum", b"_checksum", "_max_bytes", b"_max_bytes", "checksum", b"checksum", "max_bytes", b"max_bytes"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_checksum", b"_checksum", "_max_bytes", b"_max_bytes", "arrays", b"arrays", "checksum", b"checksum", "data", b"data", "kernel", b"kernel", "max_bytes", b"max_bytes", "shard", b"shard"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__checksum: _TypeAlias = _typing.Literal["checksum"]  # noqa: Y015
-    _WhichOneofArgType__checksum: _TypeAlias = _typing.Literal["_checksum", b"_checksum"]  # noqa: Y015
-    _WhichOneofReturnType__max_bytes: _TypeAlias = _typing.Literal["max_bytes"]  # noqa: Y015
-    _WhichOneofArgType__max_bytes: _TypeAlias = _typing.Literal["_max_bytes", b"_max_bytes"]  # noqa: Y015
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__checksum) -> _WhichOneofReturnType__checksum | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_bytes) -> _WhichOneofReturnType__max_bytes | None: ...
+    def HasField(self, field_name: typing.Literal["_checksum", b"_checksum", "_max_bytes", b"_max_bytes", "checksum", b"checksum", "max_bytes", b"max_bytes"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_checksum", b"_checksum", "_max_bytes", b"_max_bytes", "arrays", b"arrays", "checksum", b"checksum", "data", b"data", "kernel", b"kernel", "max_bytes", b"max_bytes", "shard", b"shard"]) -> None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_checksum", b"_checksum"]) -> typing.Literal["checksum"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_max_bytes", b"_max_bytes"]) -> typing.Literal["max_bytes"] | None: ...
 
-Global___LoadShardRequest: _TypeAlias = LoadShardRequest  # noqa: Y015
+global___LoadShardRequest = LoadShardRequest
 
-@_typing.final
-class LoadShardResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class LoadShardResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    NBYTES_FIELD_NUMBER: _builtins.int
-    REFUSAL_FIELD_NUMBER: _builtins.int
-    nbytes: _builtins.int
+    NBYTES_FIELD_NUMBER: builtins.int
+    REFUSAL_FIELD_NUMBER: builtins.int
+    nbytes: builtins.int
     """What the shard takes in memory. With a refusal it is what the shard would take, or 0 if the
     cause is not its size.
     """
-    refusal: _builtins.str
+    refusal: builtins.str
     """Why the shard was not kept, where sending it again would not help."""
     def __init__(
         self,
         *,
-        nbytes: _builtins.int = ...,
-        refusal: _builtins.str = ...,
+        nbytes: builtins.int = ...,
+        refusal: builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["nbytes", b"nbytes", "refusal", b"refusal"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["nbytes", b"nbytes", "refusal", b"refusal"]) -> None: ...
 
-Global___LoadShardResponse: _TypeAlias = LoadShardResponse  # noqa: Y015
+global___LoadShardResponse = LoadShardResponse
 
-@_typing.final
-class DropShardsRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class DropShardsRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SHARDS_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def shards(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    SHARDS_FIELD_NUMBER: builtins.int
+    @property
+    def shards(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]: ...
     def __init__(
         self,
         *,
-        shards: _abc.Iterable[_builtins.str] | None = ...,
+        shards: collections.abc.Iterable[builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["shards", b"shards"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["shards", b"shards"]) -> None: ...
 
-Global___DropShardsRequest: _TypeAlias = DropShardsRequest  # noqa: Y015
+global___DropShardsRequest = DropShardsRequest
 
-@_typing.final
-class DropShardsResponse(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
+@typing.final
+class DropShardsResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
     def __init__(
         self,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___DropShardsResponse: _TypeAlias = DropShardsResponse  # noqa: Y015
+global___DropShardsResponse = DropShardsResponse
 
-@_typing.final
-class Task(_message.Message):
+@typing.final
+class Task(google.protobuf.message.Message):
     """One worker's part of a round."""
 
-    DESCRIPTOR: _descriptor.Descriptor
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    SHARD_FIELD_NUMBER: _builtins.int
-    WEIGHTS_FIELD_NUMBER: _builtins.int
-    ARRAYS_FIELD_NUMBER: _builtins.int
-    USE_SOURCE_FIELD_NUMBER: _builtins.int
-    OPERATION_FIELD_NUMBER: _builtins.int
-    COLUMNS_FIELD_NUMBER: _builtins.int
-    shard: _builtins.str
-    use_source: _builtins.bool
+    SHARD_FIELD_NUMBER: builtins.int
+    WEIGHTS_FIELD_NUMBER: builtins.int
+    ARRAYS_FIELD_NUMBER: builtins.int
+    USE_SOURCE_FIELD_NUMBER: builtins.int
+    OPERATION_FIELD_NUMBER: builtins.int
+    COLUMNS_FIELD_NUMBER: builtins.int
+    shard: builtins.str
+    use_source: builtins.bool
     """Whether the task uses the source that was sent. Otherwise b is zero."""
-    operation: _builtins.str
+    operation: builtins.str
     """Empty for steps. The other operations belong to the shard's kernel."""
-    columns: _builtins.int
+    columns: builtins.int
     """Those of x when unset."""
-    @_builtins.property
-    def weights(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+    @property
+    def weights(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """One weight per step, or the parameters of the operation."""
 
-    @_builtins.property
-    def arrays(self) -> _containers.RepeatedCompositeFieldContainer[_array_pb2.ArraySpec]:
+    @property
+    def arrays(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[polylin_proto.v1.array_pb2.ArraySpec]:
         """"x" unless it is zero, then the source unless the worker has it from an earlier task."""
 
     def __init__(
         self,
         *,
-        shard: _builtins.str = ...,
-        weights: _abc.Iterable[_builtins.float] | None = ...,
-        arrays: _abc.Iterable[_array_pb2.ArraySpec] | None = ...,
-        use_source: _builtins.bool = ...,
-        operation: _builtins.str = ...,
-        columns: _builtins.int = ...,
+        shard: builtins.str = ...,
+        weights: collections.abc.Iterable[builtins.float] | None = ...,
+        arrays: collections.abc.Iterable[polylin_proto.v1.array_pb2.ArraySpec] | None = ...,
+        use_source: builtins.bool = ...,
+        operation: builtins.str = ...,
+        columns: builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "columns", b"columns", "operation", b"operation", "shard", b"shard", "use_source", b"use_source", "weights", b"weights"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["arrays", b"arrays", "columns", b"columns", "operation", b"operation", "shard", b"shard", "use_source", b"use_source", "weights", b"weights"]) -> None: ...
 
-Global___Task: _TypeAlias = Task  # noqa: Y015
+global___Task = Task
 
-@_typing.final
-class RoundsRequest(_message.Message):
+@typing.final
+class RoundsRequest(google.protobuf.message.Message):
     """A message with a round starts it; messages without one continue its data."""
 
-    DESCRIPTOR: _descriptor.Descriptor
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    ROUND_FIELD_NUMBER: _builtins.int
-    SOLVE_FIELD_NUMBER: _builtins.int
-    TASK_FIELD_NUMBER: _builtins.int
-    DATA_FIELD_NUMBER: _builtins.int
-    FINISHED_FIELD_NUMBER: _builtins.int
-    round: _builtins.int
-    solve: _builtins.int
-    data: _builtins.bytes
-    @_builtins.property
-    def task(self) -> Global___Task:
+    ROUND_FIELD_NUMBER: builtins.int
+    SOLVE_FIELD_NUMBER: builtins.int
+    TASK_FIELD_NUMBER: builtins.int
+    DATA_FIELD_NUMBER: builtins.int
+    FINISHED_FIELD_NUMBER: builtins.int
+    round: builtins.int
+    solve: builtins.int
+    data: builtins.bytes
+    @property
+    def task(self) -> global___Task:
         """Left out when it is the same as in the solve's last round, as it nearly always is."""
 
-    @_builtins.property
-    def finished(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+    @property
+    def finished(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.int]:
         """Solves that the worker can forget, and stop working for."""
 
     def __init__(
         self,
         *,
-        round: _builtins.int = ...,
-        solve: _builtins.int = ...,
-        task: Global___Task | None = ...,
-        data: _builtins.bytes = ...,
-        finished: _abc.Iterable[_builtins.int] | None = ...,
+        round: builtins.int = ...,
+        solve: builtins.int = ...,
+        task: global___Task | None = ...,
+        data: builtins.bytes = ...,
+        finished: collections.abc.Iterable[builtins.int] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "finished", b"finished", "round", b"round", "solve", b"solve", "task", b"task"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def HasField(self, field_name: typing.Literal["task", b"task"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["data", b"data", "finished", b"finished", "round", b"round", "solve", b"solve", "task", b"task"]) -> None: ...
 
-Global___RoundsRequest: _TypeAlias = RoundsRequest  # noqa: Y015
+global___RoundsRequest = RoundsRequest
 
-@_typing.final
-class RoundsResponse(_message.Message):
+@typing.final
+class RoundsResponse(google.protobuf.message.Message):
     """A message with a round starts its reply; messages without one continue the data."""
 
-    DESCRIPTOR: _descriptor.Descriptor
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
-    ROUND_FIELD_NUMBER: _builtins.int
-    ROWS_FIELD_NUMBER: _builtins.int
-    DATA_FIELD_NUMBER: _builtins.int
-    COMPUTE_SECONDS_FIELD_NUMBER: _builtins.int
-    ERROR_FIELD_NUMBER: _builtins.int
-    MISSING_SHARD_FIELD_NUMBER: _builtins.int
-    AGAIN_FIELD_NUMBER: _builtins.int
-    round: _builtins.int
-    rows: _builtins.int
+    ROUND_FIELD_NUMBER: builtins.int
+    ROWS_FIELD_NUMBER: builtins.int
+    DATA_FIELD_NUMBER: builtins.int
+    COMPUTE_SECONDS_FIELD_NUMBER: builtins.int
+    ERROR_FIELD_NUMBER: builtins.int
+    MISSING_SHARD_FIELD_NUMBER: builtins.int
+    AGAIN_FIELD_NUMBER: builtins.int
+    round: builtins.int
+    rows: builtins.int
     """The reply is a matrix of so many rows, with the task's columns and the shard's dtype."""
-    data: _builtins.bytes
-    compute_seconds: _builtins.float
-    error: _builtins.str
+    data: builtins.bytes
+    compute_seconds: builtins.float
+    error: builtins.str
     """Set, instead of data, when the task could not be run. The worker then forgets the solve."""
-    missing_shard: _builtins.bool
+    missing_shard: builtins.bool
     """The error is that the worker does not hold the shard."""
-    again: _builtins.bool
+    again: builtins.bool
     """The error was a want of memory that has passed, so the whole task should be sent again."""
     def __init__(
         self,
         *,
-        round: _builtins.int = ...,
-        rows: _builtins.int = ...,
-        data: _builtins.bytes = ...,
-        compute_seconds: _builtins.float = ...,
-        error: _builtins.str = ...,
-        missing_shard: _builtins.bool = ...,
-        again: _builtins.bool = ...,
+        round: builtins.int = ...,
+        rows: builtins.int = ...,
+        data: builtins.bytes = ...,
+        compute_seconds: builtins.float = ...,
+        error: builtins.str = ...,
+        missing_shard: builtins.bool = ...,
+        again: builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["again", b"again", "compute_seconds", b"compute_seconds", "data", b"data", "error", b"error", "missing_shard", b"missing_shard", "round", b"round", "rows", b"rows"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    def ClearField(self, field_name: typing.Literal["again", b"again", "compute_seconds", b"compute_seconds", "data", b"data", "error", b"error", "missing_shard", b"missing_shard", "round", b"round", "rows", b"rows"]) -> None: ...
 
-Global___RoundsResponse: _TypeAlias = RoundsResponse  # noqa: Y015
+global___RoundsResponse = RoundsResponse

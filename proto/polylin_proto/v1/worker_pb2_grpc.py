@@ -5,7 +5,7 @@ import warnings
 
 from polylin_proto.v1 import worker_pb2 as polylin__proto_dot_v1_dot_worker__pb2
 
-GRPC_GENERATED_VERSION = '1.86.0'
+GRPC_GENERATED_VERSION = '1.71.0'
 GRPC_VERSION = grpc.__version__
 _version_not_supported = False
 
@@ -18,14 +18,14 @@ except ImportError:
 if _version_not_supported:
     raise RuntimeError(
         f'The grpc package installed is at version {GRPC_VERSION},'
-        + ' but the generated code in polylin_proto/v1/worker_pb2_grpc.py depends on'
+        + f' but the generated code in polylin_proto/v1/worker_pb2_grpc.py depends on'
         + f' grpcio>={GRPC_GENERATED_VERSION}.'
         + f' Please upgrade your grpc module to grpcio>={GRPC_GENERATED_VERSION}'
         + f' or downgrade your generated code using grpcio-tools<={GRPC_VERSION}.'
     )
 
 
-class WorkerStub:
+class WorkerStub(object):
     """Holds shards in memory and applies them. Only the master calls it, and names itself in the
     metadata "polylin-master". While one master is alive, others are refused.
     """
@@ -63,7 +63,7 @@ class WorkerStub:
                 _registered_method=True)
 
 
-class WorkerServicer:
+class WorkerServicer(object):
     """Holds shards in memory and applies them. Only the master calls it, and names itself in the
     metadata "polylin-master". While one master is alive, others are refused.
     """
@@ -137,7 +137,7 @@ def add_WorkerServicer_to_server(servicer, server):
 
 
  # This class is part of an EXPERIMENTAL API.
-class Worker:
+class Worker(object):
     """Holds shards in memory and applies them. Only the master calls it, and names itself in the
     metadata "polylin-master". While one master is alive, others are refused.
     """
