@@ -14,11 +14,14 @@ RUN python3 -m venv /opt/polylin \
     && find /opt/polylin -type d -name tests -prune -exec rm -r {} +
 
 COPY . .
-RUN pip install --no-deps . && pip uninstall --yes pip setuptools
+# Such as "plot,files", for a client. The services need none.
+ARG EXTRAS=""
+RUN pip install --only-binary :all: -c constraints.txt ".${EXTRAS:+[$EXTRAS]}" \
+    && pip uninstall --yes pip setuptools
 
 FROM ${BASE_IMAGE}
 # A new named volume takes its owner from this folder.
-RUN install -d -o 10001 -g 10001 /var/lib/polylin
+RUN install -d -o 10001 -g 10001 /var/lib/polylin /data
 COPY --from=build /opt/polylin /opt/polylin
 # A health port of its own lets one check serve both services, with or without TLS.
 ENV PATH=/opt/polylin/bin:$PATH POLYLIN_HEALTH=127.0.0.1:7079

@@ -55,9 +55,17 @@ services:
   client:
     <<: *polylin
     profiles: [client]
+    build:
+      context: .
+      args:
+        BASE_IMAGE: ${BASE_IMAGE:-python:3.11-slim}
+        EXTRAS: ${CLIENT_EXTRAS:-plot}
     # For --local, whose master keeps the matrix there.
     tmpfs: [/tmp]
+    # Where docs/deployment.md mounts your files.
+    working_dir: /data
     environment:
+      MPLCONFIGDIR: /tmp
       POLYLIN_MASTER: master:7070
       POLYLIN_TOKEN: ${POLYLIN_TOKEN:-}
     healthcheck:

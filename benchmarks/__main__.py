@@ -61,8 +61,6 @@ def run(name: str, options: Options, path: Path | None) -> None:
     else:
         about = {"date": str(datetime.date.today()), "quick": options.quick, "seconds": seconds}
         results.merge(path, name, bench.rows, about | environment.describe(bench.rows))
-        for target in report.targets(results.load(path), (name,)):
-            print("  {}: {}, {}: {} {}".format(*report.cells(target)))
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -81,6 +79,7 @@ def main(argv: list[str] | None = None) -> int:
     if not args.print:
         folder = args.out or PAGE.parent
         folder.mkdir(parents=True, exist_ok=True)
+        print(report.targets_table(results.load(path)))
         print(f"wrote {report.write(results.load(path), PAGE, folder)}")
     if failed:
         print(f"failed: {', '.join(failed)}", file=sys.stderr)

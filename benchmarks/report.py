@@ -14,7 +14,7 @@ _BLOCK = re.compile(r"<!-- (\w+): generated -->\n.*?<!-- end -->", re.DOTALL)
 
 def write(runs: dict[str, Any], template: Path, folder: Path) -> Path:
     """Write the page into `folder`, keeping the prose of `template`, and return its path."""
-    blocks = {"targets": _targets(runs), "machine": _machines(runs)}
+    blocks = {"machine": _machines(runs)}
     for name in jobs.NAMES:
         if rows := rows_of(runs.get(name, {})):
             blocks[name] = sections(
@@ -32,8 +32,8 @@ def write(runs: dict[str, Any], template: Path, folder: Path) -> Path:
     return page
 
 
-def targets(runs: dict[str, Any], names: tuple[str, ...] = jobs.NAMES) -> list[Target]:
-    aiming = [name for name in names if hasattr(jobs.job(name), "targets")]
+def targets(runs: dict[str, Any]) -> list[Target]:
+    aiming = [name for name in jobs.NAMES if hasattr(jobs.job(name), "targets")]
     return [t for name in aiming for t in jobs.job(name).targets(rows_of(runs.get(name, {})))]
 
 
@@ -44,7 +44,8 @@ def cells(target: Target) -> list[str]:
     return [target.job, target.measure, f"{target.sense} {goal}", ", ".join(values), target.verdict]
 
 
-def _targets(runs: dict[str, Any]) -> str:
+def targets_table(runs: dict[str, Any]) -> str:
+    """For whoever runs the jobs. The page has only results."""
     return table(["job", "measure", "target", "measured", "result"], map(cells, targets(runs)))
 
 

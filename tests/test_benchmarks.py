@@ -144,10 +144,11 @@ def test_the_report_compares_with_the_best_variant_that_finished(tmp_path):
     results.merge(path, "batch", [], about)
 
     page = report.write(results.load(path), command.PAGE, tmp_path)
-    text = page.read_text()
-    assert "| dense, stalls | PETSc / auto | at least 3.5x | 4x | met |" in text
-    assert "| dense, stalls | auto / auto when quiet | at most 1.15x | 2x | missed |" in text
-    assert "| dense, quiet | auto / PETSc | at most 1.5x |  | not measured |" in text
+    text, targets = page.read_text(), report.targets_table(results.load(path))
+    assert "| dense, stalls | PETSc / auto | at least 3.5x | 4x | met |" in targets
+    assert "| dense, stalls | auto / auto when quiet | at most 1.15x | 2x | missed |" in targets
+    assert "| dense, quiet | auto / PETSc | at most 1.5x |  | not measured |" in targets
+    assert "missed" not in text
     assert all(f"<!-- {name}: generated -->" in text for name in jobs.NAMES)
     assert (tmp_path / "charts" / "dense.svg").exists()
     assert report.write(results.load(path), page, tmp_path).read_text() == text

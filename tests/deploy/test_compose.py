@@ -2,10 +2,12 @@
 
 import json
 import re
+import shlex
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from scipy import io
 
 import polylin
 from tests.deploy.engine import ROOT, environment, eventually, inspect, run
@@ -55,6 +57,17 @@ def test_the_documented_command_solves(stack):
 def test_the_client_can_start_a_cluster_of_its_own(stack):
     line = "run --rm client solve gallery:poisson:8 --local 2"
     assert "converged" in stack.compose(*line.split())
+
+
+def test_the_documented_line_solves_and_plots_in_the_users_own_folder(stack, tmp_path):
+    page = (ROOT / "docs/deployment.md").read_text().replace("\\\n", "")
+    (line,) = re.findall(r'docker compose -f "\$POLYLIN/docker-compose.yml" (.*)', page)
+    io.mmwrite(tmp_path / "m.mtx", polylin.gallery.poisson(8))
+    tmp_path.chmod(0o777)
+    # A user that the image does not know, as most are.
+    stack.compose(*shlex.split(line.replace("$(id -u)", "4321").replace("$PWD", str(tmp_path))))
+    assert np.load(tmp_path / "x.npy") == pytest.approx(1)
+    assert (tmp_path / "solve.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_scaling_up_adds_workers_and_scrape_targets(stack, cluster):

@@ -26,6 +26,14 @@ def test_the_python_example(page):
     assert (done.returncode, done.stderr) == (0, "")
 
 
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_each_example_checks_its_own_answer(path, env):
+    command, environment = [sys.executable, path], clean_environment(**env)
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=120)
+    assert (done.returncode, done.stderr) == (0, "") and done.stdout
+    assert f"examples/{path.name}" in (ROOT / "docs/tutorial.md").read_text()
+
+
 def test_buf_curl_solves_with_the_proto_files_or_reflection_and_plain_json(stack):
     _, master, _ = stack.cluster(2)
     (script,) = blocks("docs/grpc.md", "sh")

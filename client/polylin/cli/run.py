@@ -154,7 +154,8 @@ def _summarise(info: SystemInfo, result: "Result", facts: dict[str, Any]) -> Non
             f"{prediction['norm']}-norm of A is {prediction['contraction']:.6g}"
         )
     say(
-        f"result    {result.outcome.replace('_', ' ')}: {result.iterations} steps in "
+        f"result    {result.outcome.replace('_', ' ')}: "
+        f"{result.iterations} step{'s' * (result.iterations != 1)} in "
         f"{result.rounds} round{'s' * (result.rounds != 1)} ({result.driver}), "
         f"{format_seconds(result.seconds)}"
     )
