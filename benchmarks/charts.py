@@ -14,7 +14,7 @@ def _dense(rows: Rows) -> tuple[str, Panels]:
     shown = {
         "PolyLin": "auto",
         "PETSc, best rank count": "PETSc",
-        "Dask actors": "Dask, 8 workers",
+        "Dask, best worker count": "Dask",
         "the paper's baseline": "baseline",
     }
     titles = {"quiet": "quiet", "stalls": "random stalls", "slow": "one slow", "dead": "one dead"}

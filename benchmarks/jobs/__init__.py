@@ -13,6 +13,7 @@ NAMES = (
     "sparse",
     "limited",
     "scaling",
+    "turnaround",
     "transport",
     "pagerank",
     "inverse",

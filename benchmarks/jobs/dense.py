@@ -20,7 +20,6 @@ from benchmarks.tables import by_condition, sections
 from polylin import gallery
 
 SIZE = 4800
-DASK = f"Dask, {WORKERS} workers"
 
 
 def run(bench: Bench) -> None:
@@ -42,14 +41,12 @@ def _general(bench: Bench) -> int:
         auto = partial(Ours, "auto", cluster, polylin.Iteration(a), y)
         fixed = fixed_plans(cluster, polylin.Iteration(a), y)
         petsc = [Petsc(Ranks(bench, n), path, y, steps=STEPS) for n in sorted({1, CORES, WORKERS})]
-        dask = DaskActors(bench, WORKERS, path, y)
-        quiet_only = [InProcess("NumPy", lambda: iterate(a, y))]
-        if CORES != WORKERS:
-            quiet_only.append(DaskActors(bench, CORES, path, y))
+        dask = [DaskActors(bench, n, path, y) for n in sorted({CORES, WORKERS})]
+        numpy = InProcess("NumPy", lambda: iterate(a, y))
 
         bench.prepare(fixed)
-        quiet = race([auto(), *fixed, *petsc, dask, *quiet_only], condition=QUIET)
-        stalls = race([auto(), *fixed, *petsc, dask], condition=STALLS)
+        quiet = race([auto(), *fixed, *petsc, *dask, numpy], condition=QUIET)
+        stalls = race([auto(), *fixed, *petsc, *dask], condition=STALLS)
         # A partial run may have had neither race.
         winner = min(
             petsc,
@@ -58,11 +55,11 @@ def _general(bench: Bench) -> int:
                 each.ranks.count != CORES,
             ),
         )
-        race([auto(), *fixed, winner, dask], condition=SLOW)
+        race([auto(), *fixed, winner, *dask], condition=SLOW)
         if bench.wants(DEAD):
             # Planned before the death, like the fixed plans: after it, `auto` would guard
             # against a second straggler and they would not.
-            ours, peers = bench.prepare([auto(), *fixed]), bench.prepare([winner, dask])
+            ours, peers = bench.prepare([auto(), *fixed]), bench.prepare([winner, *dask])
             if ours:
                 cluster.kill_one(ours)
             for pids in filter(None, (peer.pids() for peer in peers)):
@@ -106,7 +103,7 @@ def targets(rows: Rows) -> list[Target]:
         Target("dense, stalls", "PETSc / auto", stalls.ratio("PETSc", "auto"), "at least", 3.5),
         Target("dense, stalls", "auto / auto when quiet", slowdown, "at most", 1.15),
         Target("dense, quiet", "auto / PETSc", quiet.ratio("auto", "PETSc"), "at most", 1.5),
-        Target("dense, quiet", f"{DASK} / auto", quiet.ratio(DASK, "auto"), "at least", 3),
+        Target("dense, quiet", "Dask / auto", quiet.ratio("Dask", "auto"), "at least", 3),
         Target("dense, quiet", "polylin at depth 1 / NumPy", coded, "at most", 2.5),
         *(planner_target(name, race) for name, race in under.items()),
     ]

@@ -19,7 +19,7 @@ from benchmarks.processes import ONE_THREAD, first_line, own, python, send
 
 class DaskActors(Contender):
     def __init__(self, bench: Bench, workers: int, path: Path, y: Array) -> None:
-        super().__init__(f"Dask, {workers} workers")
+        super().__init__(f"Dask, {workers} workers", "Dask")
         self._bench, self._count, self._path, self._y = bench, workers, path, y
         self._workers: list[Popen[str]] = []
 

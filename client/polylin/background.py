@@ -2,9 +2,11 @@
 
 import contextvars
 import threading
+from collections import deque
 from collections.abc import Callable
-from concurrent.futures import CancelledError, Executor, Future, InvalidStateError
+from concurrent.futures import CancelledError, Future, InvalidStateError
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -34,7 +36,31 @@ class Stop:
 stopping: contextvars.ContextVar[Stop | None] = contextvars.ContextVar("stopping", default=None)
 
 
-def submit(threads: Executor, work: Callable[[], T]) -> "Future[T]":
+class Threads:
+    """A pool whose work, unlike a ThreadPoolExecutor's, does not keep Python from ending."""
+
+    def __init__(self, most: int) -> None:
+        self._free, self._lock = most, threading.Lock()
+        self._waiting: deque[Callable[[], object]] = deque()
+
+    def start(self, work: Callable[[], object]) -> None:
+        with self._lock:
+            self._waiting.append(work)
+            if self._free:
+                threading.Thread(target=self._serve, name="polylin", daemon=True).start()
+                self._free -= 1
+
+    def _serve(self) -> None:
+        while True:
+            with self._lock:
+                if not self._waiting:
+                    self._free += 1
+                    return
+                work = self._waiting.popleft()
+            work()
+
+
+def submit(threads: Threads, work: Callable[[], T]) -> "Future[T]":
     """The future counts as pending until it is done, since a running one cannot be cancelled."""
     future: Future[T] = Future()
     stop = Stop()
@@ -57,5 +83,5 @@ def submit(threads: Executor, work: Callable[[], T]) -> "Future[T]":
                     future.set_result(*result)
 
     future.add_done_callback(ended)
-    threads.submit(contextvars.copy_context().run, run)
+    threads.start(partial(contextvars.copy_context().run, run))
     return future

@@ -6,7 +6,7 @@ import os
 import random
 import time
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -63,7 +63,7 @@ class Connection:
             for patience in (PATIENCE_SECONDS, BULK_PATIENCE_SECONDS)
         ]
         self._methods = [_methods_of(channel) for channel in self.channels]
-        self._threads = ThreadPoolExecutor(MOST_SUBMITTED, "polylin")
+        self._threads = background.Threads(MOST_SUBMITTED)
         self._pid = os.getpid()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -77,7 +77,6 @@ class Connection:
         self._closed = True
         for channel in self.channels if self._pid == os.getpid() else ():
             channel.close()
-            self._threads.shutdown(wait=False)
 
     def call(self, method: str, request: Any, timeout: float = SHORT_TIMEOUT) -> Any:
         """A call that is safe to repeat as it is."""
@@ -105,7 +104,11 @@ class Connection:
     def translated(self) -> Iterator[None]:
         try:
             yield
-        except grpc.RpcError as failure:
+        except (grpc.RpcError, grpc.FutureCancelledError) as failure:
+            if self._closed:
+                raise Unavailable(f"the connection to {self.address} is closed") from None
+            if isinstance(failure, grpc.FutureCancelledError):
+                raise
             raise error_from(failure, f"the master at {self.address}") from None
 
     def upload(self, method: str, messages: Iterator[bytes], nbytes: int) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from polylin.labels import Labels, unlabelled
+from polylin.labels import Labels, Names, aligned, unlabelled, warn_if_shuffled
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput
 from polylin_common.matrices import to_arrays
@@ -109,8 +109,17 @@ def _converted(array: Array, dtype: np.dtype[Any], copy: bool | None = None) -> 
 class MatrixUpload:
     """Matrices on their way to the master. A dense one is read and converted a panel at a time."""
 
-    def __init__(self, matrices: Mapping[str, Any]) -> None:
+    def __init__(
+        self, matrices: Mapping[str, Any], square: bool = False, wanted: Names | None = None
+    ) -> None:
+        """`square` and `wanted` are for `labels.aligned`. A Q is taken by position."""
         found = {name: unlabelled(_LABELS[name], value) for name, value in matrices.items()}
+        found["matrix"] = aligned(*found["matrix"], square, None if "q" in found else wanted)
+        if "q" in found:
+            given = found["matrix"][1].columns
+            if wanted is not None and given is not None and list(given) != list(wanted):
+                raise InvalidInput("an update with a Q must keep the order of the system's columns")
+            warn_if_shuffled("Q", found["q"][1].rows, found["matrix"][1].rows)
         read = {name: _matrix(name, value) for name, (value, _) in found.items()}
         # The entries of y are the columns of Q, if there is one.
         own, q = found["matrix"][1], found.get("q", (None, Labels()))[1]

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
@@ -23,6 +24,8 @@ class Labels:
 
     rows: Names | None = None
     columns: Names | None = None
+    # Of the system that they were given for; None where its matrix was never seen.
+    id: str | None = None
 
 
 def _is(value: Any, module: str, *classes: str) -> bool:
@@ -55,6 +58,47 @@ def unlabelled(name: str, value: Any) -> tuple[Any, Labels]:
     return value, Labels()
 
 
+def aligned(matrix: Any, own: Labels, square: bool, wanted: Names | None) -> tuple[Any, Labels]:
+    """Put the columns in the `wanted` order. If `square`, the rows name the same things."""
+    if own.columns is None:
+        return matrix, own
+    rows, columns = own.rows, own.columns
+    if square and rows is not None:
+        if (order := _order(columns, rows)) is not None:
+            matrix, own = _taken(matrix, slice(None), order), Labels(rows, rows)
+        elif _named(rows) and _named(columns) and set(rows) & set(columns):
+            raise InvalidInput(
+                "the index and the columns must name the same things; reindex both to their "
+                "union, with fill_value=0"
+            )
+    if wanted is None:
+        return matrix, own
+    if (order := _order(own.columns, wanted)) is None:
+        raise InvalidInput(
+            "an update must have the system's own nodes or columns; replace it instead"
+        )
+    rows = wanted if square else rows
+    return _taken(matrix, order if square else slice(None), order), Labels(rows, wanted)
+
+
+def _named(names: Names) -> bool:
+    """pandas numbers whatever was given no names."""
+    return not _is(names, "pandas", "RangeIndex")
+
+
+def _order(names: Any, wanted: Names) -> slice | list[int] | None:
+    """Where each wanted name is; None unless the two have the same names."""
+    if list(names) == list(wanted):
+        return slice(None)
+    places = {name: place for place, name in enumerate(names)}
+    same = len(places) == len(names) == len(wanted) and places.keys() == set(wanted)
+    return [places[name] for name in wanted] if same else None
+
+
+def _taken(matrix: Any, rows: slice | list[int], columns: slice | list[int]) -> Any:
+    return matrix if isinstance(columns, slice) else matrix[rows][:, columns]
+
+
 def _from_pandas(name: str, frame: Any) -> Array:
     # A categorical column is of the kind of its categories.
     kinds = [
@@ -74,20 +118,31 @@ def _from_pandas(name: str, frame: Any) -> Array:
     return values
 
 
+def goes_by_name(value: Any, names: Names | None, by_node: bool) -> bool:
+    """pandas does only for a graph, and for one that came as a frame only if it names nodes."""
+    if not _is(value, "pandas", "Series", "DataFrame"):
+        # SciPy's dictionary of keys is a mapping too.
+        return isinstance(value, Mapping) and not sparse.issparse(value)
+    if not by_node or names is None:
+        return False
+    if not _is(names, "pandas", "Index"):
+        return True
+    return _named(value.index) and bool(value.index.isin(names).all())
+
+
 def in_order(name: str, value: Any, names: Names | None, size: int, by_node: bool) -> Any:
     """A vector that may be given by name, in the order of the system's own `names`.
 
-    Only a graph's nodes may be left out, and only for them does a Series go by its index.
+    Only a graph's nodes may be left out.
     """
-    series = _is(value, "pandas", "Series")
-    if series and by_node and names is not None and not _is(names, "pandas", "Index"):
+    by_name = goes_by_name(value, names, by_node)
+    if by_name and _is(value, "pandas", "Series", "DataFrame"):
         if not value.index.is_unique:
             raise InvalidInput(f"{name} names a node twice")
         value = dict(zip(value.index, unlabelled(name, value)[0], strict=True))
-    if not isinstance(value, Mapping):
+    if not by_name:
         numbers, own = unlabelled(name, value)
-        if _is(names, "pandas", "Index") and _is(own.rows, "pandas", "Index"):
-            _warn_if_shuffled(name, own.rows, names)
+        warn_if_shuffled(name, own.rows, names)
         return numbers
     places = {label: place for place, label in enumerate(range(size) if names is None else names)}
     if len(places) < size:
@@ -105,7 +160,9 @@ def in_order(name: str, value: Any, names: Names | None, size: int, by_node: boo
     return vector
 
 
-def _warn_if_shuffled(name: str, given: Any, own: Any) -> None:
+def warn_if_shuffled(name: str, given: Any, own: Any) -> None:
+    if not (_is(given, "pandas", "Index") and _is(own, "pandas", "Index")):
+        return
     if len(given) == len(own) and not given.equals(own) and given.isin(own).all():
         warnings.warn(
             f"{name} has the matrix's index in another order, and is taken as it stands; "

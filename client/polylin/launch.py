@@ -4,6 +4,7 @@ import json
 import os
 import secrets
 import selectors
+import signal
 import subprocess
 import sys
 import tempfile
@@ -12,9 +13,10 @@ from os import PathLike
 from typing import IO, Any
 
 from polylin_common.errors import InvalidInput, Unavailable
+from polylin_common.units import parse_bytes
 
 MAX_WORKERS = 512
-START_SECONDS = 120
+START_SECONDS, STOP_SECONDS = 120, 15
 
 
 class Launch:
@@ -39,7 +41,7 @@ class Launch:
         arguments = [
             os.getpid(),
             int(workers),
-            memory and int(memory),
+            memory and parse_bytes(str(memory)),
             state_dir and os.fspath(state_dir),
         ]
         environment = {k: v for k, v in os.environ.items() if not k.startswith("POLYLIN_")}
@@ -78,3 +80,7 @@ def _stop(
             channel.close()
         with process, log:
             process.terminate()
+            try:
+                process.wait(STOP_SECONDS)
+            except subprocess.TimeoutExpired:
+                os.killpg(process.pid, signal.SIGKILL)

@@ -46,11 +46,13 @@ class Children:
             "127.0.0.1:0", metrics, security=self.security, parent_pid=os.getpid()
         )
         reading, writing = os.pipe()
+        # From now on there is something to end first, so `main` takes the signal when it is ready.
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
         # The collector would write to every object, and so copy the pages that are shared.
         gc.freeze()
         if not (pid := os.fork()):
             try:
-                signal.signal(signal.SIGTERM, signal.SIG_DFL)
+                signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
                 os.dup2(writing, sys.stdout.fileno())
                 gc.enable()
                 run(serve(endpoints))
@@ -65,10 +67,7 @@ class Children:
         return pid, os.fdopen(reading)
 
     def reap(self) -> None:
-        # SIGTERM must not come between reaping a process and forgetting its id.
-        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
         self.alive = [pid for pid in self.alive if not os.waitpid(pid, os.WNOHANG)[0]]
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
 
     def end(self) -> None:
         for numbers in ((signal.SIGTERM, signal.SIGCONT), (signal.SIGKILL,)):
@@ -113,16 +112,13 @@ def main(parent: int, *cluster: Any) -> None:
     logging.basicConfig(level=logging.ERROR)
     gc.disable()
     children = Children()
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     try:
         _start(children, *cluster)
-        while os.getppid() == parent:
-            time.sleep(0.2)
+        while os.getppid() == parent and not signal.sigtimedwait([signal.SIGTERM], 0.2):
             children.reap()
     except Exception:
         logging.exception("the launcher failed")
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
         children.end()
         os._exit(0)
 

@@ -45,7 +45,8 @@ class Result(Displayed):
     # "exact", or "sketch": then the residuals are estimates, and four times them has passed.
     # Empty after an exact number of steps.
     verified: str = ""
-    # Of the entries of x, where the input named its nodes or columns.
+    # Of the entries of x, where the input named its nodes or columns. Empty if those were
+    # the names of a system that has since been replaced.
     names: Sequence[Hashable] | None = field(default=None, repr=False)
 
     @property
@@ -55,6 +56,10 @@ class Result(Displayed):
     def to_dict(self) -> dict[Hashable, Any]:
         """x by node or column name, or else by index. Several solutions give each name a list."""
         names = range(len(self.x)) if self.names is None else self.names
+        if not len(names):
+            raise InvalidInput(
+                "the system has been replaced, and the new one's names are not known"
+            )
         found = dict(zip(names, self.x.tolist(), strict=True))
         if len(found) < len(self.x):
             raise InvalidInput("some names occur twice, so use `x` and `names`")
@@ -71,7 +76,7 @@ class Result(Displayed):
             "notes": "; ".join(self.notes),
         }
         first = self.x.reshape(len(self.x), -1)[:SHOWN, :4]
-        names = range(len(first)) if self.names is None else self.names
+        names = self.names if self.names is not None and len(self.names) else range(len(first))
         rows = [[name, *(f"{v:.8g}" for v in row)] for name, row in zip(names, first, strict=False)]
         if first.size < self.x.size:
             rows.append([f"({' x '.join(map(str, self.x.shape))})", *["..."] * first.shape[1]])

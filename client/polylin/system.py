@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,7 @@ import numpy as np
 from polylin.bars import bar, showing
 from polylin.connection import GRACE_SECONDS, Connection
 from polylin.inputs import columns
-from polylin.labels import Labels, in_order
+from polylin.labels import Labels, Names, goes_by_name, in_order
 from polylin.lease import Lease
 from polylin.problems import Problem
 from polylin.result import AccuracyWarning, NotConverged, Result
@@ -114,6 +114,7 @@ class System:
         `verify` is "exact" to have the master read even a large dense matrix for the verdict.
         `progress` is a function to tell ten times a second, or True to draw a bar.
         """
+        labels = self._labels
         arrays, is_vector = self._vectors(y, x0, trans)
         options = SolveOptions(
             rtol, atol, max_iterations, iterations, driver, timeout, trace, trans, verify
@@ -149,6 +150,14 @@ class System:
             report, answer = self._connection.retrying(attempt, timeout)
         if trans != "N" and not report.method:
             raise PolyLinError("the master is of a release that cannot solve with the transpose")
+        names = self._names(labels, trans)
+        if labels.id and report.system_id != labels.id:
+            # Another matrix has taken the system's name, and these names say nothing about it.
+            if self._by_name(y, x0):
+                raise UnknownSystem(
+                    f"system {self.name!r} has been replaced, and its names with it"
+                )
+            names = None if names is None else ()
         residuals = np.array(report.residuals)
         result = Result(
             x=answer["x"][:, 0] if is_vector else answer["x"],
@@ -168,7 +177,7 @@ class System:
             rank=report.rank,
             # A master of an older release knows no other way.
             verified=report.verified or ("exact" if len(residuals) else ""),
-            names=self._labels.columns if trans == "N" else self._labels.rows,
+            names=names,
         )
         if not report.succeeded:
             raise NotConverged(report.advice, result)
@@ -178,13 +187,20 @@ class System:
 
     def submit(self, y: Any = None, **options: Any) -> "Future[Result]":
         """Start `solve(y, **options)`. Cancelling the future stops the work, at any point."""
-        # The caller is free to change its own arrays at once.
-        y, options = copy.deepcopy(y), options | {"x0": copy.deepcopy(options.get("x0"))}
-        return self._connection.submit(partial(self.solve, y, **options))
+        return self._connection.submit(self._later(y, options))
 
-    async def solve_async(self, y: Any = None, **options: Any) -> Result:
+    def solve_async(self, y: Any = None, **options: Any) -> Coroutine[Any, Any, Result]:
         """`solve` for asyncio. Cancelling it stops the work."""
-        return await asyncio.wrap_future(self.submit(y, **options))
+
+        async def solved(work: Callable[[], Result]) -> Result:
+            return await asyncio.wrap_future(self._connection.submit(work))
+
+        return solved(self._later(y, options))
+
+    def _later(self, y: Any, options: dict[str, Any]) -> Callable[[], Result]:
+        """The caller is free to change its own arrays at once."""
+        options["x0"] = copy.deepcopy(options.get("x0"))
+        return partial(self.solve, copy.deepcopy(y), **options)
 
     def update(
         self, matrix: Any, *, timeout: float = DEFAULT_TIMEOUT, progress: StageProgress = None
@@ -192,8 +208,8 @@ class System:
         """Give the system new values of the same shape, all at once or not at all.
 
         If they have no nonzero where the old had none, the partition, the ordering and the plan
-        are reused. Solves that have begun end with the old values. An iteration that has a Q
-        takes an `Iteration`.
+        are reused. Solves that have begun end with the old values, if the workers have room for
+        both. An iteration that has a Q takes an `Iteration`.
         """
         info = self.info
         if not info.id:
@@ -201,10 +217,19 @@ class System:
         options, matrices = info.problem, {"matrix": matrix}
         if isinstance(matrix, Problem):
             given, matrices = matrix._parts()
-            if replace(given, method="") != replace(options, method=""):
-                raise InvalidInput("an update changes the values alone; replace the system instead")
-        fields = {"name": info.name, "update": info.id}
-        response, labels = upload(self._connection, options, matrices, timeout, progress, **fields)
+            if given.method == "auto":
+                given = replace(given, method=options.method)
+            if changed := [
+                name for name, value in vars(given).items() if value != getattr(options, name)
+            ]:
+                raise InvalidInput(
+                    f"an update changes the values alone, and not the {changed[0]}; pass the "
+                    "bare matrix, or replace the system"
+                )
+        fields = {"name": info.name, "update": self._labels.id or info.id}
+        response, labels = upload(
+            self._connection, options, matrices, timeout, progress, self._labels.columns, **fields
+        )
         self.info = from_message(SystemInfo, response.system)
         if labels.rows is not None or labels.columns is not None:
             self._labels = labels
@@ -281,13 +306,28 @@ class System:
         """Remove the system from the master's disk and its shards from the workers."""
         self._connection.drop(self.name)
 
+    def _by_name(self, *vectors: Any) -> bool:
+        by_node = self.info.problem.kind == "pagerank"
+        return any(goes_by_name(each, self._labels.rows, by_node) for each in vectors)
+
+    def _names(self, labels: Labels, trans: str) -> Names | None:
+        """Of the entries of x."""
+        names = labels.columns if trans == "N" else labels.rows
+        if names is None or not self.info.problem.intercept:
+            return names
+        return ("(intercept)" if "intercept" in names else "intercept", *names)
+
     def _vectors(self, y: Any, x0: Any, trans: str = "N") -> tuple[dict[str, Array], bool]:
         if y is None:
             if self.info.problem.kind != "pagerank":
                 raise InvalidInput("a solve needs the right-hand side y")
             y = np.ones(self.info.rows)
+        if self._labels.id is None and self._by_name(y, x0):
+            raise InvalidInput(
+                "only the System that `preprocess` returned has names; give a vector"
+            )
         info, labels, by_node = self.info, self._labels, self.info.problem.kind == "pagerank"
-        sides = [(labels.rows, info.rows), (labels.columns, info.columns)]
+        sides = [(labels.rows, info.rows), (self._names(labels, "N"), info.columns)]
         of_y, of_x = sides if trans == "N" else sides[::-1]
         y = in_order("y", y, *of_y, by_node)
         arrays = {"y": columns("y", y)}

@@ -10,7 +10,7 @@ from typing import Any
 from polylin.bars import bar
 from polylin.connection import Connection
 from polylin.inputs import MatrixUpload
-from polylin.labels import Labels, is_graph
+from polylin.labels import Labels, Names, is_graph
 from polylin.problems import Linear, PageRank, Problem
 from polylin_common.errors import PolyLinError
 from polylin_common.frames import frames
@@ -19,7 +19,7 @@ from polylin_common.wire import to_message
 from polylin_proto.v1 import solver_pb2 as pb
 
 POLL_SECONDS = 0.1
-# True draws a bar. A function is given the stage, and the share of it that is done or None.
+# True draws a bar. Another thread tells a function the stage, and the share that is done or None.
 StageProgress = Callable[[str, float | None], object] | bool | None
 
 
@@ -33,23 +33,23 @@ def upload(
     matrices: dict[str, Any],
     timeout: float,
     progress: StageProgress = None,
+    columns: Names | None = None,
     **fields: Any,
 ) -> tuple[pb.PreprocessResponse, Labels]:
-    """`fields` are those of the request."""
-    arrays, request_id = MatrixUpload(matrices), secrets.token_hex(16)
+    """Named columns are put in the order of `columns`. `fields` are those of the request."""
+    square = options.kind in ("pagerank", "iteration")
+    arrays, request_id = MatrixUpload(matrices, square, columns), secrets.token_hex(16)
     fields |= {"problem": to_message(pb.ProblemOptions, options), "request_id": request_id}
     fields["arrays"] = [spec.to_message() for spec in arrays.specs]
-    labels, nbytes = arrays.labels, sum(spec.nbytes for spec in arrays.specs)
-    if options.intercept and labels.columns is not None:
-        first = "(intercept)" if "intercept" in labels.columns else "intercept"
-        labels = replace(labels, columns=(first, *labels.columns))
+    nbytes = sum(spec.nbytes for spec in arrays.specs)
 
     def attempt(left: float) -> pb.PreprocessResponse:
         first = pb.PreprocessRequest(timeout=left, **fields)
         return connection.upload("Preprocess", frames(first, arrays.panels()), nbytes)
 
     with _followed(connection, request_id, progress) if progress else contextlib.nullcontext():
-        return connection.retrying(attempt, timeout), labels
+        response = connection.retrying(attempt, timeout)
+    return response, replace(arrays.labels, id=response.system.id)
 
 
 @contextlib.contextmanager

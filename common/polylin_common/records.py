@@ -218,6 +218,7 @@ class Report:
     notes: tuple[str, ...] = ()
     rank: int | None = None
     verified: str = ""
+    system_id: str = ""
 
     @property
     def succeeded(self) -> bool:

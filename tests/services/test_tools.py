@@ -3,17 +3,22 @@
 import asyncio
 import concurrent.futures
 import multiprocessing
+import os
 import pickle
+import signal
 import subprocess
 import sys
+import time
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import polylin
 from polylin import Iteration, LeastSquares, Linear, PageRank, gallery
+from polylin.launch import Launch
 from tests.stack import clean_environment, eventually, metric
 
 FRAME = pd.DataFrame(
@@ -67,8 +72,62 @@ def test_a_graph_is_ranked_as_networkx_ranks_it(cluster, kind):
             expected = nx.pagerank(graph, personalization=wish, tol=1e-13, max_iter=1000)
             assert system.solve(wish).to_dict() == pytest.approx(expected, abs=1e-7)
         assert system.solve(pd.Series(wish)).to_dict() == pytest.approx(expected, abs=1e-7)
+        assert system.solve(pd.Series(wish).to_frame()).x[:, 0] == pytest.approx(
+            system.solve(wish).x
+        )
         with pytest.raises(polylin.InvalidInput, match="entry for 'c', but the names are 2, 0"):
             system.solve({"c": 1})
+
+
+def test_names_follow_their_nodes_through_other_orders_and_not_through_a_replace(cluster):
+    edges = [(3, 0), (0, 1), (1, 2), (2, 0), (3, 1)]
+    graph, shuffled = nx.DiGraph(edges), nx.DiGraph([*edges[::-1], (1, 3)])
+    with cluster.preprocess(graph) as system:
+        copy = pickle.loads(pickle.dumps(system))
+        system.update(shuffled)
+        expected = nx.pagerank(shuffled, personalization={3: 1}, tol=1e-13, max_iter=1000)
+        assert copy.solve({3: 1}).to_dict() == pytest.approx(expected, abs=1e-7)
+        with pytest.raises(polylin.InvalidInput, match="own nodes"):
+            system.update(nx.path_graph("abcd"))
+        with pytest.raises(polylin.InvalidInput, match="give a vector"):
+            cluster.system(system.name).solve({3: 1})
+        frame = nx.to_pandas_adjacency(shuffled)[[2, 3, 1, 0]]
+        with cluster.preprocess(PageRank(frame), name=system.name, replace=True) as successor:
+            assert successor.solve(pd.Series({3: 1})).to_dict() == pytest.approx(expected, abs=1e-7)
+            with pytest.raises(polylin.UnknownSystem, match="replaced"):
+                system.solve({3: 1})
+            with pytest.raises(polylin.InvalidInput, match="replaced"):
+                system.solve().to_dict()
+            assert successor.solve(sparse.dok_array(np.ones((4, 1)))).converged
+
+
+def test_axes_that_disagree_are_refused_or_warned_of(cluster):
+    with pytest.raises(polylin.InvalidInput, match="name the same things"):
+        cluster.preprocess(PageRank(pd.crosstab(pd.Series([*"abc"]), pd.Series([*"bcd"]))))
+    a = pd.DataFrame([[0, 0.5], [0.1, 0]], ["a", "b"], ["a", "b"])
+    with pytest.warns(UserWarning, match="Q has the matrix's index in another order"):
+        cluster.plan(Iteration(a, pd.Series({"b": 10, "a": 1})))
+
+
+def test_a_pending_future_does_not_keep_python_from_ending():
+    program = """
+import time, polylin
+system = polylin.local(1).preprocess(polylin.Iteration([[0.5]]))
+future = system.submit([1], iterations=10**12)
+time.sleep(0.2)
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=60)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_a_cluster_that_is_stopped_as_it_starts_leaves_nothing():
+    for delay in np.arange(8) / 8:
+        launch = Launch(2, "200MB")
+        time.sleep(delay)
+        launch.stop()
+        assert launch._process.returncode in (0, -signal.SIGTERM)
+        with pytest.raises(ProcessLookupError):
+            os.killpg(launch._process.pid, 0)
 
 
 def test_what_the_readers_return_goes_straight_in(cluster, tmp_path):

@@ -98,6 +98,8 @@ def test_auto_leaves_a_method_that_the_new_values_do_not_suit(cluster):
         system.update(singular)
         assert system.info.problem.method != "direct"
         assert true_residual(singular, system.solve(singular @ Y).x, singular @ Y) <= 1e-8
+        system.update(MESH)
+        assert system.info.problem.method == "direct" and "singular" not in system.info.reason
 
 
 def test_a_crash_leaves_the_old_values_or_the_new(stack):

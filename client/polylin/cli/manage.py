@@ -51,7 +51,7 @@ def preprocess(
     for other in (other for other in used if used[other] and other != kind):
         raise InvalidInput(f"some of these flags are only for --kind {other}")
     options, problem = planning.options(), readers[kind]()
-    name = name or Path(matrix).name.partition(".")[0]
+    name = name or ("input" if matrix == "-" else Path(matrix).name.partition(".")[0])
     with connection.connect() as cluster:
         system = cluster.preprocess(
             problem,

@@ -178,7 +178,7 @@ class RunningSolve:
                 )
                 relative = norms / np.where(reference > 0, reference, 1)
                 report = replace(report, residuals=tuple(relative.tolist()))
-        report = replace(report, seconds=time.monotonic() - self._start)
+        report = replace(report, seconds=time.monotonic() - self._start, system_id=system.id)
         assert self._deployment
         times = np.array(self._trace, float).reshape(-1, self._deployment.layout.plan.workers)
         return Solution(report, x.conj() if conjugated else x, np.array(job.history, float), times)

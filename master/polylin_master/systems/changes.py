@@ -7,12 +7,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from polylin_common.errors import NotEnoughWorkers, PolyLinError, Unavailable
+from polylin_common.errors import NotEnoughWorkers, Overloaded, PolyLinError, Unavailable
 from polylin_common.records import PlanOptions
 from polylin_common.work import interruptible
 from polylin_master.cores import all_cores
 from polylin_master.gate import Pass
-from polylin_master.methods.choice import REFUSALS, Choice
+from polylin_master.methods.choice import REFUSALS, Choice, asks_for_steps
+from polylin_master.methods.local_solves import Factored
 from polylin_master.problems import Problem
 from polylin_master.rounds.deployment import Deployment
 from polylin_master.systems.catalog import Catalog
@@ -49,6 +50,8 @@ async def add(
     async def commit(record: Record, main: Deployment) -> None:
         catalog.check_name(name, replacing)
         old = catalog.find(name, draft.id) if draft.id else catalog.systems.get(name)
+        if old and draft.id and old.opened[0].options != draft.options:
+            raise Overloaded(f"system {name!r} was given other options during its update")
         catalog.require_room(weight_of(main), old)
         system = (
             System(name, entry, tenancy=old.tenancy) if old and draft.id else System(name, entry)
@@ -67,6 +70,11 @@ async def add(
 async def _inherit(commission: Commission, old: System) -> None:
     """Start from the old values' method, and from their plan and ordering if those still hold."""
     (record, main), choice = old.opened, commission.choice
+    if choice.automatic and not (
+        isinstance(main.method, Factored) or asks_for_steps(choice.options)
+    ):
+        # It may have won only because the old values could not be factored.
+        return
     # Mapped now, while no other change can have removed the files.
     arranged = load(old.entry, record.encoding)
     update = partial(main.method.updated, choice.problem, choice.resources.limits.memory)

@@ -129,7 +129,7 @@ class Repair:
         links = sound if short else self._settled_in(sound)
         deadline = asyncio.get_running_loop().time() + max(self._delay / 3, PATIENCE_SECONDS)
         try:
-            with self._gate.admit(deadline, urgent=True) as admitted:
+            with self._gate.admit(deadline, urgent=short) as admitted:
                 async with system.replanning:
                     await self._replan(system, links, short, admitted)
             watch.considered = len(links)

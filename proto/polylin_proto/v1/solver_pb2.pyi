@@ -711,6 +711,7 @@ class Report(google.protobuf.message.Message):
     NOTES_FIELD_NUMBER: builtins.int
     RANK_FIELD_NUMBER: builtins.int
     VERIFIED_FIELD_NUMBER: builtins.int
+    SYSTEM_ID_FIELD_NUMBER: builtins.int
     outcome: builtins.str
     """"converged", or "completed" for an exact number of steps. Failures are "iteration_limit",
     "diverged", "stagnated", "unstable" and "timeout".
@@ -734,6 +735,8 @@ class Report(google.protobuf.message.Message):
     """For least squares by the method "inverse", with the intercept counted."""
     verified: builtins.str
     """"exact", or "sketch" if `residuals` are estimates. Empty after an exact number of steps."""
+    system_id: builtins.str
+    """Of the system that answered."""
     @property
     def residuals(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """The true relative residual of each column."""
@@ -758,9 +761,10 @@ class Report(google.protobuf.message.Message):
         notes: collections.abc.Iterable[builtins.str] | None = ...,
         rank: builtins.int | None = ...,
         verified: builtins.str = ...,
+        system_id: builtins.str = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "error_estimate", b"error_estimate", "rank", b"rank"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "advice", b"advice", "driver", b"driver", "error_estimate", b"error_estimate", "iterations", b"iterations", "method", b"method", "notes", b"notes", "outcome", b"outcome", "rank", b"rank", "residuals", b"residuals", "rounds", b"rounds", "seconds", b"seconds", "verified", b"verified", "warning", b"warning"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "advice", b"advice", "driver", b"driver", "error_estimate", b"error_estimate", "iterations", b"iterations", "method", b"method", "notes", b"notes", "outcome", b"outcome", "rank", b"rank", "residuals", b"residuals", "rounds", b"rounds", "seconds", b"seconds", "system_id", b"system_id", "verified", b"verified", "warning", b"warning"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_error_estimate", b"_error_estimate"]) -> typing.Literal["error_estimate"] | None: ...
     @typing.overload
