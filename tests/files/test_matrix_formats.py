@@ -223,3 +223,24 @@ def test_files_of_other_kinds(saved, refusal, contents, expected):
 def test_paths_that_are_not_files(tmp_path, refusal):
     assert "No such file" in refusal(read_matrix, tmp_path / "absent.mtx")
     assert "directory" in refusal(read_matrix, tmp_path)
+
+
+@pytest.mark.parametrize(
+    "entry",
+    ["1 1 1,5", "1 1 1.5.2", "1 1 1e", "1 1 1e+", "1 1 1-2", "1 1 1e5.5", "1 1 1e400", "1 1.5"],
+)
+@pytest.mark.parametrize("gap", [" ", "     "])
+def test_what_scipy_would_misread_is_refused(saved, refusal, entry, gap):
+    text = BANNER + "2 2 3\n2 1 7\n" + entry.replace(" ", gap) + "\n2 2 7\n"
+    assert "line 4" in refusal(read_matrix, saved(text, "m.mtx"))
+
+
+@pytest.mark.parametrize("store", [np.array, sparse.coo_array])
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "  \n"])
+def test_plain_matrix_market_is_not_cut_into_cells(saved, monkeypatch, store, ending):
+    file = io.BytesIO()
+    scipy.io.mmwrite(file, store(M + M.T), symmetry="symmetric")
+    monkeypatch.delattr("polylin.files.formats.matrix_market.split_rows")
+    text = file.getvalue().decode().replace("\n", ending)
+    for contents in (text, text.rstrip(), text + "\n", gzip.compress(text.encode())):
+        assert_array_equal(dense(read_matrix(saved(contents, "m.mtx"))), M + M.T)

@@ -154,6 +154,9 @@ class Reading:
     header: Annotated[
         bool | None, _files("Whether the first row names the columns.", "--header/--no-header")
     ] = None
+    delimiter: Annotated[str | None, _files("What separates cells: as in , or tab or space.")] = (
+        None
+    )
 
     def options(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

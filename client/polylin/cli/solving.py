@@ -9,7 +9,7 @@ import typer
 import polylin
 from polylin.cli.options import Planning, Reading, Reporting, Stopping, Where
 from polylin.cli.run import Run
-from polylin.cli.sources import MATRIX_HELP, Fit, Links, Method, read_matrix
+from polylin.cli.sources import MATRIX_HELP, Fit, Links, Method, read_file, read_matrix, telling
 from polylin.cli.terminal import print_json, print_table, say
 from polylin_common.errors import InvalidInput
 
@@ -40,16 +40,22 @@ def solve(
         raise InvalidInput("give a matrix, or --system with --rhs")
     if where.system and method != "auto":
         raise InvalidInput("a stored system has its method; register it again to change that")
-    values = None if matrix is None else read_matrix(matrix, reading)
-    remark, ones = "", False
-    if values is not None and rhs is None:
-        y, ones = _made_up_rhs(values)
-        remark = "no --rhs, so y = M 1, and the exact answer is all ones"
-        if not ones:
-            remark = "no --rhs, and M 1 is zero, so y = M (1, 2, 3, ...); x is one of many answers"
-    else:
-        y = _read_rhs(rhs, values if trans == "N" else None, reading)
-    result, facts = run.solve(polylin.Linear(values, method), y, polylin.files.write_array, remark)
+    with telling() as tell:
+        values = None if matrix is None else read_matrix(matrix, reading, tell)
+        remark, ones = "", False
+        if values is not None and rhs is None:
+            y, ones = _made_up_rhs(values)
+            remark = "no --rhs, so y = M 1, and the exact answer is all ones"
+            if not ones:
+                remark = (
+                    "no --rhs, and M 1 is zero, so y = M (1, 2, 3, ...); x is one of many answers"
+                )
+        else:
+            length = None if values is None else values.shape[trans != "N"]
+            y = read_file(polylin.files.read_vectors, rhs, reading, tell, length=length)
+        result, facts = run.solve(
+            polylin.Linear(values, method), y, polylin.files.write_array, remark
+        )
     if ones:
         facts["error"] = float(np.abs(result.x - 1).max())
     if reporting.as_json:
@@ -58,9 +64,12 @@ def solve(
     if ones:
         say(f"error     {facts['error']:.3g} at most, against all ones")
     if not reporting.output:
-        first = result.x.reshape(len(result.x), -1)[:SHOWN, 0]
-        more = " ... (-o FILE writes it all)" if result.x.size > len(first) else ""
-        say(f"x         {' '.join(f'{value:.8g}' for value in first)}{more}")
+        columns = result.x.reshape(len(result.x), -1).T
+        shown = columns[:SHOWN, :SHOWN]
+        for k, first in enumerate(shown, 1):
+            label = f"x {k} of {len(columns)}" if len(columns) > 1 else "x"
+            more = " ... (-o FILE writes it all)" if result.x.size > shown.size else ""
+            say(f"{label:9} {' '.join(f'{value:.8g}' for value in first)}{more}")
 
 
 def lstsq(
@@ -78,11 +87,12 @@ def lstsq(
     run = Run(where, planning, stopping, reporting)
     if (rhs is None) == (fit.target is None):
         raise InvalidInput("give either --target COLUMN or --rhs FILE")
-    problem, names, y = fit.read(table, reading, method)
-    if rhs is not None:
-        y = _read_rhs(rhs, problem.M, reading)
-    write = partial(polylin.files.write_array, names=names)
-    result, facts = run.solve(problem, y, write, columns=names[fit.intercept :])
+    with telling() as tell:
+        problem, names, y = fit.read(table, reading, method, tell)
+        if rhs is not None:
+            y = read_file(polylin.files.read_vectors, rhs, reading, tell, length=problem.M.shape[0])
+        write = partial(polylin.files.write_array, names=names)
+        result, facts = run.solve(problem, y, write, columns=names[fit.intercept :])
     if reporting.as_json:
         print_json(facts | {"names": names, "x": result.x.tolist()})
         return
@@ -117,12 +127,13 @@ def pagerank(
     import numpy as np
 
     run = Run(where, planning, stopping, reporting)
-    problem, graph = links.read(edges, reading, method)
-    y = np.full(len(graph.nodes), float(not personalize))
-    y[[graph.index(name) for name in personalize or ()]] = 1
-    result, facts = run.solve(
-        problem, y, lambda path, x: polylin.files.write_ranks(path, graph.nodes, x)
-    )
+    with telling() as tell:
+        problem, graph = links.read(edges, reading, method, tell)
+        y = np.full(len(graph.nodes), float(not personalize))
+        y[[graph.index(name) for name in personalize or ()]] = 1
+        result, facts = run.solve(
+            problem, y, lambda path, x: polylin.files.write_ranks(path, graph.nodes, x)
+        )
     best = [(str(graph.nodes[i]), result.x[i]) for i in np.argsort(-result.x, kind="stable")[:top]]
     if reporting.as_json:
         print_json(facts | {"top": [{"node": node, "rank": rank} for node, rank in best]})
@@ -145,10 +156,3 @@ def _made_up_rhs(matrix: Any) -> tuple[Any, bool]:
     ):
         return matrix @ np.arange(1.0, matrix.shape[1] + 1), False
     return y, True
-
-
-def _read_rhs(path: Any, matrix: Any, reading: Reading) -> Any:
-    y = polylin.files.read_vectors(path, **reading.options())
-    if matrix is not None and len(y) != matrix.shape[0]:
-        raise InvalidInput(f"{path} has {len(y)} rows, and the matrix has {matrix.shape[0]}")
-    return y

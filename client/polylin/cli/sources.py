@@ -1,13 +1,18 @@
 """The problems that commands read from their arguments."""
 
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 import typer
 
 import polylin
+from polylin.bars import bar
 from polylin.cli.options import Reading, flags
-from polylin_common.errors import InvalidInput
+from polylin.cli.terminal import note
+from polylin_common.errors import InvalidInput, PolyLinError
 
 MATRIX_HELP = "A matrix file, or a generated gallery:poisson:SIDE, :dense:N or :kernel:N."
 Method = Annotated[
@@ -18,11 +23,53 @@ Method = Annotated[
     ),
 ]
 _fit, _graph = flags("Least squares"), flags("PageRank")
+Tell = Callable[[str], None]
 
 
-def read_matrix(argument: str, reading: Reading) -> Any:
+@contextlib.contextmanager
+def telling() -> Iterator[Tell]:
+    """Says how files were read: on a terminal at once, and otherwise at the end.
+
+    So a failure is still one line for a script to read, and that line holds these.
+    """
+    held: list[str] = []
+    try:
+        yield note if sys.stderr.isatty() else held.append
+    except PolyLinError as error:
+        if held:
+            error.args = (f"{error} [{'] ['.join(held)}]",)
+            held.clear()
+        raise
+    finally:
+        for line in held:
+            note(line)
+
+
+def read_file(
+    reader: Callable[..., Any], path: Any, reading: Reading, tell: Tell, **more: Any
+) -> Any:
+    """Run a reader under a progress bar, and tell how it read once the bar is gone."""
+    lines: list[str] = []
+    with bar() as show:
+        show(text := f"reading {path}")
+        options = reading.options() | more
+        found = reader(
+            path, report=lines.append, progress=lambda share: show(text, share), **options
+        )
+    tell(*lines)
+    return found
+
+
+def read_matrix(argument: str, reading: Reading, tell: Tell = note) -> Any:
     if not argument.startswith("gallery:"):
-        return polylin.files.read_matrix(argument, **reading.options())
+        matrix = read_file(polylin.files.read_matrix, argument, reading, tell)
+        if _is_triplets(matrix):
+            raise InvalidInput(
+                f"{argument} is not square, and looks like 'i j v' triplets; with indices from 1, "
+                "it is Matrix Market below the lines '%%MatrixMarket matrix coordinate real "
+                "general' and 'ROWS COLUMNS ENTRIES'"
+            )
+        return matrix
     kind, _, size = argument.removeprefix("gallery:").partition(":")
     if (
         kind not in ("poisson", "dense", "kernel")
@@ -35,6 +82,13 @@ def read_matrix(argument: str, reading: Reading) -> Any:
     return getattr(polylin.gallery, kind)(int(size))
 
 
+def _is_triplets(matrix: Any) -> bool:
+    if matrix.shape[1] != 3 or matrix.shape[0] == 3 or hasattr(matrix, "nnz"):
+        return False
+    indices = matrix[:, :2]
+    return bool((indices == abs(indices).round()).all())
+
+
 @dataclass(frozen=True)
 class Fit:
     target: Annotated[str | None, _fit("The column to fit, by name or number from 1.")] = None
@@ -43,11 +97,11 @@ class Fit:
     ridge: Annotated[float, _fit("Add this times |x|^2 to the squared error.", min=0)] = 0.0
 
     def read(
-        self, path: str, reading: Reading, method: str
+        self, path: str, reading: Reading, method: str, tell: Tell = note
     ) -> tuple["polylin.LeastSquares", list[str], Any]:
         """The problem, the names of its coefficients, and the target column if there is one."""
-        table = polylin.files.read_table(path, ignore=self.ignore or (), **reading.options())
-        table, y = (table, None) if self.target is None else table.split(self.target)
+        table = read_file(polylin.files.read_table, path, reading, tell, ignore=self.ignore or ())
+        table, y = (table, None) if self.target is None else table.split_as_in_file(self.target)
         names = ["intercept"] * self.intercept + list(table.names)
         return polylin.LeastSquares(table.values, self.ridge, self.intercept, method), names, y
 
@@ -56,19 +110,27 @@ class Fit:
 class Links:
     undirected: Annotated[bool, _graph("Each edge goes both ways.", "--undirected")] = False
     weight: Annotated[str | None, _graph("The column of weights, by name or number from 1.")] = None
+    from_column: Annotated[
+        str | None, _graph("The column where edges start, by name or number.", "--from")
+    ] = None
+    to_column: Annotated[str | None, _graph("The column where they end.", "--to")] = None
     adjacency_list: Annotated[
         bool, _graph("Each line is a node and all its targets.", "--adjacency-list")
     ] = False
     damping: Annotated[float, _graph("The chance of following an edge.")] = 0.85
 
     def read(
-        self, path: str, reading: Reading, method: str
+        self, path: str, reading: Reading, method: str, tell: Tell = note
     ) -> tuple["polylin.PageRank", "polylin.files.Graph"]:
-        graph = polylin.files.read_edges(
+        graph = read_file(
+            polylin.files.read_edges,
             path,
+            reading,
+            tell,
             weight=self.weight,
             undirected=self.undirected,
             adjacency_list=self.adjacency_list,
-            **reading.options(),
+            from_column=self.from_column,
+            to_column=self.to_column,
         )
         return polylin.PageRank(graph.adjacency, self.damping, method), graph

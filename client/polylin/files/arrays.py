@@ -1,13 +1,15 @@
 """Turn what a file claims into an array, after checking the claim."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from polylin.files.names import listing
-from polylin.files.source import Source, memory_bytes
+from polylin.files.memory import memory_bytes
+from polylin.files.names import listing, quoted
+from polylin.files.source import Source
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Array | sparse.csr_array
@@ -18,17 +20,26 @@ _BYTES_PER_ROW = 128
 _MIRRORS = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
 SYMMETRIES = ("general", *_MIRRORS)
 
-MATRIX_NAMES, VECTOR_NAMES = ("A", "M", "X"), ("b", "y", "rhs", "B", "Y")
+_MATRIX_NAMES, _VECTOR_NAMES = ("A", "M", "X"), ("b", "y", "rhs", "B", "Y")
 
 
-def pick_variable(source: Source, names: list[str], preferred: tuple[str, ...]) -> str:
-    """Of the arrays in a file, the only one, or the only one with a customary name."""
-    found = names if len(names) == 1 else [name for name in names if name in preferred]
+def pick_variable(source: Source, shapes: dict[str, tuple[int, ...]], *, vectors: bool) -> str:
+    """Of the arrays in a file, the only one, or the only one of a customary name or of its kind."""
+    names, preferred = list(shapes), _VECTOR_NAMES if vectors else _MATRIX_NAMES
+    of_kind = [
+        name
+        for name, shape in shapes.items()
+        if math.prod(shape) > 1 and (max(shape) == math.prod(shape)) == vectors
+    ]
+    found = names if len(names) == 1 else [name for name in names if name in preferred] or of_kind
     if len(found) != 1:
         raise source.error(
-            f"expected one array, or just one named any of {listing(preferred)}; "
-            f"found {listing(names) or 'none'}"
+            f"expected one {'vector' if vectors else 'matrix'}, or just one array named any of "
+            f"{listing(preferred)}; found {listing(names) or 'none'}"
         )
+    source.account.facts.append(f"variable {quoted(found[0])}")
+    if others := [name for name in names if name not in found]:
+        source.account.skipped.append(listing(others, 5))
     return found[0]
 
 
@@ -39,7 +50,7 @@ def check_shape(
     if min(shape) < 1:
         raise source.error(f"a matrix of {size} has no entries", line)
     if max(shape) * _BYTES_PER_ROW > memory_bytes():
-        raise source.error(f"a matrix of {size} cannot fit in this machine's memory", line)
+        raise source.error(f"a matrix of {size} cannot fit in memory", line)
     if symmetry != "general" and shape[0] != shape[1]:
         raise source.error(f"a {symmetry} matrix is square, but this one is {size}", line)
 

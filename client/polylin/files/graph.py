@@ -4,15 +4,16 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
+from typing import Unpack
 
 import numpy as np
 from scipy import sparse
 
-from polylin.files.formats import Format, find_format
+from polylin.files.account import counted
+from polylin.files.formats import Format, find_format, json_list
 from polylin.files.formats.edge_list import Edges, read_adjacency_list, read_edge_list
 from polylin.files.names import listing, quoted
-from polylin.files.source import Source, StrPath, reading
+from polylin.files.source import Options, Source, StrPath, reading
 from polylin.text import printable
 from polylin_common.errors import FileError
 
@@ -41,26 +42,43 @@ def read_edges(
     weight: str | None = None,
     undirected: bool = False,
     adjacency_list: bool = False,
-    header: bool | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
+    from_column: str | None = None,
+    to_column: str | None = None,
+    **options: Unpack[Options],
 ) -> Graph:
     """A graph from an edge list, an adjacency list, or a matrix file.
 
-    `weight` is a column's name or number; without it every edge of a list weighs 1. A repeated
-    edge counts once, with its last weight. Nodes are in numeric order if all are whole numbers,
-    and otherwise in order of first appearance.
+    `weight`, `from_column` and `to_column` are columns' names or numbers. Without `weight`, every
+    edge of a list weighs 1. A repeated edge counts once, with its last weight. Nodes are in
+    numeric order if all are whole numbers, and otherwise in order of first appearance.
     """
-    with reading(Source(Path(path), decimal, encoding, header)) as source:
-        if format := find_format(source):
+    ends = (from_column, to_column)
+    with reading(path, options) as source:
+        format = find_format(source)
+        if (format or adjacency_list) and ends != (None, None):
+            raise source.error("only an edge list has columns for --from and --to")
+        if format is json_list:
+            raise source.error("is JSON, which may hold edges or a matrix; save it as CSV or .npy")
+        if format:
             if adjacency_list or weight not in (None, "3", "weight"):
                 raise source.error("is a matrix: it has no lists, and its entries are the weights")
-            return _from_matrix(source, format, undirected)
-        if adjacency_list and weight is not None:
-            raise source.error("an adjacency list has no column of weights")
-        edges = read_adjacency_list(source) if adjacency_list else read_edge_list(source, weight)
-        edges = _in_numeric_order(edges)
-        return Graph(_adjacency(edges, undirected), edges.nodes, str(path))
+            graph = _from_matrix(source, format, undirected)
+            size = f"a matrix of {counted(len(graph.nodes), 'row')} and columns"
+        else:
+            if adjacency_list and weight is not None:
+                raise source.error("an adjacency list has no column of weights")
+            edges = _in_numeric_order(
+                read_adjacency_list(source)
+                if adjacency_list
+                else read_edge_list(source, weight, ends)
+            )
+            graph = Graph(_adjacency(edges, undirected), edges.nodes, source.name)
+            size = counted(len(edges.ends), "listed edge" if adjacency_list else "row")
+        count = graph.adjacency.nnz
+        if undirected:
+            count = (count + np.count_nonzero(graph.adjacency.diagonal())) // 2
+        source.tell(f"{counted(len(graph.nodes), 'node')} and {counted(count, 'edge')} in {size}")
+        return graph
 
 
 def _in_numeric_order(edges: Edges) -> Edges:
@@ -110,4 +128,4 @@ def _from_matrix(source: Source, format: Format, undirected: bool) -> Graph:
         edge = f"{nodes[matrix.tocoo().row[k]]} -> {nodes[matrix.indices[k]]}"
         fault = "negative" if matrix.data[k] < 0 else "not finite"
         raise source.error(f"the weight {matrix.data[k]:g} of the edge {edge} is {fault}")
-    return Graph(matrix.maximum(matrix.T) if undirected else matrix, nodes, str(source.path))
+    return Graph(matrix.maximum(matrix.T) if undirected else matrix, nodes, source.name)

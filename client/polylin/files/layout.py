@@ -1,21 +1,17 @@
-"""Tell from a file's first rows what separates its cells and where its numbers begin."""
+"""Tell from a file's first rows where its numbers begin, and what names them."""
 
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
-from polylin.files.names import numbered_columns, quoted
-from polylin.files.numerals import is_missing, is_numeral
-from polylin.files.rows import Row, comment_above, first_lines, head
+from polylin.files.delimiter import find_delimiter
+from polylin.files.names import listing, numbered_columns, quoted
+from polylin.files.numerals import BOOLEANS, is_missing, is_numeral
+from polylin.files.rows import Row, body, comment_above, head
 from polylin.files.source import Source
 
-T = TypeVar("T")
-
 _UNIT = re.compile(r"[(\[].*[)\]]|[%$€£]|°.|[kcm]?[gm]|m?s|\w{1,3}/\w{1,3}")
-_WITH_COMMA = r"[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?"
-_SPACED_NUMBERS = re.compile(rf"{_WITH_COMMA}(?:\s+{_WITH_COMMA})+")
 _RULE = re.compile(r"[-=_+|:]{3,}")
 
 
@@ -26,11 +22,8 @@ class Layout:
     width: int
     names: tuple[str, ...]  # of the last columns; any before them are a margin or row labels
     has_header: bool
-
-
-def body(rows: Sequence[T]) -> Sequence[T]:
-    """The later rows of a sample, which are past any title and header."""
-    return rows[len(rows) // 2 :]
+    above: Sequence[Row] = ()  # the titles and units that are skipped
+    doubt: str = ""
 
 
 def commonest(counts: Iterable[int]) -> int:
@@ -38,36 +31,47 @@ def commonest(counts: Iterable[int]) -> int:
     return max(Counter(counts).items(), key=lambda item: item[::-1])[0]
 
 
-def find_delimiter(source: Source) -> str | None:
-    lines = [re.sub('"[^"]*"', '"', line) for line in body(first_lines(source))]
-    lines = [re.sub(r",[ \t]+", ",", line).strip(" ") for line in lines]
-    # The comma comes last because it also occurs in numbers and names.
-    for delimiter in "\t;|,":
-        if sum(delimiter in line.rstrip() for line in lines) * 2 < max(len(lines), 1):
-            continue
-        if delimiter == "\t" and _tabs_only_align(lines):
-            return None
-        if delimiter == "," and _commas_are_decimal(source, lines):
-            return None
-        return delimiter
-    # A spreadsheet pads a single column too.
-    return next((d for d in ";," if lines and lines[-1].endswith(d)), None)
-
-
-def _commas_are_decimal(source: Source, lines: list[str]) -> bool:
-    if source.decimal == ",":
-        return not any('"' in line for line in lines)
-    return all(_SPACED_NUMBERS.fullmatch(line) for line in lines)
-
-
-def _tabs_only_align(lines: list[str]) -> bool:
-    by_tab = {line.rstrip().count("\t") for line in lines}
-    return len(by_tab) > 1 and len({len(line.split()) for line in lines}) == 1
-
-
 def commented_names(source: Source, first: Row, width: int, delimiter: str | None) -> list[str]:
     names = comment_above(source, first.line, delimiter)
+    if delimiter == "\t" and len(names) == width - 1:
+        above = source.comments.get(first.line - 1, "")
+        names = [above[0], *names] if above[1:2] == "\t" else names
     return names if len(names) == width and all(map(_is_word, names)) else []
+
+
+def has_row_labels(source: Source, header: Row, rows: Sequence[Row]) -> bool:
+    """Whether a header is one short because the rows begin with labels, as R writes them."""
+    if not rows or len(header.cells) != commonest(len(row.cells) for row in rows) - 1:
+        return False
+    lines = source.text.split("\n", rows[0].line)
+    top, first = lines[header.line - 1], lines[rows[0].line - 1].rstrip()
+    if top.startswith('"') and first.startswith('"') and not first.endswith('"'):
+        return True
+    labels = [row.cells[0] for row in rows]
+    counting = labels == [str(k + 1) for k in range(len(rows))] and len(rows) > 1
+    named = bool(source.header) or all(map(_is_word, labels))
+    distinct = len(set(labels)) == len(labels)
+    return all(map(_is_word, header.cells)) and distinct and (counting or named)
+
+
+def account_for_rows(
+    source: Source, delimiter: str | None, width: int, names: Sequence[str], above: Sequence[Row]
+) -> None:
+    """Say how the rows were cut and named, and which lines were left out."""
+    account = source.account
+    if not source.converted and width != 1:
+        account.separated_by(delimiter)
+    account.facts.append(f"header {listing(names, 6)}" if names else "no header")
+    titles = [(row.line, (delimiter or " ").join(row.cells)) for row in above]
+    account.skip_lines(titles, "a title or units")
+    fitting: list[tuple[int, str]] = []
+    others: list[tuple[int, str]] = []
+    for line, text in sorted(source.comments.items()):
+        cells = text.lstrip("#%/ \t").split(delimiter)
+        if not names or [cell.strip(' "') for cell in cells if cell][-1:] != [names[-1]]:
+            (fitting if len(cells) == width else others).append((line, text))
+    account.skip_lines(fitting, "a comment, though it has the width of a row")
+    account.skip_lines(others, "a comment")
 
 
 def is_units(row: Row, above: Row) -> bool:
@@ -84,6 +88,13 @@ def find_layout(source: Source) -> Layout:
     rows = [row for row in head(source, delimiter) if not all(map(_RULE.fullmatch, row.cells))]
     if not rows:
         raise source.error("holds no data")
+    if source.typed:
+        if len(rows) == 1:
+            raise source.error("has a header but no data")
+        given = tuple(rows[0].cells) + ("",) * (rows[0].width - len(rows[0].cells))
+        return Layout(delimiter, rows[1].line, len(given), given, True)
+    if all(cell.lower() in BOOLEANS for row in body(rows) for cell in row.cells):
+        rows = [row._replace(cells=[BOOLEANS.get(c.lower(), c) for c in row.cells]) for row in rows]
     sample = body(rows)
     width = commonest(len(row.cells) for row in sample)
     sample = [row for row in sample if len(row.cells) == width]
@@ -96,6 +107,12 @@ def find_layout(source: Source) -> Layout:
         raise source.error("expected a row of numbers", rows[min(1, len(rows) - 1)].line)
 
     start = _first_data_row(rows, width, numeric)
+    if (
+        start
+        and source.header is not False
+        and has_row_labels(source, rows[start - 1], rows[start:])
+    ):
+        rows[start - 1] = rows[start - 1]._replace(cells=["", *rows[start - 1].cells])
     header = _pick_header(source, rows, start, width, delimiter)
     if header is rows[start]:
         start += 1
@@ -105,7 +122,7 @@ def find_layout(source: Source) -> Layout:
 
     names: list[str] = []
     if header:
-        names = _header_names(source, header, first, width, delimiter)
+        names = _header_names(header, width, delimiter)
     elif source.header is not False:
         names = commented_names(source, first, width, delimiter)
     width = max(width, len(names))
@@ -115,7 +132,22 @@ def find_layout(source: Source) -> Layout:
     for name in names:
         source.require_decoded(name)
     kept = [" ".join(name.split()) or defaults[j] for j, name in enumerate(names[margin:])]
-    return Layout(delimiter, first.line, width, tuple(kept) or defaults, bool(names))
+    above = [row for row in rows[:start] if row is not header]
+    doubt = "" if names or source.header is False else _doubt(first, above)
+    return Layout(delimiter, first.line, width, tuple(kept) or defaults, bool(names), above, doubt)
+
+
+def is_counting(row: Row) -> bool:
+    """Whether a row is 0, 1, 2, ..., as pandas heads the columns that have no names."""
+    return row.cells == list(map(str, range(len(row.cells))))
+
+
+def _doubt(first: Row, above: Sequence[Row]) -> str:
+    if is_counting(first):
+        return f"line {first.line} is taken as data; pass --header if it numbers the columns"
+    if above and len(above[-1].cells) == len(first.cells) - 1 and first.cells[0].isdigit():
+        return f"pass --header if line {above[-1].line} is a header and the rows begin with labels"
+    return ""
 
 
 def _is_word(cell: str) -> bool:
@@ -165,7 +197,7 @@ def _pick_header(
         return None
     if above and start > 1 and delimiter and is_units(above, rows[start - 2]):
         above = rows[start - 2]
-    if above and _is_header(source, above, first, width, delimiter):
+    if above and width <= len(_header_names(above, width, delimiter)) <= max(width, first.width):
         # In a single column, nothing else tells a header from a first value with a typo.
         if width == 1 and not source.header and re.search(r"^[-+]?\d|\d[.,]\d", above.cells[0]):
             raise source.error(
@@ -180,8 +212,20 @@ def _pick_header(
     if first.cells == ["", *map(str, range(width - 1))]:
         return first
     below = rows[start + 1].cells if start + 1 < len(rows) else []
-    counting = width > 2 and first.cells == list(map(str, range(width)))
-    if (counting and below and not any(cell.lstrip("-").isdigit() for cell in below)) or (
+    # An unnamed first column, and a name where the next row has a number, as in `,0,1,target`.
+    pairs = zip(first.cells, below, strict=False)
+    if (
+        below
+        and below[0]
+        and not first.cells[0]
+        and any(_is_word(a) and is_numeral(b) for a, b in pairs)
+    ):
+        return first
+    # Data may well begin with 0, 1, so that takes more evidence than a longer count.
+    later = rows[start + 1 : start + 2 if width > 2 else None]
+    whole = any(cell.lstrip("-").isdigit() for row in later for cell in row.cells)
+    counting = len(first.cells) == width > 1 and is_counting(first)
+    if (counting and below and not whole) or (
         _is_word(first.cells[0]) and below and is_numeral(below[0])
     ):
         raise source.error(
@@ -201,20 +245,8 @@ def _pick_header(
     return None
 
 
-def _is_header(source: Source, row: Row, first: Row, width: int, delimiter: str | None) -> bool:
-    names = _header_names(source, row, first, width, delimiter)
-    return width <= len(names) <= max(width, first.width)
-
-
-def _header_names(
-    source: Source, header: Row, first: Row, width: int, delimiter: str | None
-) -> list[str]:
+def _header_names(header: Row, width: int, delimiter: str | None) -> list[str]:
     cells = header.cells
-    if delimiter is None and len(cells) == width + 1 and cells[0].endswith(":"):
-        return cells[1:]  # a label, as in NIST's `Data: y x1 x2`
-    if len(cells) == width - 1:
-        lines = source.text.split("\n", first.line)
-        top, row = lines[header.line - 1], lines[first.line - 1].rstrip()
-        if top.startswith('"') and row.startswith('"') and not row.endswith('"'):
-            return ["", *cells]  # R quotes its row labels and gives them no header cell
-    return cells
+    # A label may come first, as in NIST's `Data: y x1 x2`.
+    labelled = delimiter is None and len(cells) == width + 1 and cells[0].endswith(":")
+    return cells[1:] if labelled else cells

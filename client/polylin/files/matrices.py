@@ -1,62 +1,65 @@
 """Read a matrix, vectors or a table from a file in any format."""
 
 from collections.abc import Sequence
-from pathlib import Path
+from typing import Unpack
 
+from polylin.files.account import counted
 from polylin.files.arrays import Array, Matrix, to_dense
 from polylin.files.formats import delimited, find_format
-from polylin.files.names import numbered_columns
-from polylin.files.source import Source, StrPath, reading
+from polylin.files.names import listing, numbered_columns
+from polylin.files.source import Options, StrPath, reading
 from polylin.files.table import Table
 
 
-def read_matrix(
-    path: StrPath,
-    *,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    header: bool | None = None,
-) -> Matrix:
+def read_matrix(path: StrPath, **options: Unpack[Options]) -> Matrix:
     """A 2-D array or a CSR array, of float64 or complex128.
 
-    A .npy file is memory-mapped instead, and keeps its own type and order. The options settle
-    what a text file leaves open: its decimal mark, its encoding, and whether it has a header.
+    A .npy file is memory-mapped instead, and keeps its own type and order. The options `decimal`,
+    `encoding`, `header` and `delimiter` settle what a text file leaves open.
     """
-    with reading(Source(Path(path), decimal, encoding, header)) as source:
+    with reading(path, options) as source:
         format = find_format(source)
-        return format.read(source) if format else delimited.read_table(source).values
+        matrix = format.read(source) if format else delimited.read_table(source).values
+        source.tell(_size(matrix))
+        return matrix
 
 
-def read_vectors(
-    path: StrPath,
-    *,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    header: bool | None = None,
-) -> Array:
+def read_vectors(path: StrPath, *, length: int | None = None, **options: Unpack[Options]) -> Array:
     """Right-hand sides: (N,) from a single row or column, else (N, k).
 
     From a file that holds a whole system, this is its right-hand side and not its matrix.
+    `length` is the N that they must have, which also settles whether a first row is a header.
     """
-    with reading(Source(Path(path), decimal, encoding, header)) as source:
+    with reading(path, options) as source:
         format = find_format(source)
-        read = format.read_vectors if format else delimited.read_vectors
-        vectors = to_dense(source, read(source))
-        return vectors.reshape(-1) if 1 in vectors.shape else vectors
+        read = format.read_vectors(source) if format else delimited.read_vectors(source, length)
+        vectors = to_dense(source, read)
+        size = _size(vectors)
+        if 1 in vectors.shape:
+            vectors = vectors.reshape(-1)
+        else:
+            size += f", so {vectors.shape[1]:,} right-hand sides"
+        if length not in (None, len(vectors)):
+            found = f"has {counted(len(vectors), 'row')}, and the matrix has {length:,}"
+            raise source.error(f"{found}; it was read as {source.account.line(size)}")
+        source.tell(size)
+        return vectors
 
 
-def read_table(
-    path: StrPath,
-    *,
-    ignore: Sequence[str] = (),
-    decimal: str | None = None,
-    encoding: str | None = None,
-    header: bool | None = None,
-) -> Table:
+def read_table(path: StrPath, *, ignore: Sequence[str] = (), **options: Unpack[Options]) -> Table:
     """Named columns, x1, x2, ... where the file has no names. Ignored ones may hold any text."""
-    with reading(Source(Path(path), decimal, encoding, header)) as source:
-        format = find_format(source)
-        if format is None:
-            return delimited.read_table(source, ignore, "; a column of text can be ignored")
-        values = format.read(source)
-        return Table(numbered_columns(values.shape[1]), values, str(path)).without(ignore)
+    with reading(path, options) as source:
+        if format := find_format(source):
+            values = format.read(source)
+            table = Table(numbered_columns(values.shape[1]), values, source.name).without(ignore)
+        else:
+            table = delimited.read_table(source, ignore, "; a column of text can be ignored")
+        if table.left_out:
+            ignored = listing(list(table.left_out.values()), 5)
+            source.account.skipped.append(f"the ignored {ignored}")
+        source.tell(_size(table.values))
+        return table
+
+
+def _size(matrix: Matrix) -> str:
+    return f"{counted(matrix.shape[0], 'row')}, {counted(matrix.shape[1], 'column')}"

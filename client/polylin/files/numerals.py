@@ -20,12 +20,27 @@ _MISSING = re.compile(r"|[-?.]|n/?a|null|none|#n/a|#div/0!|#[a-z]+[!?]", re.IGNO
 _THOUSANDS_OR_DECIMALS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'\u2019\s])\d{3}(?:\1\d{3})*(?!\d)")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+BOOLEANS = {"true": "1", "false": "0"}
 _SPELLINGS = str.maketrans("\u2212dDiI", "-eejj")
 
 
 def is_numeral(cell: str) -> bool:
     """Whether a cell is meant as a number, even if it cannot be read as one."""
     return len(cell) < 100 and _NUMERAL.fullmatch(_narrow(cell)) is not None
+
+
+def is_doubtful(cell: str) -> bool:
+    """Whether a number's mark may be for decimals or for thousands, as in 1,234."""
+    return _THOUSANDS_OR_DECIMALS.fullmatch(cell) is not None
+
+
+def booleans_as_numbers(cells: Array) -> Array:
+    """A rectangle of cells, with 1 and 0 in the columns that begin with True or False."""
+    for j, top in enumerate(cells[0].tolist()):
+        if top.lower() in BOOLEANS:
+            column = cells[:, j].tolist()
+            cells[:, j] = list(map(BOOLEANS.get, map(str.lower, column), column))
+    return cells
 
 
 def is_missing(cell: str) -> bool:

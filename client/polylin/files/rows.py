@@ -2,17 +2,19 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice, repeat
 from operator import attrgetter
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from polylin.files.arrays import Array
 from polylin.files.source import Source
+
+T = TypeVar("T")
 
 # Small enough for a block's arrays to stay in the processor's cache.
 _BLOCK = 1 << 17
@@ -96,17 +98,26 @@ class Rows:
             raise source.error(f"has {found} instead of {width}{advice}", self.lines[k])
 
 
-def split_rows(source: Source, delimiter: str | None, first_line: int = 1) -> Iterator[Rows]:
-    """The rows from `first_line` on. With no delimiter, white space separates the cells."""
-    for line, block in _blocks(source.text, first_line):
+def split_rows(
+    source: Source, delimiter: str | None, first_line: int = 1, *, mixed_width: int = 0
+) -> Iterator[Rows]:
+    """The rows from `first_line` on. With no delimiter, white space separates the cells.
+
+    Spaces count as tabs where that alone gives the rows `mixed_width` cells.
+    """
+    for line, block in _blocks(source, first_line):
         if any(mark in block for mark in "#%/`"):
-            block = _COMMENT.sub("", block)
+            block = _without_comments(source, block, line, delimiter or " \t")
             if delimiter is None:
                 block = _TRAILING_COMMENT.sub("", block)
         if '"' in block:
             cells, widths, lines = _split_quoted(source, block, delimiter, line)
         else:
             cells, widths = _split_plain(block, delimiter)
+            if mixed_width and delimiter == "\t" and " " in block and widths.min() < mixed_width:
+                spaced = _split_plain(block, None)
+                if np.isin(spaced[1], (0, mixed_width)).all():
+                    cells, widths = spaced
             lines = line + np.arange(len(widths))
         starts, filled = widths.cumsum() - widths, widths
         if not cells.lengths.all():
@@ -131,9 +142,14 @@ def head(source: Source, delimiter: str | None) -> list[Row]:
     return rows
 
 
+def body(rows: Sequence[T]) -> Sequence[T]:
+    """The later rows of a sample, which are past any title and header."""
+    return rows[len(rows) // 2 :]
+
+
 def first_lines(source: Source) -> list[str]:
     """The first lines that are neither blank nor comments."""
-    blocks = (_COMMENT.sub("", block) for _, block in _blocks(source.text, 1))
+    blocks = (_without_comments(source, text, line, "\t;|, ") for line, text in _blocks(source, 1))
     lines = (line for block in blocks for line in block.split("\n") if line.strip())
     return [line[:_BLOCK] for line in islice(lines, 200)]
 
@@ -143,7 +159,29 @@ def comment_above(source: Source, line: int, delimiter: str | None) -> list[str]
     above = source.text[: _offset(source.text, line)].rstrip().rpartition("\n")[2]
     if not _COMMENT.match(above):
         return []
-    return [cell.strip(' "') for cell in above.lstrip("#%/ \t").split(delimiter)]
+    cells = [cell.strip(' "') for cell in above.lstrip("#%/ \t").split(delimiter)]
+    # The mark may be a name itself, as in `#,area,price`.
+    return [cells[0] or above.strip()[0], *cells[1:]] if cells else []
+
+
+def _without_comments(source: Source, block: str, line: int, delimiters: str) -> str:
+    """Blank the comments, and record them. No line inside a quoted cell is one."""
+    if not _COMMENT.search(block):
+        return block
+    pattern = rf"(?P<comment>^(?!{source.not_comment}){_COMMENT.pattern})"
+    if '"' in block:
+        pattern += rf'|(?<![^\n{re.escape(delimiters)}]) *"[^"]*+(?:""[^"]*+)*+"'
+    counted = 0
+
+    def blank(match: re.Match[str]) -> str:
+        nonlocal line, counted
+        if not match["comment"]:
+            return match[0]
+        line, counted = line + block.count("\n", counted, match.start()), match.start()
+        source.comments[line] = match[0]
+        return ""
+
+    return re.sub(pattern, blank, block, flags=re.MULTILINE)
 
 
 def _offset(text: str, line: int) -> int:
@@ -153,12 +191,14 @@ def _offset(text: str, line: int) -> int:
     return offset
 
 
-def _blocks(text: str, line: int) -> Iterator[tuple[int, str]]:
+def _blocks(source: Source, line: int) -> Iterator[tuple[int, str]]:
+    text = source.text
     start = _offset(text, line)
     while start < len(text):
         end = text.find("\n", start + _BLOCK) + 1 or len(text)
         end = _past_open_quote(text, start, end)
         block = text[start:end]
+        source.progress(start / len(text))
         yield line, block if block.endswith("\n") else block + "\n"
         start, line = end, line + block.count("\n")
 
@@ -196,7 +236,7 @@ def _split_quoted(
     if delimiter is None:
         block = block.replace("\t", " ")
     elif '" ' in block:
-        block = re.sub(f'" +(?=[{delimiter}\n])', '"', block)
+        block = re.sub(f'" +(?=[{re.escape(delimiter)}\n])', '"', block)
     reader = csv.reader(
         re.findall(".*\n", block), delimiter=delimiter or " ", skipinitialspace=True, strict=True
     )

@@ -3,19 +3,24 @@
 import bz2
 import codecs
 import gzip
+import importlib
 import io
 import lzma
 import os
 import re
+import sys
 import unicodedata
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypedDict
 
+from polylin.files.account import Account
+from polylin.files.foreign import foreign_bytes, foreign_text
+from polylin.files.memory import memory_bytes
 from polylin.files.names import quoted
 from polylin.text import printable
 from polylin_common.errors import FileError
@@ -35,40 +40,60 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_FOREIGN = {
-    rb"PK\x03\x04": "is a workbook or a zip archive; save it as CSV, or unpack it",
-    rb"\xd0\xcf\x11\xe0": "is an Excel workbook; save it as CSV",
-    rb"(?s).{257}ustar[\x00 ]": "is a tar archive; unpack it and name the file inside",
-    rb"\x80[\x02-\x05]": "is a pickle, which could run code; save it with numpy.save",
-    rb"\x89HDF": "is an HDF5 file; save the array as .npy",
-    rb"\x28\xb5\x2f\xfd": "is compressed with zstd; unpack it, or use gzip, bzip2 or xz",
-    rb"version https://git-lfs": "is a Git LFS pointer; fetch the data with git lfs pull",
-    rb"(?i)\s*<(!doctype|html|\?xml)": "is a web page or XML, not the data itself",
-}
 _UNDECODED = re.compile("[\udc80-\udcff]")
+# Names for the delimiters that are awkward to type.
+DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
-def memory_bytes() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+class Options(TypedDict, total=False):
+    """What every reader takes."""
+
+    decimal: str | None
+    encoding: str | None
+    header: bool | None
+    delimiter: str | None
+    report: Callable[[str], None]  # gets the line that says how the file was read
+    progress: Callable[[float], None]  # gets the share that has been read
 
 
 @dataclass
 class Source:
-    """An input file, and what the user has said about how to read it."""
+    """An input file, what the user has said about how to read it, and what was found."""
 
     path: Path
     decimal: str | None = None
     encoding: str | None = None
     header: bool | None = None
+    delimiter: str | None = None
+    report: Callable[[str], None] = lambda line: None
+    progress: Callable[[float], None] = lambda share: None
+    account: Account = field(default_factory=Account, init=False)
+    converted: bool = field(default=False, init=False)  # whether `text` was made from cells
+    # Whether the format itself says that the first row is the header and all others are data.
+    typed: bool = field(default=False, init=False)
+    # A pattern for the lines that are data, though they begin as comments do.
+    not_comment: str = field(default="(?!)", init=False)
+    comments: dict[int, str] = field(default_factory=dict, init=False)  # by line, as they are met
+
+    @property
+    def is_standard_input(self) -> bool:
+        return str(self.path) == "-"
+
+    @property
+    def name(self) -> str:
+        return "standard input" if self.is_standard_input else str(self.path)
 
     def error(self, cause: str, line: int | None = None) -> FileError:
-        where = str(self.path) if line is None else f"{self.path}, line {line}"
+        where = self.name if line is None else f"{self.name}, line {line}"
         return FileError(printable(f"{where}: {cause}"))
+
+    def tell(self, size: str) -> None:
+        self.report(printable(f"read {self.name}: {self.account.line(size)}"))
 
     @cached_property
     def mappable(self) -> bool:
         """Whether the contents lie on disk as they are: not compressed, and not in a pipe."""
-        if not self.path.is_file():
+        if self.is_standard_input or not self.path.is_file():
             return False
         with self.path.open("rb") as file:
             return _unpacker(file.read(16)) is None
@@ -89,18 +114,19 @@ class Source:
         Bytes that are not UTF-8 survive as surrogates. They are harmless in a comment or a title,
         and `require_decoded` refuses them in a name.
         """
-        for pattern, cause in _FOREIGN.items():
-            if re.match(pattern, self.magic):
-                raise self.error(cause)
+        if cause := foreign_bytes(self.magic):
+            raise self.error(cause)
         with self.open() as file:
             text = self._decode(file.read())
         if "\0" in text:
-            raise self.error("is neither text nor a .npy, .npz or .mat file")
+            raise self.error("is neither text nor a .npy, .npz, .mat, .xlsx or Parquet file")
         if "\r" in text:
             text = re.sub("\r+\n", "\n", text) if "\r\r\n" in text else text.replace("\r\n", "\n")
             text = text.replace("\r", "\n")
         # Files that were joined have marks in the middle, and DOS ends a file with Ctrl-Z.
         text = text.replace("\ufeff", "").removesuffix("\x1a")
+        if cause := foreign_text(text):
+            raise self.error(cause)
         # An accent may be part of its letter or follow it; the name is the same.
         return unicodedata.normalize("NFC", text)
 
@@ -128,47 +154,63 @@ class Source:
 
     @cached_property
     def _unpacked(self) -> bytes:
-        raw = self.path.read_bytes()
+        raw = sys.stdin.buffer.read() if self.is_standard_input else self.path.read_bytes()
         unpack = _unpacker(raw)
         if unpack is None:
             return raw
-        contents = io.BytesIO()
+        # The bytes, their text and the numbers in it must all fit at once.
+        contents, packed, room = io.BytesIO(), io.BytesIO(raw), memory_bytes() // 4
         try:
-            with unpack(io.BytesIO(raw)) as file:
+            with unpack(packed) as file:
                 while chunk := file.read(1 << 24):
                     contents.write(chunk)
-                    # The bytes, their text and the numbers in it must all fit at once.
-                    if contents.tell() > memory_bytes() // 4:
-                        raise self.error("unpacks to more than this machine's memory can take")
+                    self.progress(packed.tell() / len(raw))
+                    if contents.tell() > room:
+                        raise self.error("unpacks to more than the memory can take")
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
             raise self.error(f"the compressed data is damaged or cut short ({error})") from None
         return contents.getvalue()
 
 
 @contextmanager
-def reading(source: Source) -> Iterator[Source]:
+def reading(path: StrPath, options: Options) -> Iterator[Source]:
     """Report what the operating system refuses as a `FileError`."""
+    source = Source(Path(path), **options)
     try:
         if source.decimal not in (None, ".", ","):
             raise source.error(f"the decimal mark is '.' or ',', not {source.decimal!r}")
+        if source.delimiter not in (None, *DELIMITERS, *"\t ,;|:~^!@&/=*"):
+            raise source.error(
+                f"the delimiter is tab, space or one of ,;|:~^!@&/=*, not {source.delimiter!r}"
+            )
         if not source.magic:
             raise source.error("is empty")
         yield source
     except OSError as error:
         raise source.error(f"cannot be read: {error.strerror or error}") from None
     except MemoryError:
-        raise source.error("does not fit in this machine's memory") from None
+        raise source.error("does not fit in memory") from None
 
 
 @contextmanager
-def parsing(source: Source, kind: str) -> Iterator[None]:
+def parsing(source: Source, kind: str, advice: str = "") -> Iterator[None]:
     """Run a library's binary reader, which may answer damage with any exception at all."""
     try:
         yield
     except (FileError, MemoryError):
         raise
     except Exception as error:
-        raise source.error(f"is not a valid {kind} file ({str(error)[:200]})") from error
+        raise source.error(f"is not a valid {kind} file ({str(error)[:200]}){advice}") from error
+
+
+def extra(source: Source, kind: str, module: str) -> Any:
+    """A library of the `files` extra."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise source.error(
+            f"is {kind}, which needs {module}: pip install 'polylin[files]'"
+        ) from None
 
 
 def _unpacker(start: bytes) -> Callable[[BinaryIO], Any] | None:

@@ -1,13 +1,24 @@
 """The file formats. Each is told by its contents, so a wrong or missing ending does no harm."""
 
+import unicodedata
 from typing import Protocol
 
 from polylin.files.arrays import Matrix
-from polylin.files.formats import harwell_boeing, matlab, matrix_market, npy, npz
+from polylin.files.formats import (
+    harwell_boeing,
+    json_list,
+    matlab,
+    matrix_market,
+    npy,
+    npz,
+    parquet,
+    xlsx,
+)
 from polylin.files.source import Source
 
 
 class Format(Protocol):
+    NAME: str
     FIRST_INDEX: int  # how the format's users number rows, and so the nodes of a graph
 
     def recognises(self, source: Source) -> bool: ...
@@ -17,10 +28,21 @@ class Format(Protocol):
     def read_vectors(self, source: Source) -> Matrix: ...
 
 
-# Binary formats come first, because asking a text format decodes the file.
-FORMATS: tuple[Format, ...] = (npy, npz, matlab, matrix_market, harwell_boeing)
+_BINARY: tuple[Format, ...] = (npy, npz, matlab)
+_TEXT: tuple[Format, ...] = (matrix_market, harwell_boeing, json_list)
 
 
 def find_format(source: Source) -> Format | None:
     """None stands for plain rows, which may be a table or an edge list."""
-    return next((format for format in FORMATS if format.recognises(source)), None)
+    # Binary formats come first, because asking a text format decodes the file.
+    found = next((format for format in _BINARY if format.recognises(source)), None)
+    for container in () if found else (parquet, xlsx):
+        if container.recognises(source):
+            container.convert(source)
+            source.text = unicodedata.normalize("NFC", source.text)
+            source.converted = True
+            return None
+    found = found or next((format for format in _TEXT if format.recognises(source)), None)
+    if found:
+        source.account.facts.append(found.NAME)
+    return found

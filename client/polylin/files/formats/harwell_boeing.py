@@ -13,6 +13,7 @@ from polylin.files.names import quoted
 from polylin.files.numerals import Numerals, read_indices
 from polylin.files.source import Source
 
+NAME = "Harwell-Boeing"
 FIRST_INDEX = 1
 
 _START = re.compile(

@@ -1,11 +1,13 @@
-"""MATLAB's .mat up to version 7: SuiteSparse's `Problem` struct, or plain variables."""
+"""MATLAB's .mat: SuiteSparse's `Problem` struct, or plain variables."""
 
 import warnings
 from typing import Any
 
-from polylin.files.arrays import MATRIX_NAMES, VECTOR_NAMES, Matrix, as_matrix, pick_variable
+from polylin.files.arrays import Matrix, as_matrix, pick_variable
+from polylin.files.formats import matlab_hdf5
 from polylin.files.source import Source, parsing
 
+NAME = "MATLAB"
 FIRST_INDEX = 1
 
 
@@ -16,30 +18,33 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Matrix:
-    return _read(source, "A", MATRIX_NAMES)
+    return _read(source, vectors=False)
 
 
 def read_vectors(source: Source) -> Matrix:
-    return _read(source, "b", VECTOR_NAMES)
+    return _read(source, vectors=True)
 
 
-def _read(source: Source, field: str, preferred: tuple[str, ...]) -> Matrix:
+def _read(source: Source, *, vectors: bool) -> Matrix:
+    if source.magic[124:128] == b"\0\2IM":
+        return matlab_hdf5.read(source, vectors=vectors)
+    field = "b" if vectors else "A"
     with parsing(source, ".mat"):
         variables = _load(source)
         problem = variables.get("Problem")
         if problem is None or not problem.dtype.names:
-            return as_matrix(source, variables[pick_variable(source, list(variables), preferred)])
+            shapes = {k: v.shape if v.dtype.kind in "biufc" else () for k, v in variables.items()}
+            return as_matrix(source, variables[pick_variable(source, shapes, vectors=vectors)])
         if field not in problem.dtype.names:
             what = "matrix" if field == "A" else "right-hand side"
             raise source.error(f"holds no {what} (Problem.{field})")
+        source.account.facts.append(f"variable 'Problem.{field}'")
         return as_matrix(source, problem[field].item())
 
 
 def _load(source: Source) -> dict[str, Any]:
     from scipy.io import loadmat
 
-    if source.magic.startswith(b"MATLAB 7.3"):
-        raise source.error("is a version 7.3 file; save it with -v7, or use Matrix Market")
     # SciPy only warns of a variable that it cannot read, and carries on.
     with source.open() as file, warnings.catch_warnings(action="error", category=UserWarning):
         variables = loadmat(file, spmatrix=False)

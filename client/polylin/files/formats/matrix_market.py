@@ -1,6 +1,6 @@
 """Matrix Market: matrices and vectors, as coordinates or arrays.
 
-`scipy.io.mmread` is faster, but it has no vectors and it reads the value `1,5` as 1.
+This reader takes the files that `plain_market` leaves, and names the line of a fault.
 """
 
 import re
@@ -16,11 +16,13 @@ from polylin.files.arrays import (
     from_entries,
     from_triangle,
 )
+from polylin.files.formats import plain_market
 from polylin.files.names import listing, quoted
 from polylin.files.numerals import Numerals, read_indices
 from polylin.files.rows import split_rows
 from polylin.files.source import Source
 
+NAME = "Matrix Market"
 FIRST_INDEX = 1
 
 # Some collections write a single percent sign, and some put comments first.
@@ -42,10 +44,16 @@ class _Header:
 def recognises(source: Source) -> bool:
     # Without its banner, a coordinate file would pass for a table of three columns.
     named = re.search(r"\.mtx(\.gz|\.bz2|\.xz)?$", source.path.name, re.IGNORECASE)
-    return bool(named or _BANNER.search(source.text, 0, 4096))
+    return bool(
+        named
+        or source.magic.startswith(b"%%MatrixMarket matrix ")
+        or _BANNER.search(source.text, 0, 4096)
+    )
 
 
 def read(source: Source) -> Matrix:
+    if (matrix := plain_market.read(source)) is not None:
+        return matrix
     header = _read_header(source)
     indices, values, lines = _read_entries(source, header)
     if header.index_cells:

@@ -8,6 +8,7 @@ import numpy as np
 from polylin.files.arrays import Array, check_numeric
 from polylin.files.source import Source, parsing
 
+NAME = "NumPy .npy"
 FIRST_INDEX = 0
 
 

@@ -1,0 +1,110 @@
+"""The quick way through a Matrix Market file that is written plainly, as nearly all are.
+
+SciPy's reader stops at the first character that it does not expect, and so reads `1,5` as 1.
+It gets a file only once every line is known to be spelled correctly.
+"""
+
+import io
+import re
+from typing import BinaryIO
+
+import numpy as np
+from scipy import sparse
+
+from polylin.files.arrays import Matrix, check_shape
+from polylin.files.numbering import pack
+from polylin.files.source import Source
+
+_HEADER = re.compile(
+    rb"%%MatrixMarket matrix (coordinate|array) (real|integer|complex|pattern) "
+    rb"(general|symmetric|skew-symmetric|hermitian) *\r?\n(?:%[^\r\n]*\r?\n)*+"
+    rb" *(\d{1,18}) +(\d{1,18})(?: +(\d{1,18}))? *\r?\n"
+)
+_REAL = rb"-?(?:0\.?0?|\.0)(?:[eE][-+]?0)?"
+_VALUES = {b"real": [_REAL], b"integer": [b"-?0"], b"complex": [_REAL] * 2, b"pattern": []}
+_BLOCK = 1 << 18
+
+
+def read(source: Source) -> Matrix | None:
+    """None if anything is unusual, be it a fault or not."""
+    from scipy.io import mmread
+
+    with source.open() as file:
+        header = _HEADER.match(file.read(_BLOCK))
+        if header is None or (header[1] == b"array") != (header[6] is None):
+            return None
+        shape, symmetry = (int(header[4]), int(header[5])), header[3].decode()
+        check_shape(source, shape, header[0].count(b"\n"), symmetry=symmetry)
+        stored = shape[0] * shape[1] if symmetry == "general" else shape[0] * (shape[0] + 1) // 2
+        cells = [b"0"] * (2 if header[6] else 0) + _VALUES[header[2]]
+        size = file.seek(0, io.SEEK_END)
+        file.seek(header.end())
+        if not cells or _count_entries(source, file, size, cells) != int(header[6] or stored):
+            return None
+        file.seek(size - 1)
+        # SciPy is quickest with a path, but goes by its ending, and needs the last line closed.
+        direct = file.read() == b"\n" and source.mappable and source.path.suffix == ".mtx"
+        file.seek(0)
+        try:
+            found = mmread(
+                source.path if direct else io.BytesIO(file.read() + b"\n"), spmatrix=False
+            )
+        except (ValueError, OverflowError, RuntimeError, TypeError):
+            return None
+    return _checked(
+        found.astype(complex if header[2] == b"complex" else float, copy=False), symmetry
+    )
+
+
+def _checked(found: Matrix, symmetry: str) -> Matrix | None:
+    matrix = sparse.csr_array(found) if sparse.issparse(found) else found
+    if not np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data).all():
+        return None
+    # Entries that fell together may have been given in both triangles.
+    if symmetry != "general" and matrix.size != found.size:
+        return None
+    if symmetry == "skew-symmetric" and matrix.diagonal().any():
+        return None
+    return None if symmetry == "hermitian" and matrix.diagonal().imag.any() else matrix
+
+
+def _count_entries(source: Source, file: BinaryIO, size: int, cells: list[bytes]) -> int | None:
+    """How many lines hold an entry, or None if one holds anything else.
+
+    With each run of digits taken for a single 0, millions of lines have only a few spellings.
+    """
+    entry = re.compile(rb"[ \t]*" + rb"[ \t]+".join(cells) + rb"[ \t]*\r?\n")
+    count = 0
+    while block := file.read(_BLOCK) + file.readline():
+        if file.tell() == size:
+            block = block.rstrip(b" \t\r\n") + b"\n"
+        if not block.isascii():
+            return None
+        lines, outlines = _outlines(block)
+        for outline in outlines:
+            spelling = b"".join(b"0" * (code >> 7) + bytes([code & 0x7F]) for code in outline)
+            if not entry.fullmatch(spelling):
+                return None
+        count += lines
+        source.progress(file.tell() / size)
+    return count
+
+
+def _outlines(block: bytes) -> tuple[int, set[bytes]]:
+    """The number of lines, and their distinct forms without digits.
+
+    A character that followed a digit has its high bit set.
+    """
+    codes = np.frombuffer(block, np.uint8)
+    is_digit = codes - np.uint8(ord("0")) < 10
+    marked = codes.copy()
+    marked[1:] |= is_digit[:-1].view(np.uint8) * np.uint8(0x80)
+    kept = marked.take(np.flatnonzero(~is_digit))
+    ends = np.flatnonzero(kept & 0x7F == ord("\n")) + 1
+    lengths = np.diff(ends, prepend=0)
+    begins, data = ends - lengths, kept.tobytes()
+    if lengths.max() > 8:
+        return len(ends), set(map(data.__getitem__, map(slice, begins.tolist(), ends.tolist())))
+    words = np.sort(pack(data, begins, lengths, 1)[:, 0]).astype("<u8", copy=False)
+    distinct = words[np.r_[True, words[1:] != words[:-1]]]
+    return len(ends), {word.tobytes().rstrip(b"\0") for word in distinct}
