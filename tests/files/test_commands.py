@@ -149,6 +149,10 @@ def test_the_one_matrix_and_the_one_vector(command):
     assert "variable 'f'" in command("solve matlab_K_and_f.mat --rhs matlab_K_and_f.mat").err
 
 
+def test_hashtags_are_not_said_to_be_skipped(command):
+    assert "skipped" not in command("pagerank hashtag_nodes_dropped.csv").err
+
+
 def test_two_right_hand_sides_are_named_and_shown(command):
     done = command("solve good_A.csv --rhs pandas_series_index_noheader.csv")
     assert "2 right-hand sides" in done.err

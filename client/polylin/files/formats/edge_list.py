@@ -79,7 +79,11 @@ def read_edge_list(source: Source, weight: str | None, picked: Ends) -> Edges:
 
 def _account_for_columns(source: Source, layout: _Layout) -> None:
     def column(j: int) -> str:
-        return f"{j + 1} ({quoted(layout.names[j])})" if layout.header else str(j + 1)
+        return (
+            f"{j + 1} ({quoted(layout.names[j])})"
+            if layout.header and layout.names[j]
+            else str(j + 1)
+        )
 
     account_for_rows(source, layout.delimiter, layout.width, layout.header, layout.above)
     start, end = map(column, layout.end_columns)
@@ -91,7 +95,7 @@ def _account_for_columns(source: Source, layout: _Layout) -> None:
     if unused := [column(j) for j in range(layout.width) if j not in used]:
         more = f" and {len(unused) - 3:,} more" if len(unused) > 3 else ""
         source.account.skipped.append(
-            f"column {', '.join(unused[:3])}{more} (see --from, --to and --weight)"
+            f"column{'s' * (len(unused) > 1)} {', '.join(unused[:3])}{more} (see --from, --to and --weight)"
         )
 
 
@@ -130,7 +134,9 @@ def _keep_marked_names(source: Source, delimiter: str | None, *, lists: bool = F
         elif row:
             others = len(re.sub('"[^"]*"', '"', row[0]).split(delimiter)) - 1
             kept.append(rf'{name}{cell}*(?:{between}(?:"[^"\n]*"|{cell}*)){{{others}}} *$')
-    source.not_comment = "|".join(kept) or source.not_comment
+    if kept:
+        source.not_comment = "|".join(kept)
+        source.comments.clear()
 
 
 def _require_names(source: Source, rows: Rows, positions: Array) -> None:

@@ -6,14 +6,18 @@ It gets a file only once every line is known to be spelled correctly.
 
 import io
 import re
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from typing import BinaryIO
 
 import numpy as np
 from scipy import sparse
 
-from polylin.files.arrays import Matrix, check_shape
+from polylin.files.arrays import Array, Matrix, check_shape
 from polylin.files.numbering import pack
 from polylin.files.source import Source
+from polylin_common.machine import usable_cores
 
 _HEADER = re.compile(
     rb"%%MatrixMarket matrix (coordinate|array) (real|integer|complex|pattern) "
@@ -22,7 +26,7 @@ _HEADER = re.compile(
 )
 _REAL = rb"-?(?:0\.?0?|\.0)(?:[eE][-+]?0)?"
 _VALUES = {b"real": [_REAL], b"integer": [b"-?0"], b"complex": [_REAL] * 2, b"pattern": []}
-_BLOCK = 1 << 18
+_BLOCK = 1 << 19
 
 
 def read(source: Source) -> Matrix | None:
@@ -74,20 +78,27 @@ def _count_entries(source: Source, file: BinaryIO, size: int, cells: list[bytes]
     With each run of digits taken for a single 0, millions of lines have only a few spellings.
     """
     entry = re.compile(rb"[ \t]*" + rb"[ \t]+".join(cells) + rb"[ \t]*\r?\n")
-    count = 0
-    while block := file.read(_BLOCK) + file.readline():
-        if file.tell() == size:
-            block = block.rstrip(b" \t\r\n") + b"\n"
-        if not block.isascii():
-            return None
-        lines, outlines = _outlines(block)
-        for outline in outlines:
-            spelling = b"".join(b"0" * (code >> 7) + bytes([code & 0x7F]) for code in outline)
-            if not entry.fullmatch(spelling):
+
+    def blocks() -> Iterator[bytes]:
+        while block := file.read(_BLOCK) + file.readline():
+            source.progress(file.tell() / size)
+            yield block if file.tell() < size else block.rstrip(b" \t\r\n") + b"\n"
+
+    count, unread, known = 0, blocks(), set[bytes]()
+    # SciPy reads on every core, and so must this to keep up.
+    with ThreadPoolExecutor(min(usable_cores(), 8)) as pool:
+        while batch := list(islice(unread, 16)):
+            if not all(map(bytes.isascii, batch)):
                 return None
-        count += lines
-        source.progress(file.tell() / size)
+            for lines, outlines in pool.map(_outlines, batch):
+                if not all(entry.fullmatch(_spelling(outline)) for outline in outlines - known):
+                    return None
+                count, known = count + lines, known | outlines
     return count
+
+
+def _spelling(outline: bytes) -> bytes:
+    return b"".join(b"0" * (code >> 7) + bytes([code & 0x7F]) for code in outline)
 
 
 def _outlines(block: bytes) -> tuple[int, set[bytes]]:
@@ -96,15 +107,27 @@ def _outlines(block: bytes) -> tuple[int, set[bytes]]:
     A character that followed a digit has its high bit set.
     """
     codes = np.frombuffer(block, np.uint8)
-    is_digit = codes - np.uint8(ord("0")) < 10
-    marked = codes.copy()
-    marked[1:] |= is_digit[:-1].view(np.uint8) * np.uint8(0x80)
-    kept = marked.take(np.flatnonzero(~is_digit))
-    ends = np.flatnonzero(kept & 0x7F == ord("\n")) + 1
+    places = np.flatnonzero(codes - np.uint8(ord("0")) > 9)
+    kept = codes.take(places)
+    ends = np.flatnonzero(kept == ord("\n")) + 1
+    kept[0] |= 0x80 * bool(places[0])
+    kept[1:] |= (np.diff(places) > 1).view(np.uint8) * np.uint8(0x80)
     lengths = np.diff(ends, prepend=0)
-    begins, data = ends - lengths, kept.tobytes()
-    if lengths.max() > 8:
+    begins, data, longest = ends - lengths, kept.tobytes(), lengths.max()
+    if longest > 24 or not kept.all():
         return len(ends), set(map(data.__getitem__, map(slice, begins.tolist(), ends.tolist())))
-    words = np.sort(pack(data, begins, lengths, 1)[:, 0]).astype("<u8", copy=False)
-    distinct = words[np.r_[True, words[1:] != words[:-1]]]
-    return len(ends), {word.tobytes().rstrip(b"\0") for word in distinct}
+    words = pack(data, begins, lengths, -(-longest // 8)).astype("<u8", copy=False)
+    return len(ends), {row.rstrip(b"\0") for row in _distinct_rows(words)}
+
+
+def _distinct_rows(words: Array) -> list[bytes]:
+    """Far quicker than `numpy.unique` along an axis, as there are so few."""
+    column = np.sort(words[:, 0])
+    firsts = column[np.r_[True, column[1:] != column[:-1]]]
+    if words.shape[1] == 1:
+        return [first.tobytes() for first in firsts]
+    return [
+        first.tobytes() + rest
+        for first in firsts
+        for rest in _distinct_rows(words[:, 1:].compress(words[:, 0] == first, axis=0))
+    ]
