@@ -105,6 +105,12 @@ def test_a_workbook_is_read_from_its_first_sheet_with_data(tmp_path, refusal):
         assert "line 6" in refusal(read_table, path)
 
 
+def test_a_cover_sheet_and_numbers_stored_as_text(tmp_path, refusal):
+    path = save_book(tmp_path / "t.xlsx", Cover=[["Notes"]], Data=[["y"], [1.234], ["2,5"]])
+    assert "sheet 'Data', line 3" in refusal(read_vectors, path)
+    assert read_vectors(path, decimal=",").tolist() == [1.234, 2.5]
+
+
 def test_a_missing_library_is_named(tmp_path, refusal, monkeypatch):
     pd.DataFrame({"y": [1]}).to_parquet(tmp_path / "t.parquet")
     save_book(tmp_path / "t.xlsx", Data=[[1]])
@@ -125,6 +131,8 @@ def test_json_reads_back(tmp_path, x):
     ("text", "cause"),
     [
         ("[1, null]", "in row 2, 'null' is not a number"),
+        ("[NaN, 1]", "row 1 is not finite"),
+        ('["1", "2"]', "in row 1"),
         ("[1, NaN]", "row 2 is not finite"),
         ("[[1, 2], [3]]", "row 2 has 1 value"),
         ('{"x": [1, 2]}', "JSON object"),

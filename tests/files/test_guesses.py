@@ -26,7 +26,7 @@ def test_the_account_names_what_was_skipped(saved):
 @pytest.mark.parametrize("mark", "#%")
 @pytest.mark.parametrize("gap", ",\t ")
 def test_a_mark_that_begins_a_target_may_begin_a_source(saved, mark, gap):
-    text = "# links\n#note\n#a,b\nb,#a\n#c,b\n".replace("#", mark).replace(",", gap)
+    text = "# links\n#note\n#a,b\nb,#a\n  #c,b\n".replace("#", mark).replace(",", gap)
     assert read_edges(saved(text)).nodes == [f"{mark}a", "b", f"{mark}c"]
     assert read_edges(saved(f"a{gap}b\n{mark}b{gap}c\nb{gap}a\n")).nodes == ["a", "b"]
 

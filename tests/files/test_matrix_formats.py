@@ -244,3 +244,8 @@ def test_plain_matrix_market_is_not_cut_into_cells(saved, monkeypatch, store, en
     text = file.getvalue().decode().replace("\n", ending)
     for contents in (text, text.rstrip(), text + "\n", gzip.compress(text.encode())):
         assert_array_equal(dense(read_matrix(saved(contents, "m.mtx"))), M + M.T)
+
+
+def test_whole_numbers_in_both_triangles_are_refused(saved, refusal):
+    text = BANNER.replace("real general", "integer symmetric") + "2 2 2\n1 2 1\n2 1 1\n"
+    assert "other triangle" in refusal(read_matrix, saved(text, "m.mtx"))

@@ -68,6 +68,7 @@ class Source:
     report: Callable[[str], None] = lambda line: None
     progress: Callable[[float], None] = lambda share: None
     account: Account = field(default_factory=Account, init=False)
+    part: str = field(default="", init=False)  # where in the file the text is from, as a sheet
     converted: bool = field(default=False, init=False)  # whether `text` was made from cells
     # Whether the format itself says that the first row is the header and all others are data.
     typed: bool = field(default=False, init=False)
@@ -84,7 +85,9 @@ class Source:
         return "standard input" if self.is_standard_input else str(self.path)
 
     def error(self, cause: str, line: int | None = None) -> FileError:
-        where = self.name if line is None else f"{self.name}, line {line}"
+        where = ", ".join(
+            filter(None, [self.name, self.part, "" if line is None else f"line {line}"])
+        )
         return FileError(printable(f"{where}: {cause}"))
 
     def tell(self, size: str) -> None:

@@ -124,11 +124,11 @@ def _keep_marked_names(source: Source, delimiter: str | None, *, lists: bool = F
     cell, between = rf"[^{gap}\n]", rf"[{gap}]" if delimiter else r"[ \t]+"
     kept = []
     for mark in "#%":
-        name = rf"{mark}[^\s#%{gap}]"
+        name = rf" *{mark}[^\s#%{gap}]"
         if not (re.match(name, source.text) or re.search(rf"\n{name}", source.text)):
             continue
         before = rf"(?:{cell}++{between})" + "+" * lists
-        row = re.search(rf'(?m)^(?![#%][\s#%]){before} *"?{name}.*', source.text)
+        row = re.search(rf'(?m)^(?! *[#%][\s#%]) *+{before} *"?{name}.*', source.text)
         if row and lists:
             kept.append(name)
         elif row:

@@ -14,7 +14,9 @@ NAME = "JSON"
 FIRST_INDEX = 0
 
 # A table's first cell may open with a bracket too, as in `[1] [2]`.
-_LIST = re.compile(r"\s*\[\s*(?:\[\s*)?(?:-?\d[-+.\deE]*\s*(?:,|\]\s*(?:[,\]]|\Z))|\{|null)")
+_LIST = re.compile(
+    r"\s*\[\s*(?:\[\s*)?(?:-?\d[-+.\deE]*\s*(?:,|\]\s*(?:[,\]]|\Z))|\{|null|NaN|-?Inf|\")"
+)
 _OBJECT = re.compile(r'\s*\{\s*"[^"]*"\s*:')
 
 

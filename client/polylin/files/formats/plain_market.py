@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from scipy import sparse
@@ -55,13 +55,16 @@ def read(source: Source) -> Matrix | None:
             )
         except (ValueError, OverflowError, RuntimeError, TypeError):
             return None
-    return _checked(
-        found.astype(complex if header[2] == b"complex" else float, copy=False), symmetry
-    )
+    return _checked(found, complex if header[2] == b"complex" else float, symmetry)
 
 
-def _checked(found: Matrix, symmetry: str) -> Matrix | None:
-    matrix = sparse.csr_array(found) if sparse.issparse(found) else found
+def _checked(found: Any, dtype: type, symmetry: str) -> Matrix | None:
+    if sparse.issparse(found):
+        # The matrix's own `astype` would add up repeats, which are looked for below.
+        found.data = found.data.astype(dtype, copy=False)
+        matrix = sparse.csr_array(found)
+    else:
+        matrix = found.astype(dtype, copy=False)
     if not np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data).all():
         return None
     # Entries that fell together may have been given in both triangles.

@@ -9,7 +9,7 @@ from typing import Any
 
 from polylin.files.memory import memory_bytes
 from polylin.files.names import listing, quoted
-from polylin.files.numerals import is_doubtful
+from polylin.files.numerals import is_doubtful, is_numeral
 from polylin.files.source import Source, extra, parsing
 
 
@@ -31,18 +31,22 @@ def convert(source: Source) -> None:
         warnings.catch_warnings(action="ignore"),
         closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
     ):
-        for sheet in book.worksheets:
-            if sheet.sheet_state == "visible" and any(rows := _rows(source, sheet)):
+        sheets = (sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
+        for sheet in sheets:
+            source.part = f"sheet {quoted(sheet.title)}"
+            rows = _rows(source, sheet)
+            # A single column of words is a cover or a page of notes.
+            if any(len(row) > 1 or any(map(is_numeral, row)) for row in rows):
                 break
         else:
-            raise source.error("holds no data")
+            source.part = ""
+            raise source.error("has no sheet with a table")
         others = [name for name in book.sheetnames if name != sheet.title]
     width, text = max(map(len, rows)), io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
     source.text, source.delimiter = text.getvalue(), ","
-    # The numbers were spelled here, with a point.
-    source.decimal = "."
-    source.account.facts.append(f"sheet {quoted(sheet.title)}")
+    source.decimal = source.decimal or "."
+    source.account.facts.append(source.part)
     if others:
         source.account.skipped.append(f"the other sheets ({listing(others, 5)})")
 
@@ -64,7 +68,11 @@ def _rows(source: Source, sheet: Any) -> list[list[str]]:
 
 
 def _cell(source: Source, value: Any, row: int) -> str:
+    if isinstance(value, float):
+        return repr(value).replace(".", source.decimal or ".")
     text = "" if value is None else " ".join(str(value).splitlines())
-    if isinstance(value, str) and is_doubtful(text):
-        raise source.error(f"{quoted(text)} is stored as text; convert it to a number", row)
+    if isinstance(value, str) and not source.decimal and is_doubtful(text):
+        raise source.error(
+            f"{quoted(text)} is text with two readings; pass --decimal . or --decimal ,", row
+        )
     return text
