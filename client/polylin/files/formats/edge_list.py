@@ -95,7 +95,8 @@ def _account_for_columns(source: Source, layout: _Layout) -> None:
     if unused := [column(j) for j in range(layout.width) if j not in used]:
         more = f" and {len(unused) - 3:,} more" if len(unused) > 3 else ""
         source.account.skipped.append(
-            f"column{'s' * (len(unused) > 1)} {', '.join(unused[:3])}{more} (see --from, --to and --weight)"
+            f"column{'s' * (len(unused) > 1)} {', '.join(unused[:3])}{more} "
+            "(see --from, --to and --weight)"
         )
 
 

@@ -114,7 +114,7 @@ def _outlines(block: bytes) -> tuple[int, set[bytes]]:
     kept = codes.take(places)
     ends = np.flatnonzero(kept == ord("\n")) + 1
     kept[0] |= 0x80 * bool(places[0])
-    kept[1:] |= (np.diff(places) > 1).view(np.uint8) * np.uint8(0x80)
+    kept[1:] |= (np.diff(places.astype(np.int32)) > 1).view(np.uint8) * np.uint8(0x80)
     lengths = np.diff(ends, prepend=0)
     begins, data, longest = ends - lengths, kept.tobytes(), lengths.max()
     if longest > 24 or not kept.all():
@@ -124,13 +124,15 @@ def _outlines(block: bytes) -> tuple[int, set[bytes]]:
 
 
 def _distinct_rows(words: Array) -> list[bytes]:
-    """Far quicker than `numpy.unique` along an axis, as there are so few."""
-    column = np.sort(words[:, 0])
-    firsts = column[np.r_[True, column[1:] != column[:-1]]]
-    if words.shape[1] == 1:
-        return [first.tobytes() for first in firsts]
-    return [
-        first.tobytes() + rest
-        for first in firsts
-        for rest in _distinct_rows(words[:, 1:].compress(words[:, 0] == first, axis=0))
-    ]
+    """One row for each hash, and any that differ from it. Far quicker than sorting the rows."""
+    mixed = np.zeros(len(words), np.uint64)
+    for column in words.T:
+        mixed = (mixed + column) * np.uint64(0x9E3779B97F4A7C15)
+    hashes = (mixed >> np.uint64(48)).view(np.int64)
+    chosen = np.empty(1 << 16, np.int32)
+    chosen[hashes] = rows = np.arange(len(words), dtype=np.int32)
+    like = chosen.take(hashes)
+    kept = like == rows
+    for column in words.T:
+        kept |= column != column.take(like)
+    return [row.tobytes() for row in words[kept]]
