@@ -121,6 +121,7 @@ class MatrixUpload:
                 raise InvalidInput("an update with a Q must keep the order of the system's columns")
             warn_if_shuffled("Q", found["q"][1].rows, found["matrix"][1].rows)
         read = {name: _matrix(name, value) for name, (value, _) in found.items()}
+        self.matrix = read["matrix"]
         # The entries of y are the columns of Q, if there is one.
         own, q = found["matrix"][1], found.get("q", (None, Labels()))[1]
         self.labels = (

@@ -118,6 +118,19 @@ def _from_pandas(name: str, frame: Any) -> Array:
     return values
 
 
+def require_weights(adjacency: Any, nodes: Names | None) -> None:
+    """The master would refuse these too, but knows the nodes only by number."""
+    if nodes is None or adjacency.shape != (len(nodes),) * 2 or adjacency.dtype.kind == "c":
+        return
+    weights = adjacency.data if sparse.issparse(adjacency) else adjacency
+    if not 0 <= weights.min(initial=0) <= weights.max(initial=0) < np.inf:
+        edges = sparse.coo_array(adjacency)
+        k = np.argmin((edges.data >= 0) & (edges.data < np.inf))
+        source, target = (list(nodes)[ends[k]] for ends in edges.coords)
+        fault = "a negative weight" if edges.data[k] < 0 else f"the weight {edges.data[k]}"
+        raise InvalidInput(f"the edge {source!r} -> {target!r} has {fault}")
+
+
 def goes_by_name(value: Any, names: Names | None, by_node: bool) -> bool:
     """pandas does only for a graph, and for one that came as a frame only if it names nodes."""
     if not _is(value, "pandas", "Series", "DataFrame"):

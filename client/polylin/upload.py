@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
+from polylin import background
 from polylin.bars import bar
 from polylin.connection import Connection
 from polylin.inputs import MatrixUpload
-from polylin.labels import Labels, Names, is_graph
+from polylin.labels import Labels, Names, is_graph, require_weights
 from polylin.problems import Linear, PageRank, Problem
 from polylin_common.errors import PolyLinError
 from polylin_common.frames import frames
@@ -39,6 +40,8 @@ def upload(
     """Named columns are put in the order of `columns`. `fields` are those of the request."""
     square = options.kind in ("pagerank", "iteration")
     arrays, request_id = MatrixUpload(matrices, square, columns), secrets.token_hex(16)
+    if options.kind == "pagerank":
+        require_weights(arrays.matrix, arrays.labels.columns)
     fields |= {"problem": to_message(pb.ProblemOptions, options), "request_id": request_id}
     fields["arrays"] = [spec.to_message() for spec in arrays.specs]
     nbytes = sum(spec.nbytes for spec in arrays.specs)
@@ -54,22 +57,34 @@ def upload(
 
 @contextlib.contextmanager
 def _followed(connection: Connection, request_id: str, progress: StageProgress) -> Iterator[None]:
+    """What `progress` raises ends the call, and is raised in its place."""
     over, request = threading.Event(), pb.DescribePreprocessRequest(request_id=request_id)
+    stop, failures = background.Stop(), list[Exception]()
 
     def follow(show: Callable[[str, float | None], object]) -> None:
-        show("uploading", 0.0)
         while not over.wait(POLL_SECONDS):
-            # The call itself reports whatever is wrong, and an older master cannot tell.
-            with contextlib.suppress(PolyLinError):
+            try:
                 found = connection.once("DescribePreprocess", request, 1.0)
+            except PolyLinError:
+                # The call itself reports whatever is wrong, and an older master cannot tell.
+                continue
+            try:
                 if found.stage:
                     show(found.stage, found.share if found.HasField("share") else None)
+            except Exception as error:
+                failures.append(error)
+                return stop()
 
     with contextlib.nullcontext(progress) if callable(progress) else bar(always=True) as show:
+        show("uploading", 0.0)
         follower = threading.Thread(target=follow, args=[show], daemon=True)
         follower.start()
+        outer = background.stopping.set(stop)
         try:
             yield
         finally:
+            background.stopping.reset(outer)
             over.set()
             follower.join()
+            if failures:
+                raise failures[0] from None

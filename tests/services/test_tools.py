@@ -231,6 +231,27 @@ def test_progress_is_drawn_or_told(stack, capfd):
     assert "uploading" in drawn and "round 2, step 2" in drawn and "━" in drawn
 
 
+def test_what_progress_raises_ends_the_preprocess(stack):
+    client, _, (worker,) = stack.cluster(1, misbehaving=True)
+
+    def impatient(stage, share):
+        if stage == "factoring":
+            raise KeyError("enough")
+
+    worker.behave("deaf")
+    with pytest.raises(KeyError, match="enough"):
+        client.preprocess(Linear(gallery.poisson(10), "direct"), progress=impatient)
+    assert client.systems() == []
+    worker.behave("honest")
+
+
+@pytest.mark.parametrize("form", [lambda graph: graph, nx.to_pandas_adjacency])
+def test_a_wrong_weight_is_told_by_the_names_of_its_nodes(cluster, form):
+    graph = nx.DiGraph([("a", "b"), ("b", "c", {"weight": -2}), ("c", "a")])
+    with pytest.raises(polylin.InvalidInput, match="edge 'b' -> 'c' has a negative weight"):
+        cluster.preprocess(PageRank(form(graph)))
+
+
 def test_a_local_cluster_ends_with_the_last_reference_to_it_or_its_systems():
     program = """
 import gc, psutil, polylin

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from polylin.text import printable
+from polylin.text import inert, printable
 
 
 def say(text: str) -> None:
@@ -43,7 +43,7 @@ def print_table(headers: Iterable[str], rows: Iterable[Iterable[object]]) -> Non
         right = header.startswith(">")
         table.add_column(header.lstrip(">"), justify="right" if right else "left", overflow="fold")
     for row in rows:
-        table.add_row(*(Text(printable(str(cell))) for cell in row))
+        table.add_row(*(Text(inert(str(cell))) for cell in row))
     console = Console(width=None if sys.stdout.isatty() else 400)
     with console.capture() as captured:
         console.print(table)

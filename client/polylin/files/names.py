@@ -4,17 +4,15 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from polylin.text import printable
+from polylin.text import inert, printable
 from polylin_common.errors import FileError
 
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
-# Control codes, line breaks, overrides of the writing direction, and bytes that were not text.
-_ACTIVE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def spreadsheet_text(name: str) -> str:
     """The name as a cell that no spreadsheet evaluates."""
-    name = _ACTIVE.sub(lambda match: printable(match[0]), name)
+    name = inert(name)
     if name.lstrip().startswith(("=", "+", "-", "@")) and not _NEGATIVE_NUMBER.fullmatch(name):
         return "'" + name
     return name
