@@ -29,7 +29,9 @@ def leaks(services, seconds=10):
 
 
 def _leftovers(services):
-    reports = {each: each.activity() for each in services}
+    # One that the test has just killed may have looked alive.
+    asked = ((each, each.activity()) for each in services if each.process.poll() is None)
+    reports = {each: report for each, report in asked if report}
     masters = [report for report in reports.values() if "systems" in report]
     emptied = {id for master in masters if not master["systems"] for id in master["workers"]}
     found = []

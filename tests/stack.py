@@ -117,11 +117,11 @@ class Service:
         self.activity()
 
     def activity(self):
-        """Its tasks, what its threads are busy with, and its bytes since `measure`."""
+        """Its tasks, its busy threads, and its bytes since `measure`; None if it has died."""
         self._audit.unlink(missing_ok=True)
         os.kill(self.pid, signal.SIGUSR1)
-        eventually(self._audit.exists)
-        return json.loads(self._audit.read_text())
+        eventually(lambda: self._audit.exists() or self.process.poll() is not None)
+        return json.loads(self._audit.read_text()) if self._audit.exists() else None
 
     def kill(self):
         self.process.kill()

@@ -36,7 +36,8 @@ def bar(always: bool = False) -> Iterator[Show]:
         def show(text: str, share: float | None = None) -> None:
             # Rich takes None to mean no change, and stops the clock of a task that is complete.
             progress.tasks[0].total = None if share is None else 1.0
-            progress.update(task, description=printable(text), completed=min(share or 0, 0.999))
+            first, done = not progress.tasks[0].description, min(share or 0, 0.999)
+            progress.update(task, description=printable(text), completed=done, refresh=first)
 
         yield show
 

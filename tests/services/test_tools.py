@@ -5,6 +5,7 @@ import concurrent.futures
 import multiprocessing
 import os
 import pickle
+import re
 import signal
 import subprocess
 import sys
@@ -228,7 +229,7 @@ def test_progress_is_drawn_or_told(stack, capfd):
     worker.behave("slow")
     system.solve([1, 1], iterations=4, progress=True)
     drawn = capfd.readouterr().err
-    assert "uploading" in drawn and "round 2, step 2" in drawn and "━" in drawn
+    assert "uploading" in drawn and re.search(r"round \d, step \d", drawn) and "━" in drawn
 
 
 def test_what_progress_raises_ends_the_preprocess(stack):
