@@ -249,3 +249,9 @@ def test_plain_matrix_market_is_not_cut_into_cells(saved, monkeypatch, store, en
 def test_whole_numbers_in_both_triangles_are_refused(saved, refusal):
     text = BANNER.replace("real general", "integer symmetric") + "2 2 2\n1 2 1\n2 1 1\n"
     assert "other triangle" in refusal(read_matrix, saved(text, "m.mtx"))
+
+
+@pytest.mark.parametrize(("field", "value"), [("complex", "1 1"), ("real", "1")])
+def test_a_skew_array_with_a_diagonal_never_reaches_scipy(saved, refusal, field, value):
+    text = f"%%MatrixMarket matrix array {field} skew-symmetric\n1 1\n{value}\n"
+    assert "more than the 0 entries" in refusal(read_matrix, saved(text))

@@ -35,7 +35,7 @@ class Numbering:
         begins, lengths = cells.begins[positions], cells.lengths[positions]
         longest = min(-(-lengths.max() // 8), _MOST_WORDS)
         self._make_room(len(self._numbers) + len(positions), longest)
-        words = pack(cells.data, begins, lengths, self._words_by_number.shape[1])
+        words = _pack(cells.data, begins, lengths, self._words_by_number.shape[1])
         mixed = (words ^ (words >> np.uint64(29))) @ _MULTIPLIERS[: words.shape[1]]
         hashes = (mixed >> np.uint64(64 - self._bits)).astype(np.intp)
 
@@ -57,7 +57,7 @@ class Numbering:
             self._words_by_number = np.pad(self._words_by_number, growth)
 
 
-def pack(data: bytes, begins: Array, lengths: Array, words: int) -> Array:
+def _pack(data: bytes, begins: Array, lengths: Array, words: int) -> Array:
     """The first bytes of each span as a row of words, filled up with zeros."""
     padded = data + bytes(8 * words)
     word_at: Array = np.ndarray((len(padded) - 7,), "<u8", padded, strides=(1,))
