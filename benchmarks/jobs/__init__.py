@@ -14,6 +14,7 @@ NAMES = (
     "limited",
     "scaling",
     "turnaround",
+    "reading",
     "transport",
     "pagerank",
     "inverse",

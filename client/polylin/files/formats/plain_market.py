@@ -6,10 +6,7 @@ It gets a file only once every line is known to be spelled correctly.
 
 import io
 import re
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import islice, repeat
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +14,6 @@ from scipy import sparse
 from polylin.files.arrays import Matrix, check_shape
 from polylin.files.formats.market_spelling import Cell, count_entries
 from polylin.files.source import Source
-from polylin_common.machine import usable_cores
 
 _HEADER = re.compile(
     rb"%%MatrixMarket matrix (coordinate|array) (real|integer|complex|pattern) "
@@ -30,7 +26,7 @@ _VALUES: dict[bytes, list[Cell]] = {
     b"complex": ["real", "real"],
     b"pattern": [],
 }
-_BLOCK = 1 << 19
+_LONGEST_HEADER = 1 << 19
 
 
 def read(source: Source) -> Matrix | None:
@@ -38,7 +34,7 @@ def read(source: Source) -> Matrix | None:
     from scipy.io import mmread
 
     with source.open() as file:
-        header = _HEADER.match(file.read(_BLOCK))
+        header = _HEADER.match(file.read(_LONGEST_HEADER))
         if header is None or (header[1] == b"array") != (header[6] is None):
             return None
         shape, symmetry = (int(header[4]), int(header[5])), header[3].decode()
@@ -49,11 +45,10 @@ def read(source: Source) -> Matrix | None:
         stored = shape[0] * shape[1] if symmetry == "general" else shape[0] * (shape[0] + 1) // 2
         cells: list[Cell] = ["index", "index"] if header[6] else []
         cells += _VALUES[header[2]]
-        size = file.seek(0, io.SEEK_END)
         file.seek(header.end())
-        if not cells or _count_entries(source, file, size, cells) != int(header[6] or stored):
+        if not cells or count_entries(file, cells, source.progress) != int(header[6] or stored):
             return None
-        file.seek(size - 1)
+        file.seek(-1, io.SEEK_END)
         # SciPy is quickest with a path, but goes by its ending, and needs the last line closed.
         direct = file.read() == b"\n" and source.mappable and source.path.suffix == ".mtx"
         file.seek(0)
@@ -81,22 +76,3 @@ def _checked(found: Any, dtype: type, symmetry: str) -> Matrix | None:
     if symmetry == "skew-symmetric" and matrix.diagonal().any():
         return None
     return None if symmetry == "hermitian" and matrix.diagonal().imag.any() else matrix
-
-
-def _count_entries(source: Source, file: BinaryIO, size: int, cells: list[Cell]) -> int | None:
-    """How many lines hold an entry, or None if one holds anything else."""
-
-    def blocks() -> Iterator[bytes]:
-        while block := file.read(_BLOCK) + file.readline():
-            source.progress(file.tell() / size)
-            yield block if file.tell() < size else block.rstrip(b" \t\r\n") + b"\n"
-
-    total, unread = 0, blocks()
-    # SciPy reads on every core, and so must this to keep up.
-    with ThreadPoolExecutor(min(usable_cores(), 8)) as pool:
-        while batch := list(islice(unread, 16)):
-            for count in pool.map(count_entries, batch, repeat(cells)):
-                if count is None:
-                    return None
-                total += count
-    return total
