@@ -196,3 +196,10 @@ for path in sys.argv[1:]:
     claim, unpacked = subprocess.check_output(arguments, text=True).splitlines()
     assert "line 2: a matrix of 100,000,000 x 100,000,000 cannot fit" in claim
     assert "unpacks to more" in unpacked
+
+
+def test_a_name_that_the_terminal_cannot_show_is_spelled_out(command, monkeypatch, saved):
+    terminal = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    monkeypatch.setattr(sys, "stdout", terminal)
+    command(f"pagerank {saved('a Zoë')}")
+    assert rb"Zo\xeb" in terminal.buffer.getvalue()

@@ -68,6 +68,21 @@ def test_mat_7_3_indices_are_checked(tmp_path, refusal):
     refusal(read_matrix, save_mat(tmp_path / "m.mat", {"A": matrix}))
 
 
+def test_mat_7_3_reads_no_other_file(tmp_path, refusal):
+    path, other = save_mat(tmp_path / "m.mat", {}), tmp_path / "values"
+    M.tofile(other)
+    with h5py.File(path, "r+") as file:
+        node = file.create_dataset("A", M.shape, "f8", external=[(other, 0, M.nbytes)])
+        node.attrs["MATLAB_class"] = np.bytes_("double")
+    assert "other files" in refusal(read_matrix, path)
+
+
+@pytest.mark.parametrize("name", ["y", "", "---"])
+def test_a_parquet_index_is_no_right_hand_side(tmp_path, name):
+    pd.DataFrame({name: [1.5, 2]}, pd.Index([7, 3], name="id")).to_parquet(tmp_path / "y.parquet")
+    assert read_vectors(tmp_path / "y.parquet").tolist() == [1.5, 2]
+
+
 def test_parquet_keeps_every_bit(tmp_path):
     frame = pd.DataFrame(
         {"0": np.float32([0.1, 2, 3]), "1": M[2], "on": [True, False, True]}, index=[7, 3, 4]
@@ -109,6 +124,30 @@ def test_a_cover_sheet_and_numbers_stored_as_text(tmp_path, refusal):
     path = save_book(tmp_path / "t.xlsx", Cover=[["Notes"]], Data=[["y"], [1.234], ["2,5"]])
     assert "sheet 'Data', line 3" in refusal(read_vectors, path)
     assert read_vectors(path, decimal=",").tolist() == [1.234, 2.5]
+
+
+def test_a_sheet_can_be_named(tmp_path, refusal):
+    path = save_book(tmp_path / "t.xlsx", Cover=[["By", "Ann"]], Data=[["y"], [1.5]])
+    assert "--sheet picks another of 'Sheet', 'Data'" in refusal(read_vectors, path)
+    assert read_vectors(path, sheet="data").tolist() == [1.5]
+    assert "no sheet 'X'; the sheets are" in refusal(read_vectors, path, sheet="X")
+
+
+def test_no_cell_is_a_comment(tmp_path):
+    rows = [["% id", "y"], ["#1", 2], ["1.100", 3]]
+    table = read_table(save_book(tmp_path / "t.xlsx", Data=rows), ignore=["% id"])
+    assert table.values.tolist() == [[2], [3]]
+
+
+def test_formulas_are_neither_lost_nor_summed_in(tmp_path, refusal):
+    def book(*rows):
+        return save_book(tmp_path / "t.xlsx", Data=[["a", "b"], [1, 2], *rows])
+
+    assert "line 3: in column 'a'" in refusal(read_table, book(["=A2", "=B2"], [5, 6]))
+    assert "line 4: is a row of totals" in refusal(read_table, book([3, 4], [None, "=SUM(B2:B3)"]))
+    sums = book([3, "=SUM(A3)"], [5, "=SUM(A4)"])
+    assert "#UNCALCULATED!" in refusal(read_table, sums)
+    assert read_table(sums, ignore=["b"]).values.tolist() == [[1], [3], [5]]
 
 
 def test_a_missing_library_is_named(tmp_path, refusal, monkeypatch):

@@ -43,6 +43,12 @@ def test_a_mark_that_begins_a_target_may_begin_a_source(saved, mark, gap):
         ("0,1\n0.5,1.6\n1,2.7\n", ("x1", "x2")),
         ("# name: A\n# type: matrix\n# rows: 2\n# columns: 2\n 1 2\n 3 4\n", ("x1", "x2")),
         ("on\nTRUE\nFALSE\n", ("on",)),
+        ("Temperatures\n1,20.5\n2,21.5\n", ("x1", "x2")),
+        ("Stiffness matrix\n1 2 3\n2 5 6\n3 8 10\n", ("x1", "x2", "x3")),
+        ("Results of May\n1 2 3 4\n2 5 6 7\n", ("x1", "x2", "x3", "x4")),
+        ("| a | b |\n|---|---|\n| 1 | 2 |\n| 3 | 4 |\n", ("a", "b")),
+        ("[1],[2]\n1,2\n3,4\n", ("[1]", "[2]")),
+        ("# name: survey\n# type: csv\na,b\n1,2\n", ("a", "b")),
     ],
 )
 def test_headers_and_titles(saved, text, names):
@@ -92,9 +98,96 @@ def test_spaces_in_names_do_not_separate(saved, refusal):
         ("c road\np sp 2 1\na 1 2 5\n", "DIMACS"),
         (b"\0\x12\x7b\x50" + bytes(12), "PETSc"),
         ("a <- b\nb <- c\n", "--from and --to"),
+        ("a - b\nb - c\n", "--from and --to"),
+        ("a->b\nb->c\n", "no separator"),
+        ("(1, 2)\n(2, 3)\n", "piece of a name"),
+        ("(0, 0) (1, 0) {}\n(1, 0) (1, 1) {}\n", "hold spaces"),
+        ("555 1\t555 2\n555 2\t555 1\n", "mixes spaces"),
+        ('"from","to"\n"a","b",1\n"b","c",2\n', "has 3 values"),
+        ("Version 1 \n" * 60 + "graph [\n", "GML"),
         (",a,b,c\na,0,2,0\nb,0,0,3\nc,1,0,0\n", "adjacency matrix"),
         ("0,1,2\n0.0,2.5,0.0\n0.0,0.0,3.0\n1.0,0.0,0.0\n", "adjacency matrix"),
     ],
 )
 def test_what_is_no_edge_list_is_named(saved, refusal, contents, cause):
     assert cause in refusal(read_edges, saved(contents))
+
+
+@pytest.mark.parametrize("top", ["y", '"y"', "0"])
+@pytest.mark.parametrize("options", [{}, {"length": 3}, {"header": True}], ids=str)
+def test_whole_parts_are_not_taken_for_row_labels(saved, refusal, top, options):
+    path = saved(f"{top}\n1,5\n2,25\n3,75\n")
+    refusal(read_vectors, path, **options)
+    assert read_vectors(path, decimal=",", length=3).tolist() == [1.5, 2.25, 3.75]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Results, May\nRoom A;1,5;2\nRoom B;3,5;4\n",
+        "Lab results\nRoom 0,1.5,2\nRoom 1,3.5,4\n",
+        "Sample data\nJan 1.5 2\nFeb 3.5 4\n",
+    ],
+)
+def test_a_title_decides_neither_the_separator_nor_the_columns(saved, text):
+    assert read_table(saved(text), ignore=["1"]).values.tolist() == [[1.5, 2], [3.5, 4]]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "said"),
+    [
+        ('y\n1.5\n""\n3\n', {}, "skipped line 3 as a row with no values"),
+        ("a,b\n1,2\n,\n\n,\n3,4\n,\n", {}, "skipped line 3 and 2 more as a row with no values"),
+        ("a,b\n1,2\n#3,b\n4,5\n", {}, "line 3 ('#3,b') as a comment"),
+        (",,a\nx,0,1.5\nx,1,2\n", {}, "first 2 columns as row labels"),
+        ("area,price\nm2,EUR\n1,2\n3,4\n", {}, "warning: line 1 is as wide as the header"),
+        ("2020\n1.5\n", {"header": True, "length": 2}, "warning: --header is not applied"),
+    ],
+)
+def test_nothing_is_left_out_unsaid(saved, text, options, said):
+    assert said in account(read_vectors, saved(text), **options)
+
+
+def test_what_is_used_or_empty_is_not_said_to_be_skipped(saved):
+    assert "skipped" not in account(read_matrix, saved("# a,b\n1,2\n3,4\n"))
+    assert "skipped" not in account(read_matrix, saved(",a,b\n,1,2\n,3,4\n"))
+    assert "skipped" not in account(read_edges, saved("# u v w\na b 1\nb c 2\n"), weight="w")
+
+
+def test_a_refusal_names_the_way_out(saved, refusal):
+    assert "--header" in refusal(read_table, saved(",2019,2020\n0,1.5,2\n1,3,4\n"))
+    assert "quoted" in refusal(read_table, saved("id,a\n#1,2\n#2,3\n"), ignore=["id"])
+    assert "pass --decimal ." in refusal(read_table, saved('a,b\n1.5,"120,000"\n'))
+
+
+def test_all_is_a_total_only_as_a_label(saved):
+    assert len(read_table(saved("x,ages\n1,old\n2,All\n"), ignore=["ages"]).values) == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "nodes"),
+    [
+        ("source,target\n1,2,5\n2,3,1\n3,1,2\n", {}, "1 2 3"),
+        ("from to\n1 7 8\n2 8 9\n3 9 7\n", {}, "7 8 9"),
+        ("from to\n1 3 4\n2 4 5\n3 5 3\n", {"header": True}, "3 4 5"),
+        (",0,1\n0,5,6\n1,6,7\n2,7,5\n", {}, "5 6 7"),
+        ("#source\t#target\n1\t2\n#3\t4\n2\t1\n", {}, "1 2"),
+        ("from,to\n#a,#b\n#b,#c\n", {}, "#a #b #c"),
+        ("u,v,w\n1.1,1.2,5\n1.2,1.3,3\n1.3,1.1,1\n", {}, "1.1 1.2 1.3"),
+        ("#see #12\n1 2 3\n", {"adjacency_list": True}, "1 2 3"),
+        ("a b #c\n#c d\n", {"adjacency_list": True}, "a b #c d"),
+        ("node others\na b c\n", {"adjacency_list": True, "header": True}, "a b c"),
+    ],
+)
+def test_labels_and_comments_are_no_nodes(saved, text, options, nodes):
+    assert read_edges(saved(text), **options).nodes == nodes.split()
+
+
+def test_rows_of_an_adjacency_list_need_not_have_one_width(saved):
+    graph = read_edges(saved("node 1,2,3\nnode 2,3\nnode 3,1\n"), adjacency_list=True)
+    assert graph.nodes[:2] == ["node 1", "2"]
+
+
+def test_one_name_with_a_space_is_no_edge(saved, refusal):
+    rows = "".join(f"n{k}\tn{k + 1}\n" for k in range(600))
+    assert "line 601" in refusal(read_edges, saved(rows + "New York\n"))

@@ -1,5 +1,6 @@
 """The `polylin` command. Modules here import NumPy and gRPC only inside their commands."""
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -54,6 +55,9 @@ def _root(
 def main() -> None:
     # gRPC's core would log to stderr what we already report. It reads this when it is imported.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal's encoding lacks must not cost the answer.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="polylin")
     except PolyLinError as error:

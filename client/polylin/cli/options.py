@@ -157,6 +157,7 @@ class Reading:
     delimiter: Annotated[str | None, _files("What separates cells: as in , or tab or space.")] = (
         None
     )
+    sheet: Annotated[str | None, _files("A workbook's sheet, if not the first table.")] = None
 
     def options(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

@@ -12,23 +12,28 @@ _WITH_COMMA = r"[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?"
 _SPACED_NUMBERS = re.compile(rf"{_WITH_COMMA}(?:\s+{_WITH_COMMA})+")
 
 
-def find_delimiter(source: Source) -> str | None:
-    """None stands for any run of spaces and tabs."""
+def find_delimiter(source: Source, *, ragged: bool = False) -> str | None:
+    """None stands for any run of spaces and tabs. `ragged` rows need not have one width."""
     if source.delimiter is not None:
         given = DELIMITERS.get(source.delimiter, source.delimiter)
         return None if given == " " else given
     lines = [re.sub('"[^"]*"', '"', line) for line in first_lines(source)]
     lines = [re.sub(r",[ \t]+", ",", line).strip(" ") for line in lines]
     likeliest = _likeliest(source, list(body(lines)))
-    if likeliest is None or _gives_one_width(lines, likeliest):
+    if ragged or likeliest is None or _gives_one_width(lines, likeliest):
         return likeliest
-    # Rows that it cuts into numbers are right, whatever a title above them holds.
-    if all(is_numeral(cell) for line in body(lines) for cell in line.split(likeliest) if cell):
-        return likeliest
-    for other in _CANDIDATES:
-        if _gives_one_width(lines, other):
-            return other
-    return None if _spaces_separate(lines) else likeliest
+    others: list[str | None] = [other for other in _CANDIDATES if _gives_one_width(lines, other)]
+    # A title may spoil the width of the right one, which then still cuts out the most numbers.
+    numbers = _numbers(lines, likeliest)
+    if not numbers and likeliest != "\t" and _spaces_separate(lines):
+        others.append(None)
+    return next((d for d in others if not numbers or _numbers(lines, d) > numbers), likeliest)
+
+
+def _numbers(lines: list[str], delimiter: str | None) -> int:
+    """How many characters fall into columns of numbers."""
+    columns = zip(*(line.split(delimiter) for line in body(lines)), strict=False)
+    return sum(len(" ".join(cells)) + 1 for cells in columns if all(map(is_numeral, cells)))
 
 
 def _likeliest(source: Source, lines: list[str]) -> str | None:

@@ -20,13 +20,15 @@ _TEXT = {
     r"(?s)\s*(?=<).*<gexf": f"is a GEXF file; {_AS_EDGES}",
     r"(?i)\s*<(!doctype|html|\?xml)": "is a web page or XML, not the data itself",
     rf"(?i){_PREAMBLE}\*(vertices|network)\s": f"is a Pajek file; {_AS_EDGES}",
-    rf"{_PREAMBLE}((Creator|Version) .*\s+)*graph\s*\[\s": f"is a GML file; {_AS_EDGES}",
+    rf"{_PREAMBLE}(?:(?:Creator|Version) .*+\s++)*+graph\s*\[\s": f"is a GML file; {_AS_EDGES}",
     rf'{_PREAMBLE}(strict )?(di)?graph\s*(\w+|".*")?\s*\{{(?![\'}}])': (
         f"is a Graphviz file; {_AS_EDGES}"
     ),
     r"(c( .*)?\n)*p (sp|edge|col|max) \d+ \d+\s": f"is a DIMACS file; {_AS_EDGES}",
 }
-_OCTAVE_VARIABLE = re.compile(r"# name: .*\n# type: (.*)\n(# ndims)?")
+_OCTAVE_VARIABLE = re.compile(
+    r"^# name: .*\n# type: (.*scalar|.*(?=\n# \w+: \d))\n(# ndims)?", re.MULTILINE
+)
 
 
 def foreign_bytes(start: bytes) -> str | None:
@@ -38,7 +40,7 @@ def foreign_text(text: str) -> str | None:
     start = text[:4096]
     # One full matrix from Octave is a table below comments. Anything else only looks like one.
     if (first := _OCTAVE_VARIABLE.search(start)) and (
-        not re.fullmatch("(global )?(float )?(matrix|scalar)", first[1])
+        not re.fullmatch("(global )?(float |bool )?(matrix|scalar)", first[1])
         or first[2]
         or _OCTAVE_VARIABLE.search(text, first.end())
     ):

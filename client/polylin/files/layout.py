@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from polylin.files.account import counted
 from polylin.files.delimiter import find_delimiter
 from polylin.files.names import listing, numbered_columns, quoted
 from polylin.files.numerals import BOOLEANS, is_missing, is_numeral
@@ -12,6 +13,7 @@ from polylin.files.rows import Row, body, comment_above, head
 from polylin.files.source import Source
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[%$€£]|°.|[kcm]?[gm]|m?s|\w{1,3}/\w{1,3}")
+_SENTENCE = re.compile(r"\S+ \S+|[A-Z][a-z]* [a-z]+ .*")
 _RULE = re.compile(r"[-=_+|:]{3,}")
 
 
@@ -39,6 +41,10 @@ def commented_names(source: Source, first: Row, width: int, delimiter: str | Non
     return names if len(names) == width and all(map(_is_word, names)) else []
 
 
+def use_comment_as_header(source: Source, first: Row) -> None:
+    source.header_comment = max((line for line in source.comments if line < first.line), default=0)
+
+
 def has_row_labels(source: Source, header: Row, rows: Sequence[Row]) -> bool:
     """Whether a header is one short because the rows begin with labels, as R writes them."""
     if not rows or len(header.cells) != commonest(len(row.cells) for row in rows) - 1:
@@ -51,7 +57,14 @@ def has_row_labels(source: Source, header: Row, rows: Sequence[Row]) -> bool:
     counting = labels == [str(k + 1) for k in range(len(rows))] and len(rows) > 1
     named = bool(source.header) or all(map(_is_word, labels))
     distinct = len(set(labels)) == len(labels)
-    return all(map(_is_word, header.cells)) and distinct and (counting or named)
+    names = len(header.cells) > 1 and all(map(_is_word, header.cells))
+    return names and distinct and (counting or named)
+
+
+def _may_be_a_title(source: Source, row: Row, delimiter: str | None) -> bool:
+    """Only the quotes tell R's header from two words of a title, or from a sentence."""
+    line = source.text.split("\n", row.line)[row.line - 1].strip()
+    return not (delimiter or source.header or '"' in line) and bool(_SENTENCE.fullmatch(line))
 
 
 def account_for_rows(
@@ -62,16 +75,20 @@ def account_for_rows(
     if not source.converted and width != 1:
         account.separated_by(delimiter)
     account.facts.append(f"header {listing(names, 6)}" if names else "no header")
-    titles = [(row.line, (delimiter or " ").join(row.cells)) for row in above]
+    between = "," if source.converted else delimiter or " "
+    titles = [(row.line, between.join(row.cells)) for row in above]
     account.skip_lines(titles, "a title or units")
     fitting: list[tuple[int, str]] = []
     others: list[tuple[int, str]] = []
     for line, text in sorted(source.comments.items()):
         cells = text.lstrip("#%/ \t").split(delimiter)
-        if not names or [cell.strip(' "') for cell in cells if cell][-1:] != [names[-1]]:
-            (fitting if len(cells) == width else others).append((line, text))
+        if line != source.header_comment:
+            (fitting if len(cells) == width and any(cells) else others).append((line, text))
     account.skip_lines(fitting, "a comment, though it has the width of a row")
     account.skip_lines(others, "a comment")
+    if empty := sorted(source.empty_rows):
+        more = f" and {len(empty) - 1:,} more" if len(empty) > 1 else ""
+        account.skipped.append(f"line {empty[0]}{more} as a row with no values")
 
 
 def is_units(row: Row, above: Row) -> bool:
@@ -85,14 +102,14 @@ def is_units(row: Row, above: Row) -> bool:
 def find_layout(source: Source) -> Layout:
     """The layout of a table of numbers, below any titles and a header."""
     delimiter = find_delimiter(source)
-    rows = [row for row in head(source, delimiter) if not all(map(_RULE.fullmatch, row.cells))]
-    if not rows:
-        raise source.error("holds no data")
+    rows = head(source, delimiter)
     if source.typed:
         if len(rows) == 1:
             raise source.error("has a header but no data")
-        given = tuple(rows[0].cells) + ("",) * (rows[0].width - len(rows[0].cells))
-        return Layout(delimiter, rows[1].line, len(given), given, True)
+        return Layout(delimiter, rows[1].line, rows[0].width, tuple(rows[0].cells), True)
+    rows = [row for row in rows if not all(map(_RULE.fullmatch, filter(None, row.cells)))]
+    if not rows:
+        raise source.nothing("holds no data")
     if all(cell.lower() in BOOLEANS for row in body(rows) for cell in row.cells):
         rows = [row._replace(cells=[BOOLEANS.get(c.lower(), c) for c in row.cells]) for row in rows]
     sample = body(rows)
@@ -104,13 +121,14 @@ def find_layout(source: Source) -> Layout:
         if 2 * sum(is_numeral(row.cells[j]) for row in sample) >= len(sample)
     ]
     if not numeric:
-        raise source.error("expected a row of numbers", rows[min(1, len(rows) - 1)].line)
+        raise source.nothing("expected a row of numbers", rows[min(1, len(rows) - 1)].line)
 
     start = _first_data_row(rows, width, numeric)
     if (
         start
         and source.header is not False
         and has_row_labels(source, rows[start - 1], rows[start:])
+        and not _may_be_a_title(source, rows[start - 1], delimiter)
     ):
         rows[start - 1] = rows[start - 1]._replace(cells=["", *rows[start - 1].cells])
     header = _pick_header(source, rows, start, width, delimiter)
@@ -123,8 +141,12 @@ def find_layout(source: Source) -> Layout:
     names: list[str] = []
     if header:
         names = _header_names(header, width, delimiter)
-    elif source.header is not False:
-        names = commented_names(source, first, width, delimiter)
+        if len(names) < width <= len(first.cells) and header.width < width:
+            found = counted(len(names), "name")
+            raise source.error(f"has {found} above rows of {width} values", header.line)
+        names = names + [""] * (width - len(names))
+    elif source.header is not False and (names := commented_names(source, first, width, delimiter)):
+        use_comment_as_header(source, first)
     width = max(width, len(names))
     # pandas and R leave the column of row labels unnamed.
     margin = _blanks(names) if names else min(_blanks(row.cells) for row in rows[start:])
@@ -133,7 +155,10 @@ def find_layout(source: Source) -> Layout:
         source.require_decoded(name)
     kept = [" ".join(name.split()) or defaults[j] for j, name in enumerate(names[margin:])]
     above = [row for row in rows[:start] if row is not header]
-    doubt = "" if names or source.header is False else _doubt(first, above)
+    doubt = "" if names or source.header is False else find_doubt(first, above)
+    if header and above and above[-1].line < header.line and len(above[-1].cells) == width > 1:
+        doubt = f"line {above[-1].line} is as wide as the header on line {header.line}; "
+        doubt += "if the second gives units, put them in brackets"
     return Layout(delimiter, first.line, width, tuple(kept) or defaults, bool(names), above, doubt)
 
 
@@ -142,10 +167,10 @@ def is_counting(row: Row) -> bool:
     return row.cells == list(map(str, range(len(row.cells))))
 
 
-def _doubt(first: Row, above: Sequence[Row]) -> str:
+def find_doubt(first: Row, above: Sequence[Row]) -> str:
     if is_counting(first):
         return f"line {first.line} is taken as data; pass --header if it numbers the columns"
-    if above and len(above[-1].cells) == len(first.cells) - 1 and first.cells[0].isdigit():
+    if above and len(above[-1].cells) == len(first.cells) - 1 > 1:
         return f"pass --header if line {above[-1].line} is a header and the rows begin with labels"
     return ""
 
@@ -225,8 +250,11 @@ def _pick_header(
     later = rows[start + 1 : start + 2 if width > 2 else None]
     whole = any(cell.lstrip("-").isdigit() for row in later for cell in row.cells)
     counting = len(first.cells) == width > 1 and is_counting(first)
-    if (counting and below and not whole) or (
-        _is_word(first.cells[0]) and below and is_numeral(below[0])
+    unnamed = not first.cells[0] and below and below[0] and not above
+    if (
+        (counting and below and not whole)
+        or unnamed
+        or (_is_word(first.cells[0]) and below and is_numeral(below[0]))
     ):
         raise source.error(
             "may be a header or a row of data; pass --header or --no-header", first.line

@@ -15,7 +15,7 @@ def read_matrix(path: StrPath, **options: Unpack[Options]) -> Matrix:
     """A 2-D array or a CSR array, of float64 or complex128.
 
     A .npy file is memory-mapped instead, and keeps its own type and order. The options `decimal`,
-    `encoding`, `header` and `delimiter` settle what a text file leaves open.
+    `encoding`, `header`, `delimiter` and `sheet` settle what a file leaves open.
     """
     with reading(path, options) as source:
         format = find_format(source)
@@ -54,9 +54,8 @@ def read_table(path: StrPath, *, ignore: Sequence[str] = (), **options: Unpack[O
             table = Table(numbered_columns(values.shape[1]), values, source.name).without(ignore)
         else:
             table = delimited.read_table(source, ignore, "; a column of text can be ignored")
-        if table.left_out:
-            ignored = listing(list(table.left_out.values()), 5)
-            source.account.skipped.append(f"the ignored {ignored}")
+        if ignored := [name for name in table.left_out.values() if name not in source.labels]:
+            source.account.skipped.append(f"the ignored {listing(ignored, 5)}")
         source.tell(_size(table.values))
         return table
 

@@ -23,6 +23,7 @@ _HEAD_ROWS, _HEAD_CELLS = 1000, 50_000
 # A spreadsheet's error value in the first column is a broken row, not a comment.
 _COMMENT = re.compile(r"^[ \t]*(?!#N/A|#DIV/0!|#[A-Z]+[!?])(?:[#%]|//[ \t]|```).*", re.MULTILINE)
 _TRAILING_COMMENT = re.compile(r'[ \t][#%] [^"\n]*$', re.MULTILINE)
+_NUMBERS = re.compile(r"[-+.\deE\s]*")
 _SPACE = re.compile(r"[^\S\n]")
 
 
@@ -103,20 +104,21 @@ def split_rows(
 ) -> Iterator[Rows]:
     """The rows from `first_line` on. With no delimiter, white space separates the cells.
 
-    Spaces count as tabs where that alone gives the rows `mixed_width` cells.
+    Among numbers, spaces count as tabs where that alone gives the rows `mixed_width` cells.
     """
+    mixed_width *= delimiter == "\t" and source.delimiter is None
     for line, block in _blocks(source, first_line):
         if any(mark in block for mark in "#%/`"):
             block = _without_comments(source, block, line, delimiter or " \t")
             if delimiter is None:
                 block = _TRAILING_COMMENT.sub("", block)
-        if '"' in block:
+        if quotes := '"' in block:
             cells, widths, lines = _split_quoted(source, block, delimiter, line)
         else:
             cells, widths = _split_plain(block, delimiter)
-            if mixed_width and delimiter == "\t" and " " in block and widths.min() < mixed_width:
+            if mixed_width and " " in block and widths.min() < mixed_width:
                 spaced = _split_plain(block, None)
-                if np.isin(spaced[1], (0, mixed_width)).all():
+                if np.isin(spaced[1], (0, mixed_width)).all() and _NUMBERS.fullmatch(block):
                     cells, widths = spaced
             lines = line + np.arange(len(widths))
         starts, filled = widths.cumsum() - widths, widths
@@ -124,6 +126,7 @@ def split_rows(
             counted = np.where(cells.lengths, np.arange(1, len(cells.lengths) + 1), 0)
             last_filled = np.r_[0, np.maximum.accumulate(counted)]
             filled = np.maximum(last_filled[starts + widths] - starts, 0)
+            source.empty_rows.update(lines[(filled == 0) & (widths > (not quotes))].tolist())
         if filled.any():
             yield Rows(cells, starts, widths, filled, lines).where(filled > 0)
 
@@ -138,7 +141,7 @@ def head(source: Source, delimiter: str | None) -> list[Row]:
         if cells > _HEAD_CELLS and len(rows) >= 10:
             break
     if not rows:
-        raise source.error("holds no data")
+        raise source.nothing("holds no data")
     return rows
 
 
@@ -170,7 +173,7 @@ def _without_comments(source: Source, block: str, line: int, delimiters: str) ->
         return block
     pattern = rf"(?P<comment>^(?!{source.not_comment}){_COMMENT.pattern})"
     if '"' in block:
-        pattern += rf'|(?<![^\n{re.escape(delimiters)}]) *"[^"]*+(?:""[^"]*+)*+"'
+        pattern += rf'|(?<![^\n{re.escape(delimiters)}])(?! (?<=  )) *+"[^"]*+(?:""[^"]*+)*+"'
     counted = 0
 
     def blank(match: re.Match[str]) -> str:

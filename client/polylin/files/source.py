@@ -52,6 +52,7 @@ class Options(TypedDict, total=False):
     encoding: str | None
     header: bool | None
     delimiter: str | None
+    sheet: str | None
     report: Callable[[str], None]  # gets the line that says how the file was read
     progress: Callable[[float], None]  # gets the share that has been read
 
@@ -65,16 +66,21 @@ class Source:
     encoding: str | None = None
     header: bool | None = None
     delimiter: str | None = None
+    sheet: str | None = None
     report: Callable[[str], None] = lambda line: None
     progress: Callable[[float], None] = lambda share: None
     account: Account = field(default_factory=Account, init=False)
     part: str = field(default="", init=False)  # where in the file the text is from, as a sheet
+    advice: str = field(default="", init=False)  # ends every error
     converted: bool = field(default=False, init=False)  # whether `text` was made from cells
     # Whether the format itself says that the first row is the header and all others are data.
     typed: bool = field(default=False, init=False)
+    labels: list[str] = field(default_factory=list, init=False)  # columns that it says name rows
     # A pattern for the lines that are data, though they begin as comments do.
     not_comment: str = field(default="(?!)", init=False)
     comments: dict[int, str] = field(default_factory=dict, init=False)  # by line, as they are met
+    header_comment: int = field(default=0, init=False)  # the line of one that names the columns
+    empty_rows: set[int] = field(default_factory=set, init=False)  # lines with cells but no value
 
     @property
     def is_standard_input(self) -> bool:
@@ -88,7 +94,13 @@ class Source:
         where = ", ".join(
             filter(None, [self.name, self.part, "" if line is None else f"line {line}"])
         )
-        return FileError(printable(f"{where}: {cause}"))
+        return FileError(printable(f"{where}: {cause}{self.advice}"))
+
+    def nothing(self, cause: str, line: int | None = None) -> FileError:
+        """The error for a file with no data, which may have been taken for comments."""
+        if self.comments:
+            cause += "; lines that begin with # or % are comments, unless that cell is quoted"
+        return self.error(cause, line)
 
     def tell(self, size: str) -> None:
         self.report(printable(f"read {self.name}: {self.account.line(size)}"))
@@ -187,7 +199,7 @@ def reading(path: StrPath, options: Options) -> Iterator[Source]:
                 f"the delimiter is tab, space or one of ,;|:~^!@&/=*, not {source.delimiter!r}"
             )
         if not source.magic:
-            raise source.error("is empty")
+            raise source.error("is empty" + ", or was read already" * source.is_standard_input)
         yield source
     except OSError as error:
         raise source.error(f"cannot be read: {error.strerror or error}") from None

@@ -40,7 +40,8 @@ def find_format(source: Source) -> Format | None:
         if container.recognises(source):
             container.convert(source)
             source.text = unicodedata.normalize("NFC", source.text)
-            source.converted = True
+            # Cells have no comments among them.
+            source.converted, source.not_comment = True, ""
             return None
     found = found or next((format for format in _TEXT if format.recognises(source)), None)
     if found:

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from polylin.files.arrays import Matrix
+from polylin.files.arrays import Array, Matrix
 from polylin.files.layout import Layout, account_for_rows, find_layout, is_counting
-from polylin.files.names import quoted
+from polylin.files.names import listing, quoted
 from polylin.files.numerals import Numerals, booleans_as_numbers
 from polylin.files.rows import first_lines, head, split_rows
 from polylin.files.source import Source
 from polylin.files.table import Table, other_columns
 from polylin_common.errors import FileError
 
-_TOTAL = re.compile(r"(?i:(grand )?(totals?|sum):?)|All")
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
 def read_table(source: Source, ignore: Sequence[str] = (), text_advice: str = "") -> Table:
@@ -25,15 +25,24 @@ def read_vectors(source: Source, length: int | None = None) -> Matrix:
     if length is not None and source.header is not False and not source.typed:
         _settle_header(source, length)
     layout = find_layout(source)
-    if layout.delimiter == "," and layout.width == 2 and not (layout.has_header or source.decimal):
-        lines = [line.strip() for line in first_lines(source) if re.match(r"\s*[-+]?\d", line)]
-        if len(lines) > 1 and all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", s) for s in lines):
-            raise source.error(
-                f"{quoted(lines[0])} may be one number or two; "
-                "pass --decimal , for one column or --decimal . for two",
-                layout.first_line,
-            )
+    _refuse_split_decimals(source, layout)
     return _read(source, layout).values
+
+
+def _refuse_split_decimals(source: Source, layout: Layout) -> None:
+    if layout.delimiter != "," or layout.width != 2 or source.decimal:
+        return
+    top, *_ = lines = first_lines(source)
+    # Only a header with a comma in it speaks for two columns.
+    numbers = [line.strip() for line in lines if re.match(r"\s*[-+]?\d.*,", line)]
+    if layout.has_header and ("," in top or sum("," in line for line in lines) > len(numbers)):
+        return
+    if len(numbers) > 1 and all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", s) for s in numbers):
+        raise source.error(
+            f"{quoted(numbers[0])} may be one number or two; "
+            "pass --decimal , for one column or --decimal . for two",
+            layout.first_line,
+        )
 
 
 def _settle_header(source: Source, length: int) -> None:
@@ -44,12 +53,15 @@ def _settle_header(source: Source, length: int) -> None:
     except FileError:
         source.header = asked
         return
+    if not (asked or layout.above):
+        _refuse_split_decimals(source, layout)
     count = sum(len(rows.lines) for rows in split_rows(source, layout.delimiter, layout.first_line))
     first = next(row for row in head(source, layout.delimiter) if row.line == layout.first_line)
     if count == length + 1 and is_counting(first) and not layout.above:
         source.header = True
     elif asked and length in (count, layout.width if count == 1 else None):
         source.header = False
+        source.account.warnings.append("--header is not applied, as the matrix needs every row")
     else:
         source.header = asked
 
@@ -57,7 +69,7 @@ def _settle_header(source: Source, length: int) -> None:
 def _read(
     source: Source, layout: Layout, ignore: Sequence[str] = (), text_advice: str = ""
 ) -> Table:
-    kept = other_columns(layout.names, ignore, source.name)
+    kept = other_columns(layout.names, [*ignore, *source.labels], source.name)
     names = tuple(layout.names[j] for j in kept)
     columns = np.array(kept) + layout.width - len(layout.names)
     numerals = Numerals(source, layout.delimiter)
@@ -67,15 +79,22 @@ def _read(
         cells = booleans_as_numbers(grid[:, columns])
         blocks.append(numerals.read(cells, rows.lines, names, text_advice))
     # A label among the numbers is refused above, but one in a skipped column would go unseen.
-    if any(_TOTAL.fullmatch(cell) for cell in grid[-1]) and not any(
-        _TOTAL.fullmatch(cell) for cell in grid[:-1].flat
-    ):
-        raise source.error("is a row of totals; delete it, or start it with #", rows.lines[-1])
-    header = layout.names if layout.has_header else ()
+    if _is_total(grid[-1]) and not any(map(_is_total, grid[:-1])):
+        advice = "" if source.converted else ", or start it with #"
+        raise source.error(f"is a row of totals; delete it{advice}", rows.lines[-1])
+    header = [name for name in layout.names if layout.has_header and name not in source.labels]
     account_for_rows(source, layout.delimiter, layout.width, header, layout.above)
-    if layout.width > len(layout.names):
-        source.account.skipped.append("the unnamed first column as row labels")
+    if labels := int(grid[:, : layout.width - len(layout.names)].astype(bool).any(axis=0).sum()):
+        which = "column" if labels == 1 else f"{labels} columns"
+        source.account.skipped.append(f"the unnamed first {which} as row labels")
+    if source.labels:
+        source.account.skipped.append(f"the row labels {listing(source.labels, 5)}")
     if layout.doubt:
         source.account.warnings.append(layout.doubt)
     left_out = {j: layout.names[j] for j in sorted({*range(len(layout.names))} - {*kept})}
     return Table(names, np.concatenate(blocks), source.name, left_out)
+
+
+def _is_total(row: Array) -> bool:
+    """pandas labels its margins `All`, which elsewhere in a row is an ordinary word."""
+    return row[0] == "All" or any(map(_TOTAL.fullmatch, row))

@@ -1,7 +1,6 @@
 """Edge lists, with one edge on each row, and adjacency lists, with a node and its neighbours."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import filterfalse, islice
 
@@ -9,32 +8,23 @@ import numpy as np
 
 from polylin.files.arrays import Array
 from polylin.files.delimiter import find_delimiter
+from polylin.files.edge_layout import (
+    EdgeLayout,
+    Ends,
+    account_for_columns,
+    find_edge_layout,
+    keep_marked_names,
+)
 from polylin.files.layout import (
     account_for_rows,
-    commented_names,
-    commonest,
-    has_row_labels,
-    is_counting,
-    is_units,
 )
-from polylin.files.names import find_column, numbered_columns, quoted
+from polylin.files.names import quoted
 from polylin.files.numbering import Numbering
 from polylin.files.numerals import Numerals, is_missing, is_numeral
-from polylin.files.rows import Row, Rows, body, first_lines, head, split_rows
+from polylin.files.rows import Rows, head, split_rows
 from polylin.files.source import Source
 
-_NODE = r"(?:node|vertex)?(?:id|name)?"
-_SOURCE = re.compile(rf"{_NODE}(?:source|src|from|origin|start){_NODE}")
-_TARGET = re.compile(rf"{_NODE}(?:target|tgt|dst|dest|destination|to|end){_NODE}")
-_NUMBERED = re.compile(r"(node|vertex|id|nodeid)([1a]) \1([2b])")
-_ATTRIBUTES = re.compile(r"([ \t,;|:~^!@&/=*])\{(?:'.*)?\}[ \t]*$", re.MULTILINE)
-_ARROW = re.compile("-+>|=+>|\u2192")
-_LINK = re.compile("[-=<>\u2190-\u2194]{2,}|[\u2190-\u2194]")
-_SPACED_NUMBERS = re.compile(r"\d+(?:\t\d+)? [-+.\deE \t]+")
-_RAGGED = "; if each row is a node and its neighbours, pass --adjacency-list"
-
-# The columns that the user named for the sources and the targets.
-Ends = tuple[str | None, str | None]
+_PIECE = re.compile(r"[(\[{][^)\]}]*|[^(\[{]*[)\]}]")
 
 
 @dataclass(frozen=True)
@@ -44,24 +34,12 @@ class Edges:
     weights: Array | None = None
 
 
-@dataclass(frozen=True)
-class _Layout:
-    delimiter: str | None
-    first_line: int
-    width: int
-    header: list[str]
-    end_columns: list[int]
-    weight_column: int | None
-    names: Sequence[str]
-    above: Sequence[Row]
-
-
 def read_edge_list(source: Source, weight: str | None, picked: Ends) -> Edges:
-    layout = _find_layout(source, _flatten_attributes(source, weight), picked)
+    layout = find_edge_layout(source, weight, picked)
     number, numerals = Numbering(len(source.text)), Numerals(source, layout.delimiter)
     ends, weights = [], []
     for rows in split_rows(source, layout.delimiter, layout.first_line, mixed_width=layout.width):
-        rows.require_width(source, layout.width, _RAGGED)
+        rows.require_width(source, layout.width, layout.advice)
         positions = (rows.starts[:, None] + layout.end_columns).ravel()
         _require_names(source, rows, positions)
         ends.append(number(rows.cells, positions).reshape(-1, 2))
@@ -73,38 +51,15 @@ def read_edge_list(source: Source, weight: str | None, picked: Ends) -> Edges:
     )
     if source.header is None:
         _refuse_stray_header(source, layout, edges)
-    _account_for_columns(source, layout)
+    account_for_columns(source, layout)
     return edges
 
 
-def _account_for_columns(source: Source, layout: _Layout) -> None:
-    def column(j: int) -> str:
-        return (
-            f"{j + 1} ({quoted(layout.names[j])})"
-            if layout.header and layout.names[j]
-            else str(j + 1)
-        )
-
-    account_for_rows(source, layout.delimiter, layout.width, layout.header, layout.above)
-    start, end = map(column, layout.end_columns)
-    weights = "unweighted"
-    if layout.weight_column is not None:
-        weights = f"weights in column {column(layout.weight_column)}"
-    source.account.facts += [f"edges from column {start} to column {end}", weights]
-    used = {*layout.end_columns, layout.weight_column}
-    if unused := [column(j) for j in range(layout.width) if j not in used]:
-        more = f" and {len(unused) - 3:,} more" if len(unused) > 3 else ""
-        source.account.skipped.append(
-            f"column{'s' * (len(unused) > 1)} {', '.join(unused[:3])}{more} "
-            "(see --from, --to and --weight)"
-        )
-
-
 def read_adjacency_list(source: Source) -> Edges:
-    delimiter = find_delimiter(source)
-    _keep_marked_names(source, delimiter, lists=True)
-    first = head(source, delimiter)[0]
-    first_line = first.line + bool(source.header)
+    delimiter = find_delimiter(source, ragged=True)
+    keep_marked_names(source, delimiter, lists=True)
+    top = head(source, delimiter)[0]
+    first_line = top.line + bool(source.header)
     number, ends = Numbering(len(source.text)), []
     for rows in split_rows(source, delimiter, first_line):
         # For each cell, its row and its place in that row.
@@ -115,29 +70,8 @@ def read_adjacency_list(source: Source) -> Edges:
         _require_names(source, rows, positions)
         numbers = number(rows.cells, positions)
         ends.append(np.column_stack([numbers[first], numbers])[place > 0])
-    account_for_rows(source, delimiter, 0, first.cells if source.header else (), ())
+    account_for_rows(source, delimiter, 0, top.cells if source.header else (), ())
     return Edges(_nodes(source, number), np.concatenate(ends))
-
-
-def _keep_marked_names(source: Source, delimiter: str | None, *, lists: bool = False) -> None:
-    """If a target begins with # or %, as a hashtag does, then so may a source."""
-    gap = re.escape(delimiter or " \t")
-    cell, between = rf"[^{gap}\n]", rf"[{gap}]" if delimiter else r"[ \t]+"
-    kept = []
-    for mark in "#%":
-        name = rf" *{mark}[^\s#%{gap}]"
-        if not (re.match(name, source.text) or re.search(rf"\n{name}", source.text)):
-            continue
-        before = rf"(?:{cell}++{between})" + "+" * lists
-        row = re.search(rf'(?m)^(?! *[#%][\s#%]) *+{before} *"?{name}.*', source.text)
-        if row and lists:
-            kept.append(name)
-        elif row:
-            others = len(re.sub('"[^"]*"', '"', row[0]).split(delimiter)) - 1
-            kept.append(rf'{name}{cell}*(?:{between}(?:"[^"\n]*"|{cell}*)){{{others}}} *$')
-    if kept:
-        source.not_comment = "|".join(kept)
-        source.comments.clear()
 
 
 def _require_names(source: Source, rows: Rows, positions: Array) -> None:
@@ -150,7 +84,14 @@ def _require_names(source: Source, rows: Rows, positions: Array) -> None:
 def _nodes(source: Source, number: Numbering) -> list[str]:
     nodes = number.names()
     if not nodes:
-        raise source.error("holds no edges")
+        raise source.nothing("holds no edges")
+    pieces = list(filter(_PIECE.fullmatch, nodes[:1000]))
+    if 2 * len(pieces) >= len(nodes[:1000]) or any(piece[:2] == "{'" for piece in pieces):
+        raise source.error(
+            f"{quoted(pieces[0])} is only a piece of a name or a list; save one edge on each row, "
+            "with a separator that no name holds",
+            source.line_at(source.text.find(pieces[0])),
+        )
     if not source.text.isascii():
         for node in nodes:
             source.require_decoded(node)
@@ -160,202 +101,18 @@ def _nodes(source: Source, number: Numbering) -> list[str]:
     if missing and 0 < len(words) < min(4, len(nodes) - 1):
         line = source.line_at(source.text.rfind(words[0]))
         raise source.error(f"a node is missing ({quoted(words[0])})", line)
-    if floats := re.findall(r"\0((-?\d+)\.0+)(?=\0)", "\0".join(["", *nodes, ""])):
-        known = set(nodes)
-        if twins := next((pair for pair in floats if pair[1] in known), None):
-            source.account.warnings.append(
-                f"{quoted(twins[1])} and {quoted(twins[0])} are two nodes, as names are text"
-            )
+    if ".0" in source.text or ":" in source.text:
+        _warn_of_twins(source, nodes)
     return nodes
 
 
-def _find_layout(source: Source, weight: str | None, picked: Ends) -> _Layout:
-    delimiter = find_delimiter(source)
-    # KONECT puts a space between the nodes and a tab before the weight.
-    mixed = all(map(_SPACED_NUMBERS.fullmatch, body(first_lines(source))))
-    if delimiter == "\t" and source.delimiter is None and mixed:
-        delimiter = None
-    _keep_marked_names(source, delimiter)
-    rows = head(source, delimiter)
-    width = max(2, commonest(len(row.cells) for row in body(rows)))
-    if source.typed:
-        start, header = 1, rows[0].cells
-    elif _heads_row_labels(source, rows):
-        start, header = 1, ["", *rows[0].cells]
-    else:
-        start, header = _find_start(source, rows, width, [weight, *picked])
-    above = [row for row in rows[:start] if not header or row.cells not in (header, header[1:])]
-    rows = rows[start:]
-    if not rows:
-        raise source.error("holds no edges")
-    first = rows[0]
-    # A last column may be empty in most rows.
-    width = len(header) or max(len(row.cells) for row in rows if row.width == first.width)
-    width = max(width, 2)
-    if picked == (None, None) and source.header is not False:
-        _refuse_lookalikes(source, header, rows, delimiter)
-
-    names = header or commented_names(source, first, width, delimiter) or numbered_columns(width)
-    end_columns = _pick_ends(source, names, _end_columns(source, header, rows, picked), picked)
-    weight_column = None if weight is None else find_column(names, weight, source.name)
-    if weight_column in end_columns:
-        raise source.error(f"column {quoted(str(weight))} holds nodes, not weights")
-    return _Layout(delimiter, first.line, width, header, end_columns, weight_column, names, above)
-
-
-def _heads_row_labels(source: Source, rows: list[Row]) -> bool:
-    top = rows[0].cells
-    if source.header is False or len(top) < 2 or not has_row_labels(source, rows[0], rows[1:]):
-        return False
-    # The sources of a weighted edge list may be distinct too, or count from 1.
-    quotes = source.text.lstrip().startswith('"')
-    nodes = {cell for row in rows[1:] for cell in row.cells[1:3]}
-    apart = nodes.isdisjoint(row.cells[0] for row in rows[1:])
-    linked = not {row.cells[1] for row in rows[1:] if len(row.cells) > 2}.isdisjoint(
-        row.cells[2] for row in rows[1:] if len(row.cells) > 2
-    )
-    return not _recurs(rows[0], rows) and (quotes or (linked and (apart or bool(_named_ends(top)))))
-
-
-def _pick_ends(source: Source, names: Sequence[str], usual: list[int], picked: Ends) -> list[int]:
-    ends = [
-        j if name is None else find_column(names, name, source.name)
-        for j, name in zip(usual, picked, strict=True)
-    ]
-    if ends[0] == ends[1]:
-        raise source.error(f"column {ends[0] + 1} cannot hold both ends; pass both --from and --to")
-    return ends
-
-
-def _flatten_attributes(source: Source, weight: str | None) -> str | None:
-    """Rewrite NetworkX's `a b {'weight': 2}` as `a b 2`, and return the column of weights."""
-    if not any(_ATTRIBUTES.search(line) for line in first_lines(source)[:1]):
-        return weight
-    if weight is None:
-        source.text = _ATTRIBUTES.sub("", source.text)
-        return None
-    key = re.escape("weight" if weight == "3" else weight)
-    value = re.compile(rf"([ \t,;|:~^!@&/=*])\{{(?:.*, )?'{key}': (?:np\.\w+\()?([^,)}}\n]*).*")
-    text, found = value.subn(r"\1\2", source.text)
-    if not found:
-        raise source.error(f"no edge has the attribute {quoted(weight)}")
-    source.text = _ATTRIBUTES.sub(r"\g<1>1", text)
-    source.decimal = "."
-    return "3"
-
-
-def _find_start(
-    source: Source, rows: list[Row], width: int, wanted: list[str | None]
-) -> tuple[int, list[str]]:
-    """The position of the first edge among the rows, and the header if there is one."""
-    sample = [row.cells for row in body(rows) if len(row.cells) == width]
-    numeric = [j for j in range(width) if sample and all(is_numeral(cells[j]) for cells in sample)]
-
-    def is_header(row: Row) -> bool:
-        cells = row.cells
-        if not width <= len(cells) <= max(width, rows[-1].width) or any(map(is_numeral, cells)):
-            return False
-        if _named_ends(cells) or any(name in cells for name in wanted):
-            return not (cells[0].lower() == "start" and _recurs(row, rows))
-        over_numbers = bool(numeric) and not any(is_missing(cells[j]) for j in numeric if j)
-        return over_numbers and not _recurs(row, rows)
-
-    # A row is skipped only on evidence, or an adjacency list could lose its first rows as titles.
-    start, header = 0, None
-    for k, row in enumerate(rows[:20]):
-        settled = header is not None and _named_ends(header.cells) is not None
-        if header and row.width > 2 and is_units(row, header):
-            start = k + 1
-        elif source.header is not False and not settled and is_header(row):
-            start, header = k + 1, row
-        elif header or is_numeral(row.cells[0]) or _recurs(row, rows):
-            break
-        elif k == start and len(row.cells) != width:
-            padded = len(row.cells) == 1 < row.width
-            start += padded or numeric[:2] == [0, 1]
-    if source.header and header is None:
-        start = next((k for k, row in enumerate(rows) if len(row.cells) >= width), 0) + 1
-        header = rows[start - 1]
-    return start, header.cells if header else []
-
-
-def _recurs(row: Row, rows: list[Row]) -> bool:
-    """Whether a row begins with names that other rows use as nodes."""
-    names = {*row.cells[:2]} - {""}
-    return any(names & {*other.cells[:2]} for other in rows if other.cells != row.cells)
-
-
-def _named_ends(header: list[str]) -> list[int] | None:
-    words = [re.sub(r"[\W_]", "", name.lower()) for name in header]
-    sources = [j for j, word in enumerate(words) if _SOURCE.fullmatch(word)]
-    targets = [j for j, word in enumerate(words) if _TARGET.fullmatch(word)]
-    # `start` and `end` further right are usually times, so they never outrank the first two.
-    late = sources and sources[0] >= 2 and words[sources[0]] == "start"
-    if sources and targets and not late:
-        return [sources[0], targets[0]]
-    return [0, 1] if _NUMBERED.fullmatch(" ".join(words[:2])) else None
-
-
-def _end_columns(source: Source, header: list[str], rows: list[Row], picked: Ends) -> list[int]:
-    """The columns named as source and target, else the first two past any row labels."""
-    margin = min(
-        next(j for j, cell in enumerate(cells) if cell)
-        for cells in ([header] if header else [row.cells for row in rows])
-    )
-    margin = min(margin, max(len(header or rows[0].cells) - 2, 0))
-    between = {cell for row in rows for cell in row.cells[margin + 1 : margin + 2]}
-    if len(rows[0].cells) > margin + 2 and all(map(_LINK.fullmatch, between)):
-        if all(map(_ARROW.fullmatch, between)):
-            return [margin, margin + 2]
-        if None in picked:
-            raise source.error(
-                f"has {quoted(min(between))} between its nodes; name their columns with "
-                "--from and --to",
-                rows[0].line,
-            )
-    return _named_ends(header) or [margin, margin + 1]
-
-
-def _refuse_lookalikes(
-    source: Source, header: list[str], rows: list[Row], delimiter: str | None
-) -> None:
-    """Refuse rows that would give a graph, but hardly the one that was meant."""
-    if not _named_ends(header) and _is_matrix(source, header, rows):
-        way = "--from and --to" if header else "--no-header"
-        raise source.error(
-            f"looks like an adjacency matrix; save it as .mtx or .npy, "
-            f"or pass {way} if each row is an edge"
-        )
-    pair = re.compile(r"\d+[ \t]+\d+")
-    if (
-        delimiter
-        and not (header or source.delimiter)
-        and all(pair.fullmatch(row.cells[0]) for row in rows)
-    ):
-        raise source.error(f"mixes spaces and {delimiter!r} between its values", rows[0].line)
-
-
-def _is_matrix(source: Source, header: list[str], rows: list[Row]) -> bool:
-    if not header and len(rows) == len(rows[0].cells) + 1 and is_counting(rows[0]):
-        header, rows = rows[0].cells, rows[1:]
-    top = header or rows[0].cells
-    labels = [row.cells[0] for row in (rows if header else rows[1:])]
-    if len(labels) > 1 and labels == top[1 : len(labels) + 1] and (header or not top[0]):
-        return True
-    grid = [row.cells[1:] if header and not header[0] else row.cells for row in rows]
-    size = len(grid[0])
-    # The sample holds only the top of a wide matrix.
-    height = len(grid) if size < 200 else source.text.rstrip().count("\n") + 2 - rows[0].line
-    if not 2 < size == height or any(len(cells) != size for cells in grid):
-        return False
-    cells = {cell for row in grid for cell in row}
-    if not all(map(is_numeral, cells)):
-        return False
-    if all(re.fullmatch(r"[01](\.0*(e\+00)?)?", cell) for cell in cells):
-        return True
-    no_loops = all(re.fullmatch(r"0(\.0*)?", row[k]) for k, row in enumerate(grid))
-    fractions = not all(cell.isdigit() for row in grid for cell in row[:2])
-    return no_loops or fractions if header else size > 4
+def _warn_of_twins(source: Source, nodes: list[str]) -> None:
+    longer = re.findall(r"\0(-?\d+\.0+|[^\0]++(?<=:))(?=\0)", "\0".join(["", *nodes, ""]))
+    known = set(nodes if longer else ())
+    for name in longer:
+        if (short := name[:-1] if name.endswith(":") else name.partition(".")[0]) in known:
+            twins = f"{quoted(short)} and {quoted(name)}"
+            return source.account.warnings.append(f"{twins} are two nodes, as names are text")
 
 
 def _read_weights(source: Source, numerals: Numerals, cells: Array, lines: Array) -> Array:
@@ -368,7 +125,7 @@ def _read_weights(source: Source, numerals: Numerals, cells: Array, lines: Array
     return weights.real
 
 
-def _refuse_stray_header(source: Source, layout: _Layout, edges: Edges) -> None:
+def _refuse_stray_header(source: Source, layout: EdgeLayout, edges: Edges) -> None:
     """Refuse an edge that is likely to be a header: repeated, or with names we do not know."""
     if layout.header:
         names = [layout.header[j] for j in layout.end_columns]

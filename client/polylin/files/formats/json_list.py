@@ -13,15 +13,16 @@ from polylin.files.source import Source, parsing
 NAME = "JSON"
 FIRST_INDEX = 0
 
-# A table's first cell may open with a bracket too, as in `[1] [2]`.
 _LIST = re.compile(
     r"\s*\[\s*(?:\[\s*)?(?:-?\d[-+.\deE]*\s*(?:,|\]\s*(?:[,\]]|\Z))|\{|null|NaN|-?Inf|\")"
 )
 _OBJECT = re.compile(r'\s*\{\s*"[^"]*"\s*:')
+# A header or a title may open with a bracket too, as in `[1] [2]`, and then more text follows.
+_CLOSED_EARLY = re.compile(r"\s*\[[^][\n]*\]\s*\S")
 
 
 def recognises(source: Source) -> bool:
-    is_list = _LIST.match(source.text) and not re.search(r"\]\s+\[", source.text[:4096])
+    is_list = _LIST.match(source.text) and not _CLOSED_EARLY.match(source.text)
     return bool(is_list or _OBJECT.match(source.text))
 
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from polylin.files.memory import memory_bytes
-from polylin.files.names import quoted
 from polylin.files.source import Source, extra, parsing
 
 # As text, a cell takes about this much.
@@ -26,18 +25,19 @@ def convert(source: Source) -> None:
         if reader.metadata.num_rows * len(reader.schema) * _BYTES_PER_CELL > memory_bytes():
             raise MemoryError
         table = reader.read(use_threads=False)
-        labels = [name for name in table.column_names if name.startswith("__index_level_")]
-        table = table.drop_columns(labels)
+        index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+        labels = [name for name in table.column_names if name in index]
+        names = [name.strip() or f"x{j}" for j, name in enumerate(table.column_names, 1)]
         columns = [_writable(arrow, column) for column in table.columns]
         # As text this would be a blank row, which is skipped.
         empty = np.logical_and.reduce([np.asarray(column.is_null()) for column in columns])
         if empty.any():
             raise source.error(f"row {empty.argmax() + 1} has no values")
         text = io.BytesIO()
-        csv.write_csv(arrow.table(columns, names=table.column_names), text)
+        csv.write_csv(arrow.table(columns, names=names), text)
         source.text = text.getvalue().decode().replace("\0", "")
     source.account.facts.append("Parquet")
-    source.account.skipped += [f"the row labels {quoted(name)}" for name in labels]
+    source.labels = [name.strip() for name in labels]
     source.delimiter, source.decimal, source.header, source.typed = ",", ".", True, True
 
 

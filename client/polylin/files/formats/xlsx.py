@@ -2,15 +2,20 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from typing import Any
 
 from polylin.files.memory import memory_bytes
 from polylin.files.names import listing, quoted
 from polylin.files.numerals import is_doubtful, is_numeral
 from polylin.files.source import Source, extra, parsing
+
+_FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >]")
+_TOTAL = re.compile(r"=(SUM|SUBTOTAL|AVERAGE)\(", re.IGNORECASE)
 
 
 def recognises(source: Source) -> bool:
@@ -23,56 +28,90 @@ def recognises(source: Source) -> bool:
 
 
 def convert(source: Source) -> None:
+    with _book(source, values=True) as book:
+        title, rows = _find_table(source, book)
+        others = [name for name in book.sheetnames if name != title]
+    source.part = f"sheet {quoted(title)}"
+    source.account.facts.append(source.part)
+    if others:
+        source.account.skipped.append(f"the other sheets ({listing(others, 5)})")
+    if others and source.sheet is None:
+        source.advice = f"; --sheet picks another of {listing(others, 5)}"
+    _heed_formulas(source, title, rows)
+    width, text = max(map(len, rows), default=0), io.StringIO()
+    # Between semicolons, text such as 1.234 is read only once the decimal mark is known.
+    writer = csv.writer(text, delimiter=";", lineterminator="\n")
+    writer.writerows(row + [""] * (width - len(row)) for row in rows)
+    source.text, source.delimiter = text.getvalue(), ";"
+
+
+@contextmanager
+def _book(source: Source, *, values: bool) -> Iterator[Any]:
     openpyxl = extra(source, "an Excel workbook", "openpyxl")
     # openpyxl warns of styles and extensions, which hold no values.
     with (
         parsing(source, ".xlsx"),
         source.open() as file,
         warnings.catch_warnings(action="ignore"),
-        closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
+        closing(openpyxl.load_workbook(file, read_only=True, data_only=values)) as book,
     ):
-        sheets = (sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
-        for sheet in sheets:
-            source.part = f"sheet {quoted(sheet.title)}"
-            rows = _rows(source, sheet)
-            # A single column of words is a cover or a page of notes.
-            if any(len(row) > 1 or any(map(is_numeral, row)) for row in rows):
-                break
-        else:
-            source.part = ""
-            raise source.error("has no sheet with a table")
-        others = [name for name in book.sheetnames if name != sheet.title]
-    width, text = max(map(len, rows)), io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
-    source.text, source.delimiter = text.getvalue(), ","
-    source.decimal = source.decimal or "."
-    source.account.facts.append(source.part)
-    if others:
-        source.account.skipped.append(f"the other sheets ({listing(others, 5)})")
+        yield book
 
 
-def _rows(source: Source, sheet: Any) -> list[list[str]]:
+def _find_table(source: Source, book: Any) -> tuple[str, list[list[str]]]:
     """One list for each row, so that a line in a message is the row that Excel shows."""
+    for sheet in book.worksheets:
+        named = source.sheet is not None and sheet.title.casefold() == source.sheet.casefold()
+        if not (named or (source.sheet is None and sheet.sheet_state == "visible")):
+            continue
+        rows = [[_cell(source, value) for value in row] for row in _rows(source, sheet)]
+        # A single column of words is a cover or a page of notes.
+        if named or any(len(row) > 1 or any(map(is_numeral, row)) for row in rows):
+            return sheet.title, rows
+    wanted = "with a table" if source.sheet is None else quoted(source.sheet)
+    raise source.error(f"has no sheet {wanted}; the sheets are {listing(book.sheetnames)}")
+
+
+def _rows(source: Source, sheet: Any) -> Iterator[list[Any]]:
     claimed = sheet.max_row
-    rows: list[list[str]] = []
     # Some programs record a wrong size, which would cut the sheet short.
     sheet.reset_dimensions()
-    for values in sheet.iter_rows(values_only=True):
-        cells = [_cell(source, value, len(rows) + 1) for value in values]
-        while cells and not cells[-1]:
-            cells.pop()
-        rows.append(cells)
-        if claimed and len(rows) % 1000 == 0:
-            source.progress(len(rows) / claimed)
-    return rows
+    for count, row in enumerate(map(list, sheet.iter_rows(values_only=True))):
+        while row and row[-1] in (None, ""):
+            row.pop()
+        if claimed and count % 1000 == 0:
+            source.progress(count / claimed)
+        yield row
 
 
-def _cell(source: Source, value: Any, row: int) -> str:
+def _cell(source: Source, value: Any) -> str:
     if isinstance(value, float):
-        return repr(value).replace(".", source.decimal or ".")
-    text = "" if value is None else " ".join(str(value).splitlines())
-    if isinstance(value, str) and not source.decimal and is_doubtful(text):
-        raise source.error(
-            f"{quoted(text)} is text with two readings; pass --decimal . or --decimal ,", row
-        )
-    return text
+        text = repr(value) + "0" * is_doubtful(repr(value))
+        return text.replace(".", source.decimal or ".")
+    return "" if value is None else " ".join(str(value).splitlines())
+
+
+def _heed_formulas(source: Source, title: str, rows: list[list[str]]) -> None:
+    """Refuse a row of totals, and mark the results that only stand in for a calculation."""
+    with parsing(source, ".xlsx"), source.open() as file, zipfile.ZipFile(file) as zipped:
+        sheets = (name for name in zipped.namelist() if name.startswith("xl/worksheets/"))
+        if not any(_FORMULA_TAG.search(zipped.read(name)) for name in sheets):
+            return
+        # Libraries cannot calculate. They save 0 or nothing, and leave this for the spreadsheet.
+        pending = re.search(rb'fullCalcOnLoad="(1|true)"', zipped.read("xl/workbook.xml"))
+    with _book(source, values=False) as book:
+        formulas = {
+            (i, j): text
+            for i, row in enumerate(_rows(source, book[title]))
+            for j, value in enumerate(row)
+            if (text := str(getattr(value, "text", value))).startswith("=")
+        }
+    for i, j in formulas:
+        rows[i] += [""] * (j + 1 - len(rows[i]))
+    if pending and all(rows[i][j] in ("", "0") for i, j in formulas):
+        for i, j in formulas:
+            rows[i][j] = "#UNCALCULATED!"
+    last = max((i for i, row in enumerate(rows) if any(row)), default=0)
+    sums = {place for place, text in formulas.items() if _TOTAL.match(text)}
+    if any(i == last > 1 and (i - 1, j) not in sums for i, j in sums):
+        raise source.error("is a row of totals; delete it", last + 1)
