@@ -14,7 +14,7 @@ demo: .venv/has-plot
 
 test: .venv/has-dev
 	@# The tests start hundreds of processes, which should not each compile the source.
-	@$(BIN)/python -m compileall -q client common launcher master proto worker
+	@$(BIN)/python -m compileall -q client common master proto worker
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore tests/,chaos deploy operation)
 
 test-floors: .venv/floors/ready

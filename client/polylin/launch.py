@@ -47,7 +47,7 @@ class Launch:
         environment = {k: v for k, v in os.environ.items() if not k.startswith("POLYLIN_")}
         # A new interpreter, not a fork: gRPC does not survive one, and this needs no main guard.
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "polylin_launcher", json.dumps(arguments)],
+            [sys.executable, "-P", "-m", "polylin.launcher", json.dumps(arguments)],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=self._log,

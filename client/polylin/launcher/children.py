@@ -1,32 +1,20 @@
-"""The process behind a local cluster. It imports the libraries once, and forks each service.
+"""Forking services, and ending them."""
 
-That is safe because it only imports gRPC, and never starts it. It prints the ports as JSON, and
-ends the services when it gets SIGTERM or its own parent is gone.
-"""
-
-import contextlib
 import gc
-import importlib
-import json
 import logging
 import os
 import signal
 import sys
 import time
 from collections.abc import Callable, Coroutine
-from functools import partial
-from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from polylin_common import machine
 from polylin_common.errors import PolyLinError
 
 if TYPE_CHECKING:
     from polylin_common.service import Endpoints
 
 STOP_SECONDS = 5.0
-# The workers together may fill this share of the machine's memory with shards.
-MEMORY_SHARE = 0.6
 
 
 class Children:
@@ -78,50 +66,3 @@ class Children:
             while self.alive and time.monotonic() < deadline:
                 time.sleep(0.002)
                 self.reap()
-
-
-def _ports(pid: int, pipe: IO[str]) -> dict[str, Any]:
-    with pipe:
-        if not (line := pipe.readline()):
-            sys.exit(1)
-    return {"pid": pid, **json.loads(line)}
-
-
-def _start(children: Children, count: int, memory: int | None, state_dir: str | None) -> None:
-    from polylin_worker import server as worker
-
-    # A worker would import this with its first sparse shard.
-    importlib.import_module("scipy.sparse.linalg")
-    memory = memory or int(machine.memory_limit() * MEMORY_SHARE / max(1, count))
-    started = [children.start(partial(worker.serve, memory=memory), None) for _ in range(count)]
-
-    from polylin_master import server as master
-
-    workers = [_ports(*each) for each in started]
-    addresses, folder = [each["address"] for each in workers], state_dir and Path(state_dir)
-    serve = partial(
-        master.serve, workers=addresses, state_dir=folder or None, worker_security=children.security
-    )
-    found = {"master": _ports(*children.start(serve, "127.0.0.1:0")), "workers": workers}
-    with contextlib.suppress(BrokenPipeError):
-        os.write(sys.stdout.fileno(), json.dumps(found).encode() + b"\n")
-
-
-def main(parent: int, *cluster: Any) -> None:
-    machine.use_blas_threads(1)
-    logging.basicConfig(level=logging.ERROR)
-    gc.disable()
-    children = Children()
-    try:
-        _start(children, *cluster)
-        while os.getppid() == parent and not signal.sigtimedwait([signal.SIGTERM], 0.2):
-            children.reap()
-    except Exception:
-        logging.exception("the launcher failed")
-    finally:
-        children.end()
-        os._exit(0)
-
-
-if __name__ == "__main__":
-    main(*json.loads(sys.argv[1]))
