@@ -3,6 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 PROTOS := $(wildcard proto/polylin_proto/v1/*.proto)
+OPERATION := tests/chaos tests/operation $(wildcard tests/services/test_*faults.py)
 FLOORS := .venv/floors/bin
 PROTOC = PATH="$(CURDIR)/$(FLOORS):$$PATH" $(FLOORS)/python -m grpc_tools.protoc --proto_path=proto \
 	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) $(PROTOS)
@@ -15,14 +16,14 @@ demo: .venv/has-plot
 test: .venv/has-dev
 	@# The tests start hundreds of processes, which should not each compile the source.
 	@$(BIN)/python -m compileall -q client common master proto worker
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore tests/,chaos deploy operation)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore ,tests/deploy $(OPERATION))
 
 test-floors: .venv/floors/ready
 	$(FLOORS)/pytest --numprocesses 2 $(addprefix tests/services/test_,cli.py local.py solve.py update.py)
 
 # These mostly wait for timeouts, so more of them run at once.
 test-operation: .venv/has-dev
-	$(BIN)/pytest --numprocesses 3 tests/chaos tests/operation
+	$(BIN)/pytest --numprocesses 3 $(OPERATION)
 
 lint: .venv/has-dev .venv/floors/ready
 	$(BIN)/ruff check .
