@@ -4,8 +4,11 @@ import contextlib
 import secrets
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from dataclasses import replace
 from typing import Any
+
+import grpc
 
 from polylin import background
 from polylin.bars import bar
@@ -57,9 +60,9 @@ def upload(
 
 @contextlib.contextmanager
 def _followed(connection: Connection, request_id: str, progress: StageProgress) -> Iterator[None]:
-    """What `progress` raises ends the call, and is raised in its place."""
+    """What `progress` raises ends the call and is raised in its place, unless the call is over."""
     over, request = threading.Event(), pb.DescribePreprocessRequest(request_id=request_id)
-    stop, failures = background.Stop(), list[Exception]()
+    stop, failures = background.Stop(), list[BaseException]()
 
     def follow(show: Callable[[str, float | None], object]) -> None:
         while not over.wait(POLL_SECONDS):
@@ -71,7 +74,7 @@ def _followed(connection: Connection, request_id: str, progress: StageProgress) 
             try:
                 if found.stage:
                     show(found.stage, found.share if found.HasField("share") else None)
-            except Exception as error:
+            except BaseException as error:
                 failures.append(error)
                 return stop()
 
@@ -82,9 +85,11 @@ def _followed(connection: Connection, request_id: str, progress: StageProgress) 
         outer = background.stopping.set(stop)
         try:
             yield
+        except (CancelledError, grpc.FutureCancelledError):
+            if not failures:
+                raise
+            raise failures[0] from None
         finally:
             background.stopping.reset(outer)
             over.set()
             follower.join()
-            if failures:
-                raise failures[0] from None

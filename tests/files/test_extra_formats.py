@@ -1,6 +1,8 @@
 """Parquet, .xlsx, .mat 7.3 and JSON."""
 
+import re
 import sys
+import zipfile
 
 import h5py
 import numpy as np
@@ -115,7 +117,7 @@ def test_a_workbook_is_read_from_its_first_sheet_with_data(tmp_path, refusal):
     table = read_table(save_book(tmp_path / "t.xlsx", Data=rows, Old=[[1]]), report=said.append)
     assert (table.names, table.values.tolist()) == (("a", "b"), [[1.234, 1], [3, 0]])
     assert "sheet 'Data'" in said[0] and "'Old'" in said[0]
-    for cell in (None, "1,234", "1,5", "#DIV/0!"):
+    for cell in (None, "1,234", "2.345", "1,5", "#DIV/0!"):
         path = save_book(tmp_path / "t.xlsx", Data=[*rows, [cell, True]])
         assert "line 6" in refusal(read_table, path)
 
@@ -144,10 +146,40 @@ def test_formulas_are_neither_lost_nor_summed_in(tmp_path, refusal):
         return save_book(tmp_path / "t.xlsx", Data=[["a", "b"], [1, 2], *rows])
 
     assert "line 3: in column 'a'" in refusal(read_table, book(["=A2", "=B2"], [5, 6]))
-    assert "line 4: is a row of totals" in refusal(read_table, book([3, 4], [None, "=SUM(B2:B3)"]))
+    totals = book([3, 4], [5, 6], [None, "=ROUND(SUM(B2:B4),1)"], [None, "=STDEV($B$2:$B$4)"])
+    assert "line 5: holds totals" in refusal(read_table, totals)
+    assert "line 3: a node is missing" in refusal(read_edges, book(["=B2", 3]))
     sums = book([3, "=SUM(A3)"], [5, "=SUM(A4)"])
     assert "#UNCALCULATED!" in refusal(read_table, sums)
     assert read_table(sums, ignore=["b"]).values.tolist() == [[1], [3], [5]]
+
+
+@pytest.mark.parametrize(
+    ("values", "calculated", "read"),
+    [("30", False, True), ("00", True, True), ("00", False, False)],
+)
+def test_a_formula_gives_its_saved_value_unless_that_only_stands_in(
+    tmp_path, refusal, values, calculated, read
+):
+    draft = save_book(tmp_path / "draft.xlsx", Data=[[1, "=A1*3"], [2, "=SUM(A2:A2)-2"]])
+    with zipfile.ZipFile(draft) as old, zipfile.ZipFile(tmp_path / "t.xlsx", "w") as new:
+        for name in old.namelist():
+            text = old.read(name).decode().replace('fullCalcOnLoad="1"' * calculated, "")
+            for value in values:
+                text = re.sub("<v ?/>|<v></v>", f"<v>{value}</v>", text, count=1)
+            new.writestr(name, text)
+    if read:
+        assert read_matrix(tmp_path / "t.xlsx")[:, 1].tolist() == list(map(int, values))
+    else:
+        assert "#UNCALCULATED!" in refusal(read_matrix, tmp_path / "t.xlsx")
+
+
+def test_a_pandas_index_in_parquet_may_name_totals_or_nodes(tmp_path, refusal):
+    frame, path = pd.DataFrame({"u": list("ab"), "v": list("bc"), "w": [1, 2]}), tmp_path / "t"
+    frame.pivot_table("w", "u", margins=True).to_parquet(path)
+    assert "row of totals" in refusal(read_table, path)
+    frame.groupby(["u", "v"]).sum().to_parquet(path)
+    assert read_edges(path).nodes == ["a", "b", "c"]
 
 
 def test_a_missing_library_is_named(tmp_path, refusal, monkeypatch):

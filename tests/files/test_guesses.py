@@ -98,6 +98,8 @@ def test_spaces_in_names_do_not_separate(saved, refusal):
         ("c road\np sp 2 1\na 1 2 5\n", "DIMACS"),
         (b"\0\x12\x7b\x50" + bytes(12), "PETSc"),
         ("a <- b\nb <- c\n", "--from and --to"),
+        ("from to\n" + "".join(f"{k} {k % 3} {k % 4}\n" for k in range(1, 12)), "--header or"),
+        ("# name: y\n# type: double_range\n# base, limit, increment\n1 5 1\n", "Octave"),
         ("a - b\nb - c\n", "--from and --to"),
         ("a->b\nb->c\n", "no separator"),
         ("(1, 2)\n(2, 3)\n", "piece of a name"),
@@ -170,8 +172,12 @@ def test_all_is_a_total_only_as_a_label(saved):
         ("source,target\n1,2,5\n2,3,1\n3,1,2\n", {}, "1 2 3"),
         ("from to\n1 7 8\n2 8 9\n3 9 7\n", {}, "7 8 9"),
         ("from to\n1 3 4\n2 4 5\n3 5 3\n", {"header": True}, "3 4 5"),
+        ('"V1" "V2"\n"1" 1 4\n"2" 1 5\n"3" 2 4\n', {}, "1 2 4 5"),
+        ("|from|to|\n|---|---|\n|a|b|\n|b|c|\n", {}, "a b c"),
         (",0,1\n0,5,6\n1,6,7\n2,7,5\n", {}, "5 6 7"),
         ("#source\t#target\n1\t2\n#3\t4\n2\t1\n", {}, "1 2"),
+        ("#u #v\n1 2\n#u #v\n2 1\n", {}, "1 2"),
+        ("from,to\n#a,#b\n#c,#d\n", {}, "#a #b #c #d"),
         ("from,to\n#a,#b\n#b,#c\n", {}, "#a #b #c"),
         ("u,v,w\n1.1,1.2,5\n1.2,1.3,3\n1.3,1.1,1\n", {}, "1.1 1.2 1.3"),
         ("#see #12\n1 2 3\n", {"adjacency_list": True}, "1 2 3"),
@@ -191,3 +197,9 @@ def test_rows_of_an_adjacency_list_need_not_have_one_width(saved):
 def test_one_name_with_a_space_is_no_edge(saved, refusal):
     rows = "".join(f"n{k}\tn{k + 1}\n" for k in range(600))
     assert "line 601" in refusal(read_edges, saved(rows + "New York\n"))
+
+
+def test_one_name_above_row_labels_takes_the_flag(saved):
+    path = saved("x\n1 1.5\n2 2.5\n3 4\n")
+    assert "warning: pass --header" in account(read_vectors, path, length=3)
+    assert read_vectors(path, length=3, header=True).tolist() == [1.5, 2.5, 4]

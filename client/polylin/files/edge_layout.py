@@ -8,11 +8,13 @@ from itertools import islice
 from polylin.files.delimiter import find_delimiter
 from polylin.files.layout import (
     account_for_rows,
+    are_numbered,
     commented_names,
     commonest,
     find_doubt,
     has_row_labels,
     is_counting,
+    is_rule,
     is_units,
     use_comment_as_header,
 )
@@ -62,6 +64,7 @@ def find_edge_layout(source: Source, weight: str | None, picked: Ends) -> EdgeLa
         start, header = 1, ["", *rows[0].cells]
     else:
         start, header = _find_start(source, rows, width, [weight, *picked])
+    start += start < len(rows) and bool(header) and is_rule(rows[start])
     above = [row for row in rows[:start] if not header or row.cells not in (header, header[1:])]
     rows = rows[start:]
     if not rows:
@@ -124,13 +127,8 @@ def keep_marked_names(source: Source, delimiter: str | None, *, lists: bool = Fa
         rows = re.finditer(
             rf'(?m)^(?! *+[#%][\s#%]) *+{before} *+"?(?={name})([^{gap}\n"]*).*', source.text
         )
-        # In a row that may be a comment itself, only a name that occurs again is evidence.
-        sure = (
-            row
-            for row in islice(rows, 100)
-            if row[0].lstrip()[0] not in "#%" or source.text.count(row[1]) > 1
-        )
-        row = next(sure, None)
+        found = list(islice(rows, 100))
+        row = found[-1] if found and not _is_lone_comment(source, found) else None
         if row and lists:
             kept.append(name)
         elif row:
@@ -139,6 +137,13 @@ def keep_marked_names(source: Source, delimiter: str | None, *, lists: bool = Fa
     if kept:
         source.not_comment = "|".join(kept)
         source.comments.clear()
+
+
+def _is_lone_comment(source: Source, rows: list[re.Match[str]]) -> bool:
+    """Whether they are all one line such as `#source #target`, whose name no other row has."""
+    line, name = rows[0].group(0, 1)
+    marked = line.lstrip()[0] in "#%" and all(row[0] == line for row in rows)
+    return marked and source.text.count(name) == source.text.count(line)
 
 
 def _spaces_among_tabs(lines: list[str]) -> bool:
@@ -154,14 +159,25 @@ def _heads_row_labels(source: Source, rows: list[Row]) -> bool:
     top = rows[0].cells
     if source.header is False or len(top) < 2 or not has_row_labels(source, rows[0], rows[1:]):
         return False
-    # The sources of a weighted edge list may be distinct too, so it takes two of three signs.
+    # The sources of a weighted edge list may be distinct too, or count from 1.
     declared = bool(source.header) or source.text.lstrip().startswith('"')
     nodes = {cell for row in rows[1:] for cell in row.cells[1:3]}
     apart = nodes.isdisjoint(row.cells[0] for row in rows[1:])
     linked = not {row.cells[1] for row in rows[1:] if len(row.cells) > 2}.isdisjoint(
         row.cells[2] for row in rows[1:] if len(row.cells) > 2
     )
-    return not _recurs(rows[0], rows) and declared + linked + apart >= 2
+    numbered = are_numbered(rows[1:])
+    if _recurs(rows[0], rows):
+        return False
+    if (linked and apart) or (declared and (numbered or linked or apart)):
+        return True
+    # A few rows that count up are no more than a path.
+    if numbered and len(rows) > 8 and (linked or _named_ends(top)):
+        raise source.error(
+            "may be a title, or a header above row labels; pass --header or --no-header",
+            rows[0].line,
+        )
+    return False
 
 
 def _pick_ends(source: Source, names: Sequence[str], usual: list[int], picked: Ends) -> list[int]:
@@ -269,7 +285,9 @@ def _end_columns(source: Source, header: list[str], rows: list[Row], picked: End
                 "--from and --to",
                 rows[0].line,
             )
-    return _named_ends(header) or [margin, margin + 1]
+    # pandas keeps the keys of a groupby in the index, which Parquet stores last.
+    keys = [header.index(name) for name in source.labels if not name.startswith("__index")]
+    return _named_ends(header) or (keys if len(keys) == 2 else [margin, margin + 1])
 
 
 def _refuse_lookalikes(

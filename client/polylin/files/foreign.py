@@ -27,7 +27,8 @@ _TEXT = {
     r"(c( .*)?\n)*p (sp|edge|col|max) \d+ \d+\s": f"is a DIMACS file; {_AS_EDGES}",
 }
 _OCTAVE_VARIABLE = re.compile(
-    r"^# name: .*\n# type: (.*scalar|.*(?=\n# \w+: \d))\n(# ndims)?", re.MULTILINE
+    r"^# name: .*\n# type: (.*(?:matrix|scalar|range|bool|string|struct|cell))\n(# ndims)?",
+    re.MULTILINE,
 )
 
 

@@ -54,11 +54,18 @@ def has_row_labels(source: Source, header: Row, rows: Sequence[Row]) -> bool:
     if top.startswith('"') and first.startswith('"') and not first.endswith('"'):
         return True
     labels = [row.cells[0] for row in rows]
-    counting = labels == [str(k + 1) for k in range(len(rows))] and len(rows) > 1
     named = bool(source.header) or all(map(_is_word, labels))
     distinct = len(set(labels)) == len(labels)
-    names = len(header.cells) > 1 and all(map(_is_word, header.cells))
-    return names and distinct and (counting or named)
+    names = len(header.cells) > (not source.header) and all(map(_is_word, header.cells))
+    return names and distinct and (are_numbered(rows) or named)
+
+
+def are_numbered(rows: Sequence[Row]) -> bool:
+    return len(rows) > 1 and all(row.cells[0] == str(k) for k, row in enumerate(rows, 1))
+
+
+def is_rule(row: Row) -> bool:
+    return all(map(_RULE.fullmatch, filter(None, row.cells)))
 
 
 def _may_be_a_title(source: Source, row: Row, delimiter: str | None) -> bool:
@@ -75,8 +82,7 @@ def account_for_rows(
     if not source.converted and width != 1:
         account.separated_by(delimiter)
     account.facts.append(f"header {listing(names, 6)}" if names else "no header")
-    between = "," if source.converted else delimiter or " "
-    titles = [(row.line, between.join(row.cells)) for row in above]
+    titles = [(row.line, (delimiter or " ").join(row.cells)) for row in above]
     account.skip_lines(titles, "a title or units")
     fitting: list[tuple[int, str]] = []
     others: list[tuple[int, str]] = []
@@ -107,7 +113,7 @@ def find_layout(source: Source) -> Layout:
         if len(rows) == 1:
             raise source.error("has a header but no data")
         return Layout(delimiter, rows[1].line, rows[0].width, tuple(rows[0].cells), True)
-    rows = [row for row in rows if not all(map(_RULE.fullmatch, filter(None, row.cells)))]
+    rows = [row for row in rows if not is_rule(row)]
     if not rows:
         raise source.nothing("holds no data")
     if all(cell.lower() in BOOLEANS for row in body(rows) for cell in row.cells):
@@ -170,7 +176,8 @@ def is_counting(row: Row) -> bool:
 def find_doubt(first: Row, above: Sequence[Row]) -> str:
     if is_counting(first):
         return f"line {first.line} is taken as data; pass --header if it numbers the columns"
-    if above and len(above[-1].cells) == len(first.cells) - 1 > 1:
+    one_short = above and len(above[-1].cells) == len(first.cells) - 1
+    if one_short and (len(first.cells) > 2 or first.cells[0] == "1"):
         return f"pass --header if line {above[-1].line} is a header and the rows begin with labels"
     return ""
 

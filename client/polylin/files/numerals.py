@@ -74,6 +74,12 @@ class Numerals:
     ) -> Array:
         """A rectangle of cells as finite float64, or complex128 if any cell is complex."""
         cells = grid.ravel().tolist()
+        if self._source.doubtful and (doubtful := self._source.doubtful.intersection(cells)):
+            k = min(map(cells.index, doubtful))
+            raise self._source.error(
+                f"{quoted(cells[k])} is text with two readings; pass --decimal . or --decimal ,",
+                lines[k // grid.shape[1]],
+            )
         joined = "\0".join(cells)
         self._mark = self._mark or self._find_mark(joined, cells, lines.repeat(grid.shape[1]))
         values = self._read_plain(joined, cells)

@@ -76,6 +76,7 @@ class Source:
     # Whether the format itself says that the first row is the header and all others are data.
     typed: bool = field(default=False, init=False)
     labels: list[str] = field(default_factory=list, init=False)  # columns that it says name rows
+    doubtful: set[str] = field(default_factory=set, init=False)  # text, as 1.234, among numbers
     # A pattern for the lines that are data, though they begin as comments do.
     not_comment: str = field(default="(?!)", init=False)
     comments: dict[int, str] = field(default_factory=dict, init=False)  # by line, as they are met

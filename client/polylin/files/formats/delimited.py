@@ -59,7 +59,7 @@ def _settle_header(source: Source, length: int) -> None:
     first = next(row for row in head(source, layout.delimiter) if row.line == layout.first_line)
     if count == length + 1 and is_counting(first) and not layout.above:
         source.header = True
-    elif asked and length in (count, layout.width if count == 1 else None):
+    elif asked and not layout.above and length in (count, layout.width if count == 1 else None):
         source.header = False
         source.account.warnings.append("--header is not applied, as the matrix needs every row")
     else:
@@ -79,7 +79,8 @@ def _read(
         cells = booleans_as_numbers(grid[:, columns])
         blocks.append(numerals.read(cells, rows.lines, names, text_advice))
     # A label among the numbers is refused above, but one in a skipped column would go unseen.
-    if _is_total(grid[-1]) and not any(map(_is_total, grid[:-1])):
+    labelling = [layout.names.index(name) for name in source.labels] or [0]
+    if _is_total(grid[-1], labelling) and not any(_is_total(row, labelling) for row in grid[:-1]):
         advice = "" if source.converted else ", or start it with #"
         raise source.error(f"is a row of totals; delete it{advice}", rows.lines[-1])
     header = [name for name in layout.names if layout.has_header and name not in source.labels]
@@ -95,6 +96,6 @@ def _read(
     return Table(names, np.concatenate(blocks), source.name, left_out)
 
 
-def _is_total(row: Array) -> bool:
+def _is_total(row: Array, labelling: list[int]) -> bool:
     """pandas labels its margins `All`, which elsewhere in a row is an ordinary word."""
-    return row[0] == "All" or any(map(_TOTAL.fullmatch, row))
+    return "All" in row[labelling] or any(map(_TOTAL.fullmatch, row))

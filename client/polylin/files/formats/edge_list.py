@@ -24,6 +24,7 @@ from polylin.files.numerals import Numerals, is_missing, is_numeral
 from polylin.files.rows import Rows, head, split_rows
 from polylin.files.source import Source
 
+_SPREADSHEET_FAULTS = {"#N/A", "#DIV/0!", "#NAME?", "#NUM!", "#REF!", "#VALUE!", "#UNCALCULATED!"}
 _PIECE = re.compile(r"[(\[{][^)\]}]*|[^(\[{]*[)\]}]")
 
 
@@ -95,6 +96,9 @@ def _nodes(source: Source, number: Numbering) -> list[str]:
     if not source.text.isascii():
         for node in nodes:
             source.require_decoded(node)
+    for fault in _SPREADSHEET_FAULTS.intersection(nodes if "#" in source.text else ()):
+        line = source.line_at(source.text.find(fault))
+        raise source.error(f"a node is missing ({quoted(fault)})", line)
     # NA may be Namibia, but not when every other node is a number.
     words = list(islice(filterfalse(str.isdigit, nodes), 4))
     missing = all(is_missing(word) or word.lower() == "nan" for word in words)

@@ -15,7 +15,7 @@ from polylin.files.numerals import is_doubtful, is_numeral
 from polylin.files.source import Source, extra, parsing
 
 _FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >]")
-_TOTAL = re.compile(r"=(SUM|SUBTOTAL|AVERAGE)\(", re.IGNORECASE)
+_DOWN_A_COLUMN = re.compile(r"(?<![!\w$])\$?([A-Z]{1,3})\$?\d+:\$?\1\$?(\d+)")
 
 
 def recognises(source: Source) -> bool:
@@ -39,10 +39,10 @@ def convert(source: Source) -> None:
         source.advice = f"; --sheet picks another of {listing(others, 5)}"
     _heed_formulas(source, title, rows)
     width, text = max(map(len, rows), default=0), io.StringIO()
-    # Between semicolons, text such as 1.234 is read only once the decimal mark is known.
-    writer = csv.writer(text, delimiter=";", lineterminator="\n")
+    writer = csv.writer(text, lineterminator="\n")
     writer.writerows(row + [""] * (width - len(row)) for row in rows)
-    source.text, source.delimiter = text.getvalue(), ";"
+    source.text, source.delimiter = text.getvalue(), ","
+    source.decimal = source.decimal or "."
 
 
 @contextmanager
@@ -86,8 +86,9 @@ def _rows(source: Source, sheet: Any) -> Iterator[list[Any]]:
 
 def _cell(source: Source, value: Any) -> str:
     if isinstance(value, float):
-        text = repr(value) + "0" * is_doubtful(repr(value))
-        return text.replace(".", source.decimal or ".")
+        return repr(value).replace(".", source.decimal or ".")
+    if isinstance(value, str) and not source.decimal and is_doubtful(value.strip()):
+        source.doubtful.add(value.strip())
     return "" if value is None else " ".join(str(value).splitlines())
 
 
@@ -108,10 +109,19 @@ def _heed_formulas(source: Source, title: str, rows: list[list[str]]) -> None:
         }
     for i, j in formulas:
         rows[i] += [""] * (j + 1 - len(rows[i]))
-    if pending and all(rows[i][j] in ("", "0") for i, j in formulas):
-        for i, j in formulas:
+    stand_ins = ("", "0") if all(rows[i][j] in ("", "0") for i, j in formulas) else ("",)
+    for i, j in formulas if pending else ():
+        if rows[i][j] in stand_ins:
             rows[i][j] = "#UNCALCULATED!"
-    last = max((i for i, row in enumerate(rows) if any(row)), default=0)
-    sums = {place for place, text in formulas.items() if _TOTAL.match(text)}
-    if any(i == last > 1 and (i - 1, j) not in sums for i, j in sums):
-        raise source.error("is a row of totals; delete it", last + 1)
+    filled = [i for i, row in enumerate(rows) if any(row)]
+    totals = {i for (i, j), formula in formulas.items() if _sums_up(source, formula, i, j)}
+    # If most rows do so, it is a recurrence.
+    if totals and max(totals) == max(filled, default=0) and 2 * len(totals) < len(filled):
+        raise source.error("holds totals of the rows above; delete them", min(totals) + 1)
+
+
+def _sums_up(source: Source, formula: str, i: int, j: int) -> bool:
+    """Whether it draws on a range above it in its own column, or is the total of an Excel table."""
+    own = extra(source, "an Excel workbook", "openpyxl.utils").get_column_letter(j + 1)
+    ranges = _DOWN_A_COLUMN.findall(formula)
+    return "SUBTOTAL(" in formula or any(column == own and int(end) <= i for column, end in ranges)
