@@ -4,6 +4,8 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 PROTOS := $(wildcard proto/polylin_proto/v1/*.proto)
 OPERATION := tests/chaos tests/operation $(wildcard tests/services/test_*faults.py)
+# As an installation does. Otherwise each process that is started might compile the source.
+COMPILE := $(BIN)/python -m compileall -q client common master proto worker
 FLOORS := .venv/floors/bin
 PROTOC = PATH="$(CURDIR)/$(FLOORS):$$PATH" $(FLOORS)/python -m grpc_tools.protoc --proto_path=proto \
 	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) $(PROTOS)
@@ -14,8 +16,7 @@ demo: .venv/has-plot
 	$(BIN)/polylin demo
 
 test: .venv/has-dev
-	@# The tests start hundreds of processes, which should not each compile the source.
-	@$(BIN)/python -m compileall -q client common master proto worker
+	@$(COMPILE)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore ,tests/deploy $(OPERATION))
 
 test-floors: .venv/floors/ready
@@ -23,6 +24,7 @@ test-floors: .venv/floors/ready
 
 # These mostly wait for timeouts, so more of them run at once.
 test-operation: .venv/has-dev
+	@$(COMPILE)
 	$(BIN)/pytest --numprocesses 3 $(OPERATION)
 
 lint: .venv/has-dev .venv/floors/ready
@@ -44,6 +46,7 @@ test-deploy: .venv/has-dev .venv/has-deploy
 	$(BIN)/pytest tests/deploy
 
 bench: .venv/has-plot .venv/has-bench
+	@$(COMPILE)
 	$(BIN)/python -m benchmarks $(JOBS)
 
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/pip

@@ -128,10 +128,12 @@ def keep_marked_names(source: Source, delimiter: str | None, *, lists: bool = Fa
             rf'(?m)^(?! *+[#%][\s#%]) *+{before} *+"?(?={name})([^{gap}\n"]*).*', source.text
         )
         found = list(islice(rows, 100))
-        row = found[-1] if found and not _is_lone_comment(source, found) else None
-        if row and lists:
+        if not found or _is_lone_comment(source, found):
+            continue
+        row = min(found, key=lambda row: row[0].lstrip()[0] in "#%")
+        if lists:
             kept.append(name)
-        elif row:
+        else:
             others = len(re.sub('"[^"]*"', '"', row[0]).split(delimiter)) - 1
             kept.append(rf'{name}{cell}*(?:{between}(?:"[^"\n]*"|{cell}*+)){{{others}}} *$')
     if kept:
