@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from importlib import import_module
 from typing import Any
 
 
@@ -11,6 +12,13 @@ class CannotFinish(Exception):
 
 class Missing(Exception):
     """The contender is not installed; the message says how to get it."""
+
+
+def installed(package: str) -> Any:
+    try:
+        return import_module(package)
+    except ModuleNotFoundError:
+        raise Missing(f"pip install {package}") from None
 
 
 class Contender:

@@ -12,7 +12,7 @@ import polylin
 from benchmarks.bench import Bench
 from benchmarks.checks import RTOL, Array, Check, WrongAnswer, within
 from benchmarks.cluster import POLYLIN, Cluster, Ours, Reusing
-from benchmarks.contender import InProcess, Missing
+from benchmarks.contender import InProcess, installed
 from benchmarks.results import Rows, Target
 from benchmarks.tables import METHOD, PLAN, SET_UP, TIME, fact, listing
 from polylin import files, gallery
@@ -69,10 +69,7 @@ def _queries(bench: Bench, cluster: Cluster, graph: str, adjacency: Any, **facts
 
 
 def _igraph(adjacency: Any) -> Any:
-    try:
-        import igraph
-    except ModuleNotFoundError:
-        raise Missing("pip install igraph") from None
+    igraph = installed("igraph")
     return igraph.Graph(adjacency.shape[0], np.column_stack(adjacency.nonzero()), directed=True)
 
 

@@ -12,7 +12,7 @@ from scipy.io import mmread, mmwrite
 from benchmarks.bench import Bench
 from benchmarks.checks import Check, WrongAnswer
 from benchmarks.cluster import POLYLIN
-from benchmarks.contender import InProcess, Missing
+from benchmarks.contender import InProcess, installed
 from benchmarks.results import Rows, Target
 from benchmarks.tables import factor, table, timing
 from polylin import files, gallery
@@ -36,7 +36,7 @@ def run(bench: Bench) -> None:
         path.write_text("".join(map(line.format, graph.row, graph.col)))
         field = [
             InProcess(POLYLIN, lambda: np.diff(files.read_edges(path).adjacency.indptr)),
-            InProcess(NETWORKX, partial(_read_edgelist, path), _networkx),
+            InProcess(NETWORKX, partial(_read_edgelist, path), partial(installed, "networkx")),
         ]
         bench.race(case, field, _same_degrees(graph))
 
@@ -51,14 +51,6 @@ def _matrices(entries: int) -> Iterator[tuple[str, Any, dict[str, str]]]:
     yield "symmetric", real + real.T, {"symmetry": "symmetric"}
     yield "complex", real + 1j * real.T, {"symmetry": "general"}
     yield "dense", rng.standard_normal((side, side)), {"symmetry": "general"}
-
-
-def _networkx() -> Any:
-    try:
-        import networkx
-    except ModuleNotFoundError:
-        raise Missing("pip install networkx") from None
-    return networkx
 
 
 def _read_edgelist(path: Path, networkx: Any) -> Any:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from polylin.files.names import quoted
+from polylin.files.names import first_few, quoted
 
 _DELIMITERS = {None: "white space", "\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars"}
 
@@ -20,8 +20,8 @@ class Account:
     def skip_lines(self, lines: Sequence[tuple[int, str]], kind: str) -> None:
         """Name the first of some numbered lines, and count the others."""
         if lines:
-            more = f" and {len(lines) - 1:,} more" if len(lines) > 1 else ""
-            self.skipped.append(f"line {lines[0][0]} ({quoted(lines[0][1])}){more} as {kind}")
+            first = f"line {lines[0][0]} ({quoted(lines[0][1])})"
+            self.skipped.append(f"{first_few([first], len(lines))} as {kind}")
 
     def line(self, size: str) -> str:
         skipped = [f"skipped {', '.join(self.skipped)}"] if self.skipped else []

@@ -14,11 +14,12 @@ from polylin.files.layout import (
     find_doubt,
     has_row_labels,
     is_counting,
+    is_counting_past_labels,
     is_rule,
     is_units,
     use_comment_as_header,
 )
-from polylin.files.names import find_column, numbered_columns, quoted
+from polylin.files.names import find_column, first_few, numbered_columns, quoted
 from polylin.files.numerals import is_missing, is_numeral
 from polylin.files.rows import Row, body, first_lines, head
 from polylin.files.source import Source
@@ -105,9 +106,8 @@ def account_for_columns(source: Source, layout: EdgeLayout) -> None:
     source.account.facts += [f"edges from column {start} to column {end}", weights]
     used = {*layout.end_columns, layout.weight_column}
     if unused := [column(j) for j in range(layout.width) if j not in used]:
-        more = f" and {len(unused) - 3:,} more" if len(unused) > 3 else ""
         source.account.skipped.append(
-            f"column{'s' * (len(unused) > 1)} {', '.join(unused[:3])}{more} "
+            f"column{'s' * (len(unused) > 1)} {first_few(unused[:3], len(unused))} "
             "(see --from, --to and --weight)"
         )
 
@@ -161,6 +161,8 @@ def _heads_row_labels(source: Source, rows: list[Row]) -> bool:
     top = rows[0].cells
     if source.header is False or len(top) < 2 or not has_row_labels(source, rows[0], rows[1:]):
         return False
+    if _recurs(rows[0], rows):
+        return False
     # The sources of a weighted edge list may be distinct too, or count from 1.
     declared = bool(source.header) or source.text.lstrip().startswith('"')
     nodes = {cell for row in rows[1:] for cell in row.cells[1:3]}
@@ -169,8 +171,6 @@ def _heads_row_labels(source: Source, rows: list[Row]) -> bool:
         row.cells[2] for row in rows[1:] if len(row.cells) > 2
     )
     numbered = are_numbered(rows[1:])
-    if _recurs(rows[0], rows):
-        return False
     if (linked and apart) or (declared and (numbered or linked or apart)):
         return True
     # A few rows that count up are no more than a path.
@@ -225,7 +225,7 @@ def _find_start(
 
     def is_header(row: Row) -> bool:
         cells = row.cells
-        if cells == ["", *map(str, range(width - 1))]:
+        if is_counting_past_labels(row, width):
             return True
         if not width <= len(cells) <= max(width, rows[-1].width) or any(map(is_numeral, cells)):
             return False

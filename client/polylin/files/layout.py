@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from polylin.files.account import counted
 from polylin.files.delimiter import find_delimiter
-from polylin.files.names import listing, numbered_columns, quoted
+from polylin.files.names import first_few, listing, numbered_columns, quoted
 from polylin.files.numerals import BOOLEANS, is_missing, is_numeral
 from polylin.files.rows import Row, body, comment_above, head
 from polylin.files.source import Source
@@ -92,9 +92,9 @@ def account_for_rows(
             (fitting if len(cells) == width and any(cells) else others).append((line, text))
     account.skip_lines(fitting, "a comment, though it has the width of a row")
     account.skip_lines(others, "a comment")
-    if empty := sorted(source.empty_rows):
-        more = f" and {len(empty) - 1:,} more" if len(empty) > 1 else ""
-        account.skipped.append(f"line {empty[0]}{more} as a row with no values")
+    if empty := source.empty_rows:
+        which = first_few([f"line {min(empty)}"], len(empty))
+        account.skipped.append(f"{which} as a row with no values")
 
 
 def is_units(row: Row, above: Row) -> bool:
@@ -173,6 +173,11 @@ def is_counting(row: Row) -> bool:
     return row.cells == list(map(str, range(len(row.cells))))
 
 
+def is_counting_past_labels(row: Row, width: int) -> bool:
+    """The same after an empty cell, as pandas heads them beside its index."""
+    return row.cells == ["", *map(str, range(width - 1))]
+
+
 def find_doubt(first: Row, above: Sequence[Row]) -> str:
     if is_counting(first):
         return f"line {first.line} is taken as data; pass --header if it numbers the columns"
@@ -240,8 +245,7 @@ def _pick_header(
     if source.header:
         return first
 
-    # pandas numbers the columns that have no names.
-    if first.cells == ["", *map(str, range(width - 1))]:
+    if is_counting_past_labels(first, width):
         return first
     below = rows[start + 1].cells if start + 1 < len(rows) else []
     # An unnamed first column, and a name where the next row has a number, as in `,0,1,target`.

@@ -24,8 +24,12 @@ def quoted(text: str) -> str:
 
 
 def listing(names: Sequence[str], most: int = 30) -> str:
-    shown = ", ".join(map(quoted, names[:most]))
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+    return first_few([quoted(name) for name in names[:most]], len(names))
+
+
+def first_few(shown: Sequence[str], count: int) -> str:
+    """The first of `count` things, and how many others there are."""
+    return ", ".join(shown) + (f" and {count - len(shown):,} more" if count > len(shown) else "")
 
 
 def find_column(names: Sequence[str], wanted: str, file: str) -> int:

@@ -120,15 +120,11 @@ class Numerals:
         sure = self._source.decimal or mark in text or not _THOUSANDS_OR_DECIMALS.fullmatch(text)
         if sure and (grouped := _GROUPED.match(text)) and grouped[1] != mark:
             text = grouped[0].replace(grouped[1], "") + text[grouped.end() :]
-        if other in text and not sure:
-            raise ValueError(
-                f"{quoted(cell)} is not a number with the decimal mark '{mark}', unless it has "
-                f"thousands; if so, pass --decimal {mark}"
-            )
         if other in text:
-            raise ValueError(
-                f"{quoted(cell)} is not a number with the decimal mark '{mark}'; see --decimal"
-            )
+            way = "; see --decimal"
+            if not sure:
+                way = f", unless it has thousands; if so, pass --decimal {mark}"
+            raise ValueError(f"{quoted(cell)} is not a number with the decimal mark '{mark}'{way}")
         text = text.replace(mark, ".")
         try:
             value = complex(re.sub(r"\s*([-+])\s*", r"\1", text)) if "j" in text else float(text)

@@ -32,10 +32,10 @@ def read_vectors(source: Source, length: int | None = None) -> Matrix:
 def _refuse_split_decimals(source: Source, layout: Layout) -> None:
     if layout.delimiter != "," or layout.width != 2 or source.decimal:
         return
-    top, *_ = lines = first_lines(source)
-    # Only a header with a comma in it speaks for two columns.
+    lines = first_lines(source)
     numbers = [line.strip() for line in lines if re.match(r"\s*[-+]?\d.*,", line)]
-    if layout.has_header and ("," in top or sum("," in line for line in lines) > len(numbers)):
+    # Only a header with a comma in it speaks for two columns.
+    if layout.has_header and ("," in lines[0] or sum("," in line for line in lines) > len(numbers)):
         return
     if len(numbers) > 1 and all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", s) for s in numbers):
         raise source.error(

@@ -15,9 +15,7 @@ from polylin.files.edge_layout import (
     find_edge_layout,
     keep_marked_names,
 )
-from polylin.files.layout import (
-    account_for_rows,
-)
+from polylin.files.layout import account_for_rows
 from polylin.files.names import quoted
 from polylin.files.numbering import Numbering
 from polylin.files.numerals import Numerals, is_missing, is_numeral

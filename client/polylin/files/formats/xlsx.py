@@ -109,19 +109,20 @@ def _heed_formulas(source: Source, title: str, rows: list[list[str]]) -> None:
         }
     for i, j in formulas:
         rows[i] += [""] * (j + 1 - len(rows[i]))
-    stand_ins = ("", "0") if all(rows[i][j] in ("", "0") for i, j in formulas) else ("",)
-    for i, j in formulas if pending else ():
-        if rows[i][j] in stand_ins:
-            rows[i][j] = "#UNCALCULATED!"
+    if pending:
+        no_results = all(rows[i][j] in ("", "0") for i, j in formulas)
+        for i, j in formulas:
+            if no_results or not rows[i][j]:
+                rows[i][j] = "#UNCALCULATED!"
     filled = [i for i, row in enumerate(rows) if any(row)]
-    totals = {i for (i, j), formula in formulas.items() if _sums_up(source, formula, i, j)}
+    letter = extra(source, "an Excel workbook", "openpyxl.utils").get_column_letter
+    totals = {i for (i, j), formula in formulas.items() if _sums_up(formula, i, letter(j + 1))}
     # If most rows do so, it is a recurrence.
     if totals and max(totals) == max(filled, default=0) and 2 * len(totals) < len(filled):
         raise source.error("holds totals of the rows above; delete them", min(totals) + 1)
 
 
-def _sums_up(source: Source, formula: str, i: int, j: int) -> bool:
-    """Whether it draws on a range above it in its own column, or is the total of an Excel table."""
-    own = extra(source, "an Excel workbook", "openpyxl.utils").get_column_letter(j + 1)
+def _sums_up(formula: str, i: int, own: str) -> bool:
+    """Whether it draws on a range above it in its `own` column, or totals an Excel table."""
     ranges = _DOWN_A_COLUMN.findall(formula)
     return "SUBTOTAL(" in formula or any(column == own and int(end) <= i for column, end in ranges)
