@@ -7,7 +7,6 @@ import numpy as np
 from scipy import linalg, sparse
 
 from polylin_common.arrays import Assembler, chunks
-from polylin_common.kernels import KERNELS
 from polylin_common.records import CostModel, PlanOptions, ProblemOptions, SolveOptions
 from polylin_master.drivers import Job, judge
 from polylin_master.limits import Limits
@@ -15,6 +14,7 @@ from polylin_master.methods.choice import Choice
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import PROBLEMS
 from polylin_master.rounds.round import Pause
+from polylin_worker.kernels import KERNELS
 
 MEMORY = 1 << 32
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from polylin_common.records import PlanOptions, SolveOptions
-from polylin_common.schemes.base import Source
+from polylin_common.schemes.base import RightHandSide
 from polylin_master.drivers import Job, judge
 from polylin_master.methods.local_solves import plan_of_copies
 from polylin_master.rounds.round import Blame, Pause, Reply, Steps
@@ -49,7 +49,7 @@ class Workers:
         prepared = [
             steps.source
             and kernel.prepare(
-                Source(steps.source.name, self.scheme.source_for(slot, steps.source))
+                RightHandSide(steps.source.name, self.scheme.source_for(slot, steps.source))
             )
             for slot, kernel in enumerate(self.kernels)
         ]
@@ -62,7 +62,9 @@ class Workers:
 
     def _reply(self, call, slot):
         kernel, scheme, source = self.kernels[slot], self.scheme, call.source
-        prepared = source and kernel.prepare(Source(source.name, scheme.source_for(slot, source)))
+        prepared = source and kernel.prepare(
+            RightHandSide(source.name, scheme.source_for(slot, source))
+        )
         x = None if call.x is None else scheme.x_for(slot, call.x, 1)
         values = kernel.run(call.operation, x, prepared)
         assert values.shape == (call.reply_rows(scheme, slot), call.operation.columns)

@@ -14,7 +14,7 @@ from benchmarks.processes import ONE_THREAD, first_line, python
 from polylin_common import machine
 
 RAW = "raw gRPC"
-_METHOD = "/Relay/Pass"
+_METHOD = "/Relay/Admission"
 _OPTIONS = [("grpc.enable_http_proxy", 0), ("grpc.max_receive_message_length", 64 << 20)]
 
 
@@ -52,7 +52,7 @@ async def _serve(echoes: list[str]) -> None:
         half = len(message) // 2
         return b"".join(await asyncio.gather(calls[0](message[:half]), calls[1](message[half:])))
 
-    methods = {"Pass": grpc.unary_unary_rpc_method_handler(answer)}
+    methods = {"Admission": grpc.unary_unary_rpc_method_handler(answer)}
     handlers = [grpc.method_handlers_generic_handler("Relay", methods)]
     server = grpc.aio.server(handlers=handlers, options=_OPTIONS)
     port = server.add_insecure_port("127.0.0.1:0")

@@ -18,15 +18,19 @@ SMALL_SHARE = 1 / 32
 
 
 @dataclass(eq=False)
-class Wish:
-    hold: "Hold"
+class MemoryRequest:
+    """A reservation that is waiting to grow to `nbytes`."""
+
+    reservation: "Reservation"
     nbytes: int
     what: str
-    # Given None once the hold has grown, or else the reason why it cannot.
+    # Given None once the reservation has grown, or else the reason why it cannot.
     answer: "Future[PolyLinError | None]" = field(default_factory=Future)
 
 
 class Account:
+    """The memory that one service may use, and the queue of those who wait for some."""
+
     def __init__(
         self, limit: int, owner: str, flag: str, crowded: Callable[[], object] = lambda: None
     ) -> None:
@@ -34,8 +38,8 @@ class Account:
         self.limit, self._owner, self._flag, self._crowded = limit, owner, flag, crowded
         # All that is held, and the part that no call will give back by ending.
         self.used = self.kept = 0
-        self.queue: list[Wish] = []
-        self._overdrawn: Hold | None = None
+        self.queue: list[MemoryRequest] = []
+        self._overdrawn: Reservation | None = None
         self._lock = threading.RLock()
 
     def require(self, nbytes: int, what: str) -> None:
@@ -52,43 +56,48 @@ class Account:
             f"{format_bytes(self.limit)}{kept} ({self._flag})"
         )
 
-    def _shortage(self, wish: Wish, cause: str) -> Overloaded:
+    def _shortage(self, request: MemoryRequest, cause: str) -> Overloaded:
         return Overloaded(
-            f"{cause}: {wish.what} needs {format_bytes(wish.nbytes)} at {self._owner}, which has "
-            f"{format_bytes(max(0, self.limit - self.used))} free of {format_bytes(self.limit)} "
-            f"({self._flag})"
+            f"{cause}: {request.what} needs {format_bytes(request.nbytes)} at {self._owner}, "
+            f"which has {format_bytes(max(0, self.limit - self.used))} free of "
+            f"{format_bytes(self.limit)} ({self._flag})"
         )
 
-    def _grant(self, hold: "Hold", nbytes: int, first: bool) -> bool:
-        more = nbytes - hold.nbytes
+    def _grant(self, reservation: "Reservation", nbytes: int, first: bool) -> bool:
+        more = nbytes - reservation.nbytes
         if more <= 0:
             return True
         if self.used + more > self.limit or not (first or more <= SMALL_SHARE * self.limit):
-            if not hold.urgent or self._overdrawn not in (None, hold):
+            if not reservation.urgent or self._overdrawn not in (None, reservation):
                 return False
-            self._overdrawn = hold
-        self.used, hold.nbytes = self.used + more, nbytes
+            self._overdrawn = reservation
+        self.used, reservation.nbytes = self.used + more, nbytes
         return True
 
     def _serve(self) -> None:
         """Answer those who can be answered."""
-        for wish in list(self.queue):
-            refusal = self._refusal(wish.nbytes, wish.what, wish.hold.urgent)
-            if refusal or self._grant(wish.hold, wish.nbytes, wish is self.queue[0]):
-                self._answer(wish, refusal)
-        holders = [wish for wish in self.queue if wish.hold.nbytes]
-        if holders and self.kept + sum(wish.hold.nbytes for wish in holders) >= self.used:
+        for request in list(self.queue):
+            refusal = self._refusal(request.nbytes, request.what, request.reservation.urgent)
+            if refusal or self._grant(
+                request.reservation, request.nbytes, request is self.queue[0]
+            ):
+                self._answer(request, refusal)
+        holders = [request for request in self.queue if request.reservation.nbytes]
+        if (
+            holders
+            and self.kept + sum(request.reservation.nbytes for request in holders) >= self.used
+        ):
             # All who could give memory back are waiting for more, so one must go first or give up.
-            able = next((w for w in holders if self._grant(w.hold, w.nbytes, True)), None)
+            able = next((w for w in holders if self._grant(w.reservation, w.nbytes, True)), None)
             last = holders[-1]
             self._answer(able or last, None if able else self._shortage(last, "calls collided"))
 
-    def _answer(self, wish: Wish, refusal: PolyLinError | None) -> None:
-        self.queue.remove(wish)
-        wish.answer.set_result(refusal)
+    def _answer(self, request: MemoryRequest, refusal: PolyLinError | None) -> None:
+        self.queue.remove(request)
+        request.answer.set_result(refusal)
 
 
-class Hold:
+class Reservation:
     """One call's share of an account, or with `lasting` that of something which outlives calls."""
 
     def __init__(self, account: Account, lasting: bool = False, urgent: bool = False) -> None:
@@ -98,7 +107,7 @@ class Hold:
 
     @property
     def asking(self) -> bool:
-        return any(wish.hold is self for wish in list(self.account.queue))
+        return any(request.reservation is self for request in list(self.account.queue))
 
     def __enter__(self) -> Self:
         return self
@@ -127,13 +136,13 @@ class Hold:
         """Hold at least so much. The errors say that it is needed for `what`."""
         if self.try_grow(nbytes):
             return
-        wish = self._ask(nbytes, what)
+        request = self._ask(nbytes, what)
         try:
             left = deadline and deadline - asyncio.get_running_loop().time()
-            await asyncio.wait([asyncio.wrap_future(wish.answer)], timeout=left)
+            await asyncio.wait([asyncio.wrap_future(request.answer)], timeout=left)
         finally:
-            self._withdraw(wish)
-        if refusal := wish.answer.result():
+            self._withdraw(request)
+        if refusal := request.answer.result():
             raise refusal
 
     def grow_blocking(
@@ -142,25 +151,25 @@ class Hold:
         """The same for a thread, in which `wait` decides how long to wait for the answer."""
         if self.try_grow(nbytes):
             return
-        wish = self._ask(nbytes, what)
+        request = self._ask(nbytes, what)
         try:
-            wait(wish.answer)
+            wait(request.answer)
         finally:
-            self._withdraw(wish)
-        if refusal := wish.answer.result():
+            self._withdraw(request)
+        if refusal := request.answer.result():
             raise refusal
 
-    def _ask(self, nbytes: int, what: str) -> Wish:
-        account, wish = self.account, Wish(self, nbytes, what)
+    def _ask(self, nbytes: int, what: str) -> MemoryRequest:
+        account, request = self.account, MemoryRequest(self, nbytes, what)
         with account._lock:
-            account.queue.append(wish)
+            account.queue.append(request)
             account._serve()
         account._crowded()
-        return wish
+        return request
 
-    def _withdraw(self, wish: Wish) -> None:
+    def _withdraw(self, request: MemoryRequest) -> None:
         account = self.account
         with account._lock:
-            if wish in account.queue:
-                account._answer(wish, account._shortage(wish, "the timeout passed"))
+            if request in account.queue:
+                account._answer(request, account._shortage(request, "the timeout passed"))
                 account._serve()

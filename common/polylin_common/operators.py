@@ -62,6 +62,22 @@ def adjoint_product(matrix: Any, x: Array) -> Array:
     return product(matrix.T, x)
 
 
+def accumulate(
+    form: str, width: int, indptr: Array, indices: Array, data: Array, x: Array, out: Array
+) -> None:
+    """out += A x, for a matrix in "csr" or "csc" form. The two may share memory."""
+    from scipy.sparse import _sparsetools
+
+    checkpoint()
+    # SciPy would silently work on a copy of anything else.
+    assert x.dtype == out.dtype == data.dtype and x.flags.c_contiguous and out.flags.c_contiguous
+    arrays = (indptr, indices, data, x.reshape(-1), out.reshape(-1))
+    if x.shape[1] == 1:
+        getattr(_sparsetools, f"{form}_matvec")(len(out), width, *arrays)
+    else:
+        getattr(_sparsetools, f"{form}_matvecs")(len(out), width, x.shape[1], *arrays)
+
+
 def checked_csr(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> csr_array:
     """Build a CSR matrix from untrusted arrays. SciPy's kernels would follow any index."""
     from scipy.sparse import csr_array

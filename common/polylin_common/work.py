@@ -13,7 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from polylin_common.account import Hold
+from polylin_common.account import Reservation
 
 T = TypeVar("T")
 
@@ -26,9 +26,9 @@ class Interrupted(Exception):
 
 @dataclass
 class _Caller:
-    memory: Hold | None = None
+    memory: Reservation | None = None
     # Seconds to wait for memory, each time.
-    patience: float = math.inf
+    timeout: float = math.inf
     # Called at each checkpoint. It may wait there, or raise `Interrupted`.
     pause: Callable[[], object] = bool
     # What it held before this work began.
@@ -36,7 +36,7 @@ class _Caller:
     gone: bool = False
 
     def wait(self, answer: "concurrent.futures.Future[Any]") -> None:
-        deadline = time.monotonic() + self.patience
+        deadline = time.monotonic() + self.timeout
         while not answer.done() and time.monotonic() < deadline:
             checkpoint()
             concurrent.futures.wait([answer], POLL_SECONDS)
@@ -48,8 +48,8 @@ _caller = contextvars.ContextVar("caller", default=_NOBODY)
 
 async def interruptible(
     function: Callable[[], T],
-    memory: Hold | None = None,
-    patience: float = math.inf,
+    memory: Reservation | None = None,
+    timeout: float = math.inf,
     pause: Callable[[], object] = bool,
     base: int | None = None,
 ) -> T:
@@ -58,7 +58,7 @@ async def interruptible(
     What it draws comes on top of `base`, which by default is all that `memory` holds now.
     """
     held = memory.nbytes if memory else 0
-    caller = _Caller(memory, patience, pause, held if base is None else base)
+    caller = _Caller(memory, timeout, pause, held if base is None else base)
     context = contextvars.copy_context()
     context.run(_caller.set, caller)
     running = asyncio.get_running_loop().run_in_executor(None, context.run, function)

@@ -9,7 +9,7 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 
-from polylin_common.account import Account, Hold
+from polylin_common.account import Account, Reservation
 from polylin_common.errors import Overloaded
 
 # While others wait, a call gives up its place at the first chance after this long.
@@ -22,10 +22,10 @@ class Gate:
     def __init__(self, what: str, places: int, queue: int, account: Account) -> None:
         self.what, self._places, self._account = what, places, account
         self.capacity = places + queue
-        self.running: set[Pass] = set()
+        self.running: set[Admission] = set()
         # Those with a future are waiting for a place, and the others for memory or their input.
-        self.queued: dict[Pass, asyncio.Future[None] | None] = {}
-        self._admitted: list[Pass] = []
+        self.queued: dict[Admission, asyncio.Future[None] | None] = {}
+        self._admitted: list[Admission] = []
         self._timer: asyncio.TimerHandle | None = None
 
     @property
@@ -33,7 +33,7 @@ class Gate:
         return sum(not each.waiting for each in list(self.running))
 
     @contextlib.contextmanager
-    def admit(self, deadline: float, urgent: bool = False) -> Iterator["Pass"]:
+    def admit(self, deadline: float, urgent: bool = False) -> Iterator["Admission"]:
         if len(self.running) + len(self.queued) >= self.capacity:
             self._review()
         if len(self.running) + len(self.queued) >= self.capacity:
@@ -41,8 +41,8 @@ class Gate:
                 f"the master is running {len(self.running)} {self.what} with {len(self.queued)} "
                 "waiting, which fills its queue (--max-queue); try again later"
             )
-        with Hold(self._account, urgent=urgent) as memory:
-            admitted = Pass(self, memory, deadline)
+        with Reservation(self._account, urgent=urgent) as memory:
+            admitted = Admission(self, memory, deadline)
             self.queued[admitted] = None
             self._admitted.append(admitted)
             try:
@@ -55,8 +55,8 @@ class Gate:
     def shed(self) -> None:
         """End the newest of the calls that wait for workers, if others wait for their memory."""
         account = self._account
-        wishes = [wish.nbytes - wish.hold.nbytes for wish in list(account.queue)]
-        missing = account.used + wishes[0] - account.limit if wishes else 0
+        wanted = [request.nbytes - request.reservation.nbytes for request in list(account.queue)]
+        missing = account.used + wanted[0] - account.limit if wanted else 0
         for each in reversed(self._admitted):
             if missing > 0 and each.dismiss and each.idle():
                 missing -= each.memory.nbytes
@@ -82,10 +82,10 @@ class Gate:
         self._review()
 
 
-class Pass:
+class Admission:
     """One admitted call: its place, when it has one, and its memory."""
 
-    def __init__(self, gate: Gate, memory: Hold, deadline: float) -> None:
+    def __init__(self, gate: Gate, memory: Reservation, deadline: float) -> None:
         self._gate, self.memory, self.deadline = gate, memory, deadline
         # Whether the call can do nothing but wait, so that its place may be taken back.
         self.idle: Callable[[], bool] = bool
@@ -102,7 +102,7 @@ class Pass:
         return len(self._gate.running) == 1
 
     @property
-    def patience(self) -> float:
+    def seconds_left(self) -> float:
         return self.deadline - asyncio.get_running_loop().time()
 
     async def reserve(self, nbytes: int, what: str) -> None:
@@ -123,7 +123,7 @@ class Pass:
         turn = gate.queued[self] = asyncio.get_running_loop().create_future()
         gate._hand_out()
         if not turn.done():
-            await asyncio.wait([turn], timeout=self.patience)
+            await asyncio.wait([turn], timeout=self.seconds_left)
         if not turn.done():
             del gate.queued[self]
             # One that has begun goes on without a place, to hand back what it has.

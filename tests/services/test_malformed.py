@@ -17,7 +17,7 @@ from polylin_common.matrices import to_arrays
 from polylin_common.operators import Operator
 from polylin_common.records import Plan
 from polylin_common.schemes import SCHEMES
-from polylin_common.schemes.base import Matrices, Source
+from polylin_common.schemes.base import Matrices, RightHandSide
 from polylin_proto.v1 import solver_pb2, worker_pb2
 from polylin_proto.v1.solver_pb2_grpc import SolverStub
 from polylin_proto.v1.worker_pb2_grpc import WorkerStub
@@ -199,7 +199,7 @@ def test_shards_that_workers_solve_with_and_their_rounds(services, data):
     shard = worker_pb2.LoadShardRequest(shard="s", kernel=kernel, checksum=checksum, **fields)
     with a_proper_answer():
         stub.LoadShard(iter([shard]), timeout=60)
-    b = scheme.source_for(0, Source("b", y))
+    b = scheme.source_for(0, RightHandSide("b", y))
     task = {"shard": "s", "operation": operation, "arrays": announce({"b": b}), "use_source": True}
     task["weights"] = [5, 0.1] if operation == "cycles" else []
     request = spoiled(data, worker_pb2.RoundsRequest(round=1, task=task, data=b.tobytes()))

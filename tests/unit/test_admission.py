@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 from polylin_common import work
-from polylin_common.account import Account, Hold
+from polylin_common.account import Account, Reservation
 from polylin_common.errors import LimitExceeded, Overloaded, ShardRefused
 from polylin_common.helpers import in_helper
 from polylin_master import gate
@@ -19,7 +19,7 @@ from tests.unit.test_batching import scenario, settled
 
 
 def holding(account, *sizes, lasting=False):
-    holds = [Hold(account, lasting) for _ in sizes]
+    holds = [Reservation(account, lasting) for _ in sizes]
     for hold, size in zip(holds, sizes, strict=True):
         hold.resize(size)
     return holds
@@ -92,7 +92,7 @@ async def test_a_thread_waits_for_memory_and_stops_when_its_caller_leaves():
 
 @scenario
 async def test_a_helper_process_draws_what_it_uses():
-    with Hold(Account(400 << 20, "here", "--flag")) as hold:
+    with Reservation(Account(400 << 20, "here", "--flag")) as hold:
         await work.interruptible(lambda: in_helper(np.ones, 4 << 20), hold)
         assert 32 << 20 < hold.nbytes < 33 << 20
         with pytest.raises(ShardRefused, match=r"memory ran out.*--flag"):

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from polylin_common.operators import Operator
 from polylin_common.records import Plan, PlanOptions
-from polylin_common.schemes import basis, coded
-from polylin_common.schemes.base import Matrices, Shape, Source
+from polylin_common.schemes import basis
+from polylin_common.schemes.base import Matrices, RightHandSide, Shape
 from polylin_common.schemes.coded import CodedScheme
 from polylin_master.rounds.quorum import GOOD_AMPLIFICATION, Quorum
 from tests.reference import load_kernel, plain_steps, relative_error, reply, shard_arrays
@@ -53,7 +53,7 @@ def test_every_k_subset_decodes_to_the_plain_loop(depth, splits, dense_q):
     scheme, kernels = build(
         Matrices(Operator(a), Operator(q) if dense_q else None), splits, depth, 2
     )
-    source = Source("y", y) if dense_q else Source("b", q @ y)
+    source = RightHandSide("y", y) if dense_q else RightHandSide("b", q @ y)
     answers = replies(scheme, kernels, x, source, (1.0,) * depth)
     expected = plain_steps(a, x, q @ y, (1.0,) * depth)
     for subset in combinations(answers, scheme.plan.threshold):
@@ -88,7 +88,7 @@ def test_any_prefix_of_weighted_steps_decodes(size, splits, odd, form, source_na
         a = 0.5 * np.eye(size) + operator.left[:, None] * a * operator.right
     scheme, kernels = build(Matrices(operator, Operator(q), hermitian), splits, depth, 1)
     b = q @ y if source_name else np.zeros_like(x)
-    source = source_name and Source(source_name, y if source_name == "y" else b)
+    source = source_name and RightHandSide(source_name, y if source_name == "y" else b)
     for steps in range(1, depth + 1):
         weights = tuple(random.uniform(0.3, 1.7, steps))
         answers = replies(scheme, kernels, x, source, weights)
@@ -100,11 +100,11 @@ def test_any_prefix_of_weighted_steps_decodes(size, splits, odd, form, source_na
 
 
 def test_the_fused_pass_crosses_panels(monkeypatch):
-    monkeypatch.setattr(coded, "FUSED_PANEL_BYTES", 1000)
+    monkeypatch.setattr("polylin_worker.kernels.coded.FUSED_PANEL_BYTES", 1000)
     random = np.random.default_rng(0)
     a, x, b = random.standard_normal((41, 41)) / 12, *random.standard_normal((2, 41, 1))
     scheme, kernels = build(Matrices(Operator(a + a.T), hermitian=True), (3,), 2, 0)
-    answers = replies(scheme, kernels, x, Source("b", b), (0.7, 1.2))
+    answers = replies(scheme, kernels, x, RightHandSide("b", b), (0.7, 1.2))
     decoded = scheme.decoder(frozenset(answers), 2).decode(answers)
     assert relative_error(decoded, plain_steps(a + a.T, x, b, (0.7, 1.2))) < 1e-13
 
@@ -115,7 +115,7 @@ def test_the_papers_160_workers_decode_in_any_order(splits, needed):
     a, x, b = random.standard_normal((170, 170)) / 15, *random.standard_normal((2, 170, 1))
     scheme, kernels = build(Matrices(Operator(a)), splits, depth, 160 - needed)
     assert (scheme.plan.workers, scheme.plan.threshold) == (160, needed)
-    answers = replies(scheme, kernels, x, Source("b", b), (1.0,) * depth)
+    answers = replies(scheme, kernels, x, RightHandSide("b", b), (1.0,) * depth)
     extra = []
     for _ in range(20):
         quorum = Quorum(scheme, depth)

@@ -6,8 +6,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from polylin import gallery
 from polylin_common.errors import InvalidInput
-from polylin_master import cores
-from polylin_master.inversion import scaled_inverse
+from polylin_master.numerics import cores
+from polylin_master.numerics.inversion import scaled_inverse
 from tests.reference import build_method, run_driver, true_residual
 
 

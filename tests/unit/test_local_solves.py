@@ -9,10 +9,10 @@ from scipy.sparse.linalg import splu
 
 from polylin import gallery
 from polylin_common.errors import InvalidInput, ShardRefused
-from polylin_common.kernels.triangle import Triangle
-from polylin_master import dissection
 from polylin_master.methods.base import Unsuitable
 from polylin_master.methods.direct.graph import INTERFACE, graph_of, partition
+from polylin_master.numerics import dissection
+from polylin_worker.kernels.triangle import Triangle
 from tests.reference import relative_error, true_residual
 from tests.workers import Workers
 
@@ -42,7 +42,7 @@ def awkward(seed):
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("columns", [1, 3])
 def test_triangular_solves_match_lapack(dtype, columns, monkeypatch):
-    monkeypatch.setattr("polylin_common.kernels.triangle.REVERSED_ENTRIES", 16)
+    monkeypatch.setattr("polylin_worker.kernels.triangle.REVERSED_ENTRIES", 16)
     random = np.random.default_rng(0)
     t = np.tril(gaussian(random, (40, 40), dtype) * (random.random((40, 40)) < 0.2), -1)
     b = gaussian(random, (40, columns), dtype)

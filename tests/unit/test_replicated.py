@@ -7,7 +7,7 @@ from scipy import sparse
 from polylin import gallery
 from polylin_common.operators import Operator
 from polylin_common.records import PlanOptions
-from polylin_common.schemes.base import Matrices, Shape, Source
+from polylin_common.schemes.base import Matrices, RightHandSide, Shape
 from polylin_common.schemes.partition import local_order
 from polylin_common.schemes.replicated import ReplicatedScheme
 from tests.reference import load_kernel, plain_steps, reply, shard_arrays
@@ -40,7 +40,7 @@ def test_one_copy_of_each_part_gives_the_plain_loop(size, density, parts, depth,
     for steps in range(1, depth + 1):
         weights = tuple(random.uniform(0.5, 1.5, steps))
         answers = {
-            slot: reply(scheme, load_kernel(scheme, slot), slot, x, Source("b", b), weights)
+            slot: reply(scheme, load_kernel(scheme, slot), slot, x, RightHandSide("b", b), weights)
             for slot in slots
         }
         decoded = scheme.decoder(frozenset(slots), steps).decode(answers)
@@ -58,7 +58,7 @@ def test_a_whole_hermitian_matrix_gives_the_plain_loop(imaginary, columns):
     a, x, b = random.random((3, 9, 9)) + imaginary * random.random((3, 9, 9))
     a, x, b = a + a.conj().T, x[:, :columns], b[:, :columns]
     scheme, weights = build(Matrices(Operator(a), hermitian=True), 1, 3), (0.5, 1.0, 1.2)
-    answer = reply(scheme, load_kernel(scheme, 0), 0, x, Source("b", b), weights)
+    answer = reply(scheme, load_kernel(scheme, 0), 0, x, RightHandSide("b", b), weights)
     np.testing.assert_allclose(answer, plain_steps(a, x, b, weights), rtol=1e-12)
 
 

@@ -8,7 +8,7 @@ import pytest
 from polylin import gallery
 from polylin_common.operators import Operator
 from polylin_common.records import Plan
-from polylin_common.schemes.base import Matrices, Source
+from polylin_common.schemes.base import Matrices, RightHandSide
 from polylin_common.schemes.coded import CodedScheme
 from polylin_master.cluster.outbox import MAX_ABANDONED, Outbox, Request, Task
 from polylin_master.cluster.pace import Pace
@@ -55,8 +55,8 @@ def test_a_repeated_or_unasked_reply_is_ignored():
 
 
 def test_a_source_is_sent_once_and_then_released():
-    outbox, source, needed = Outbox(), Source("b", np.ones(1)), []
-    for n, each in enumerate([source, source, None, source, Source("b", np.ones(1))]):
+    outbox, source, needed = Outbox(), RightHandSide("b", np.ones(1)), []
+    for n, each in enumerate([source, source, None, source, RightHandSide("b", np.ones(1))]):
         outbox.submit(request(1, n, each))
         needed.append(outbox.take()[2])
         outbox.answered(n)
@@ -66,7 +66,7 @@ def test_a_source_is_sent_once_and_then_released():
 
 
 def test_a_task_is_told_again_only_when_the_worker_cannot_repeat_it():
-    outbox, task, told = Outbox(), request(1, 0, Source("b", np.ones(1))).task, []
+    outbox, task, told = Outbox(), request(1, 0, RightHandSide("b", np.ones(1))).task, []
     for n in range(5):
         outbox.submit(Request(task, n, None, None))
         told.append(outbox.take()[1:])
@@ -118,7 +118,7 @@ def test_a_small_lie_fails_the_check_and_the_audit_names_the_liar(source_name, e
     matrices = Matrices(Operator(gallery.contraction(40)), Operator(gallery.dense(40)))
     scheme, check = CodedScheme(Plan("polylin", 3, 6, 5, (2, 2)), matrices), RoundCheck(matrices)
     x, values = scale * random.standard_normal((2, 40, 2))
-    steps = Steps(x, source_name and Source(source_name, values), (0.9, 1.0, 1.2))
+    steps = Steps(x, source_name and RightHandSide(source_name, values), (0.9, 1.0, 1.2))
     answers = {
         slot: reply(scheme, load_kernel(scheme, slot), slot, x, steps.source, steps.weights)
         for slot in range(5)
@@ -137,7 +137,7 @@ def test_every_shorter_round_is_checked_without_reading_the_matrix():
     check = RoundCheck(Matrices(Operator(a)))
     check.keep((1.0,) * 12, prefixes=True)
     for count in range(1, 13):
-        steps = Steps(x, Source("b", b), (1.0,) * count)
+        steps = Steps(x, RightHandSide("b", b), (1.0,) * count)
         result = plain_steps(a, x, b, steps.weights)
         result[3, 1] += 1e-6
         assert check.passing(check.known(steps.weights), steps, result, 1).tolist() == [True, False]
@@ -158,6 +158,6 @@ def test_deep_chebyshev_rounds_raise_no_false_alarm(depth):
     a = build_method(gallery.poisson(40)).a
     check, weights = RoundCheck(Matrices(a)), Spectrum.of(a).weights(depth)
     x, b = np.random.default_rng(0).standard_normal((2, 1600, 1))
-    for steps in (Steps(x, None, weights), Steps(0 * x, Source("b", b), weights)):
+    for steps in (Steps(x, None, weights), Steps(0 * x, RightHandSide("b", b), weights)):
         result = plain_steps(a.matrix, steps.x, b if steps.source else 0, weights)
         assert check.passing(check.project(weights), steps, result, 1.0).all()

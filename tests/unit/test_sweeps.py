@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from polylin import gallery
-from polylin_common.kernels import sweeps
+from polylin_worker.kernels import sweeps
 from tests.workers import Workers
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from polylin import gallery
 from polylin_common.errors import InvalidInput, ShardRefused
-from polylin_master.doubled import doubled_residual
+from polylin_master.numerics.doubled import doubled_residual
 from tests.reference import build_method, exact_solution, relative_error, run_driver
 from tests.workers import Workers
 

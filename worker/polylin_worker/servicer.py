@@ -12,18 +12,18 @@ import xxhash
 from prometheus_client import CollectorRegistry, Gauge
 
 from polylin_common import machine
-from polylin_common.account import Account, Hold
+from polylin_common.account import Account, Reservation
 from polylin_common.arrays import Array, Assembler, read_specs
 from polylin_common.errors import DamagedSystem, InvalidInput, PolyLinError, ShardRefused
 from polylin_common.frames import Frame, frames
-from polylin_common.kernels import KERNELS, installed
+from polylin_common.kernels import Operation
 from polylin_common.metrics import tally
 from polylin_common.rpc import reports_errors
-from polylin_common.schemes.kernel import Operation
 from polylin_common.units import format_bytes
 from polylin_common.work import Interrupted, interruptible
 from polylin_proto.v1 import worker_pb2 as pb
 from polylin_worker import probes
+from polylin_worker.kernels import KERNELS, installed
 from polylin_worker.owner import Owner
 from polylin_worker.session import Again, Session, Solve, Task
 from polylin_worker.shards import HeldShard, ShardMemory
@@ -107,7 +107,7 @@ class WorkerServicer:
         sent = sum(spec.nbytes for spec in specs)
         self.memory.drop(first.shard)
         try:
-            with self.memory.reserve(sent), Hold(self.account) as hold:
+            with self.memory.reserve(sent), Reservation(self.account) as hold:
                 await hold.grow(sent, "the shard")
                 arrays = await _receive_shard(Assembler(specs), frame, context)
                 kernel = await interruptible(partial(KERNELS[first.kernel], arrays), hold)
@@ -187,7 +187,7 @@ class WorkerServicer:
 
     async def _park(self, session: Session, message: Any, solve: Solve, stream: Stream) -> None:
         """Wait for a task's memory without its data, and then ask for the task again."""
-        round_id, solve_id, hold = message.round, message.solve, Hold(self.account)
+        round_id, solve_id, hold = message.round, message.solve, Reservation(self.account)
         solve.parked = waiting = asyncio.create_task(hold.grow(solve.working_bytes, "a round"))
         if not solve.wanted:
             waiting.cancel()

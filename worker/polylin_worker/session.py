@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from polylin_common.account import Hold
+from polylin_common.account import Reservation
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput, LimitExceeded
-from polylin_common.schemes.base import Source
-from polylin_common.schemes.kernel import Operation
+from polylin_common.kernels import Operation
+from polylin_common.schemes.base import RightHandSide
 from polylin_common.units import format_bytes
 from polylin_common.work import checkpoint
 from polylin_worker.shards import HeldShard, ShardMemory
@@ -42,7 +42,7 @@ class Task:
 class Solve:
     task: Task
     # For what is kept between its rounds.
-    kept: Hold
+    kept: Reservation
     # What the task needs besides, while it runs.
     working_bytes: int = 0
     kept_bytes: int = 0
@@ -63,7 +63,7 @@ class Session:
         self._max_vector_bytes = max_vector_bytes
         self._solves: dict[int, Solve] = {}
         # Memory that is set aside for tasks which the master has been asked to send again.
-        self._promised: dict[int, Hold] = {}
+        self._promised: dict[int, Reservation] = {}
 
     def forget(self, solves: Iterable[int]) -> None:
         for solve_id in solves:
@@ -80,7 +80,7 @@ class Session:
                 solve.prepared, solve.evicted = None, True
                 solve.kept.resize(0)
 
-    def promise(self, solve_id: int, hold: Hold) -> None:
+    def promise(self, solve_id: int, hold: Reservation) -> None:
         def lapse() -> None:
             if self._promised.get(solve_id) is hold:
                 self._promised.pop(solve_id).resize(0)
@@ -89,9 +89,9 @@ class Session:
         self._promised[solve_id] = hold
         asyncio.get_running_loop().call_later(PROMISE_SECONDS, lapse)
 
-    def redeem(self, solve_id: int) -> Hold:
+    def redeem(self, solve_id: int) -> Reservation:
         """The memory that was promised to the solve's task, which is mostly none."""
-        return self._promised.pop(solve_id, None) or Hold(self._memory.account)
+        return self._promised.pop(solve_id, None) or Reservation(self._memory.account)
 
     def close(self) -> None:
         self.forget(list(self._solves))
@@ -107,7 +107,7 @@ class Session:
             return solve, self._shard(solve.task)
         shard = self._shard(task)
         x_bytes = _check(task, shard)
-        solve = solve or Solve(task, Hold(self._memory.account))
+        solve = solve or Solve(task, Reservation(self._memory.account))
         columns = task.operation.columns
         for spec in task.specs:
             if spec.name != "x":
@@ -136,7 +136,7 @@ class Session:
         start, operation = time.thread_time(), solve.task.operation
         checkpoint()
         for name in arrays.keys() - {"x"}:
-            solve.prepared = shard.kernel.prepare(Source(name, arrays[name]))
+            solve.prepared = shard.kernel.prepare(RightHandSide(name, arrays[name]))
         prepared = solve.prepared if operation.uses_source else None
         reply = shard.kernel.run(operation, arrays.get("x"), prepared)
         return reply, time.thread_time() - start

@@ -4,10 +4,10 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from polylin_common.account import Account, Hold
+from polylin_common.account import Account, Reservation
 from polylin_common.errors import LimitExceeded
-from polylin_common.schemes.kernel import Kernel
 from polylin_common.units import format_bytes
+from polylin_worker.kernels.base import Kernel
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class HeldShard:
 class ShardMemory:
     def __init__(self, limit: int, account: Account) -> None:
         self.limit, self.account = limit, account
-        self._kept = Hold(account, lasting=True)
+        self._kept = Reservation(account, lasting=True)
         self.held: dict[str, HeldShard] = {}
         self._arriving = 0
 

@@ -1,4 +1,4 @@
-"""What a scheme must decide at the master. `kernel.py` has the worker's half.
+"""What a scheme must decide at the master. The worker's half is its kernel.
 
 A round of steps advances x, an N x k array, by one step per weight:
 
@@ -70,7 +70,7 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class RightHandSide:
     """The constant term of the steps: b itself, or a y that workers multiply by their Q."""
 
     name: str
@@ -117,7 +117,7 @@ class Scheme(ABC):
         """The entries of x that the slot needs."""
         return x
 
-    def source_for(self, slot: int, source: Source) -> Array:
+    def source_for(self, slot: int, source: RightHandSide) -> Array:
         """The entries of the source that the slot needs."""
         return source.values
 

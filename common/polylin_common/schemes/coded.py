@@ -17,8 +17,7 @@ from typing import Any
 import numpy as np
 
 from polylin_common.arrays import Array, ArraySpec
-from polylin_common.errors import InvalidInput
-from polylin_common.operators import Operator, adjoint_product, panels, product
+from polylin_common.operators import Operator, panels
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes import basis
 from polylin_common.schemes.base import (
@@ -27,19 +26,13 @@ from polylin_common.schemes.base import (
     Matrices,
     Shape,
     Shard,
-    Source,
     StepScheme,
     Weights,
     blend,
 )
 from polylin_common.schemes.basis import block_rows, mix, spread
-from polylin_common.schemes.kernel import StepKernel, block, integers
 
-# The fused pass reads each panel twice, so a panel must stay in a core's own cache.
-FUSED_PANEL_BYTES = 512 << 10
-# With more right-hand sides, arithmetic bounds the products and fusing them gains nothing.
-FUSED_COLUMNS = 2
-# The time of the second reading, from the cache, as a share of the first.
+# A worker's fused pass reads a panel twice. The second time takes this share of the first.
 FUSED_SECOND_PASS = 0.7
 # What mixing and spreading add to a step, as bytes of matrix that take as long.
 MIXING_WORK = 300_000
@@ -111,7 +104,7 @@ class CodedScheme(StepScheme):
             rows = block_rows(self.size, plan.splits[0])
             specs.append(ArraySpec("q", q.dtype.name, (rows, q.shape[1])))
             entries.append(_mixed_rows(q, coefficients[0]))
-        return Shard(CodedKernel.name, specs, chain.from_iterable(entries))
+        return Shard("coded", specs, chain.from_iterable(entries))
 
     def reply_rows(self, slot: int, steps: int) -> int:
         return block_rows(self.size, self.plan.splits[steps // 2]) if steps % 2 else self.size
@@ -127,7 +120,7 @@ class CodedScheme(StepScheme):
 
     def expected(self, slot: int, x: Array, b: Array, weights: Weights, from_y: bool) -> Array:
         coefficients = basis.level_coefficients(self.plan.splits, slot, self.plan.workers)
-        prepared = _prepare(
+        prepared = mix_term(
             coefficients, self.size, mix(coefficients[0], b) if from_y else b, from_y
         )
         a = self.matrices.a
@@ -205,75 +198,15 @@ def _decoder(plan: Plan, size: int, slots: frozenset[int], steps: int) -> Decode
 
 
 @dataclass(frozen=True)
-class _Prepared:
+class MixedTerm:
+    """The constant term b of the steps, and its mix for each level."""
+
     b: Array | None
     mixed: Sequence[Array | None]
 
 
-def _prepare(coefficients: list[Array], size: int, values: Array, encoded: bool) -> _Prepared:
+def mix_term(coefficients: list[Array], size: int, values: Array, encoded: bool) -> MixedTerm:
     """`values` is b, or if `encoded` only mix(b) for level 1, whose spread then stands for b."""
     b = spread(coefficients[0], values, size) if encoded else values
     mixed = [b if len(c) == 1 else mix(c, b) for c in coefficients]
-    return _Prepared(b, [values, *mixed[1:]] if encoded else mixed)
-
-
-class CodedKernel(StepKernel):
-    name = "coded"
-
-    def __init__(self, arrays: Mapping[str, Array]) -> None:
-        self._size, self.depth, slot, slots, hermitian = integers(arrays, "layout", 5)
-        splits = integers(arrays, "splits", (self.depth + 1) // 2)
-        if not slot < slots or min(splits) < 1 or basis.threshold(splits, self.depth) > slots:
-            raise InvalidInput("the shard's slot and splits do not fit its number of slots")
-        if slots > 1 << 16:
-            raise InvalidInput(f"a code cannot have {slots} slots")
-        self._hermitian = bool(hermitian)
-        shapes = stored_blocks(self._size, splits, self.depth, self._hermitian)
-        blocks = {name: block(arrays, name, *shape) for name, shape in shapes.items()}
-        self._q = block(arrays, "q", block_rows(self._size, splits[0])) if "q" in arrays else None
-        self.dtype = np.result_type(*(arrays[name] for name in arrays if name in {*blocks, "q"}))
-        self._coefficients = basis.level_coefficients(splits, slot, slots)
-        self.source_copies = 1 + sum(1 / split for split in splits if split > 1)
-        self.vector_copies += self.source_copies
-        self._r = [blocks["a" if m == 1 else f"r{i}"] for i, m in enumerate(splits)]
-        self._c = [blocks.get("a" if m == 1 else f"c{i}") for i, m in enumerate(splits)]
-
-    def rows(self, name: str, steps: int) -> int | None:
-        if name == "y":
-            return None if self._q is None else self._q.shape[1]
-        return self._size
-
-    def prepare(self, source: Source) -> _Prepared:
-        if source.name == "y":
-            return _prepare(self._coefficients, self._size, self._q @ source.values, True)
-        return _prepare(self._coefficients, self._size, source.values, False)
-
-    def advance(self, x: Array, prepared: _Prepared | None, weights: Sequence[float]) -> Array:
-        source = prepared or _Prepared(None, [None] * len(self._r))
-        for level in range((len(weights) + 1) // 2):
-            c, r, mixed_b = self._coefficients[level], self._r[level], source.mixed[level]
-            first, *second = weights[2 * level : 2 * level + 2]
-            if second and self._hermitian and x.shape[1] <= FUSED_COLUMNS:
-                u, back = _fused(r, x, first, mix(c, x), mixed_b)
-            else:
-                # A plain step has no use for the old iterate.
-                u = blend(first, x if first == 1 else mix(c, x), product(r, x), mixed_b)
-                if not second:
-                    return u
-                back = adjoint_product(r, u) if self._hermitian else product(self._c[level], u)
-            x = blend(second[0], u if second[0] == 1 else spread(c, u, self._size), back, source.b)
-        return x
-
-
-def _fused(
-    r: Array, x: Array, weight: float, mixed_x: Array, mixed_b: Array | None
-) -> tuple[Array, Array]:
-    """u and R^H u, reading R from memory once."""
-    u = blend(weight, mixed_x, np.zeros_like(mixed_x), mixed_b)
-    x = weight * x
-    back = np.zeros_like(x)
-    for rows in panels(len(r), r[0].nbytes, FUSED_PANEL_BYTES):
-        panel, part = r[rows], u[rows]
-        part += panel @ x
-        back += adjoint_product(panel, part)
-    return u, back
+    return MixedTerm(b, [values, *mixed[1:]] if encoded else mixed)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from polylin_common.account import Hold
+from polylin_common.account import Reservation
 from polylin_common.arrays import (
     CHUNK_BYTES,
     Array,
@@ -37,7 +37,7 @@ from polylin_common.wire import from_message, to_message
 from polylin_common.work import interruptible
 from polylin_master import drivers
 from polylin_master.api import inline, streams
-from polylin_master.gate import Gate, Pass
+from polylin_master.gate import Admission, Gate
 from polylin_master.metrics import Metrics
 from polylin_master.planning import planner
 from polylin_master.solves.error_bound import predict_iterations
@@ -131,7 +131,7 @@ class SolverServicer:
                 first, data = await caller.first()
                 options, deadline = _solve_options(first)
                 system = await self._catalog.open(first.system, deadline)
-                result = stack.enter_context(Hold(self._catalog.account))
+                result = stack.enter_context(Reservation(self._catalog.account))
                 with self._admit(system, deadline) as admitted:
                     solution = await self._solve(system, options, admitted, first, data, caller)
                     result.resize(solution.x.nbytes)
@@ -149,7 +149,7 @@ class SolverServicer:
         self,
         system: System,
         options: SolveOptions,
-        admitted: Pass,
+        admitted: Admission,
         first: pb.SolveStreamRequest,
         data: memoryview,
         caller: streams.Caller,
@@ -181,7 +181,7 @@ class SolverServicer:
             arrays = await caller.collect(specs, data, deadline)
             await admitted.turn()
             prediction = await interruptible(
-                partial(bound, arrays), admitted.memory, admitted.patience
+                partial(bound, arrays), admitted.memory, admitted.seconds_left
             )
         return to_message(pb.PredictIterationsResponse, prediction)
 
@@ -208,7 +208,7 @@ class SolverServicer:
                 resources = await catalog.resources(deadline, None, described)
                 compare = partial(resources.compare, workload, options, others=True)
             await admitted.turn()
-            comparison = await interruptible(compare, admitted.memory, admitted.patience)
+            comparison = await interruptible(compare, admitted.memory, admitted.seconds_left)
         return pb.ComparePlansResponse(comparison=to_message(pb.Comparison, comparison))
 
     @reports_errors
@@ -285,7 +285,7 @@ class SolverServicer:
                 await context.write(pb.JoinResponse(detail=told, master=cluster.pool.name))
 
     @contextlib.contextmanager
-    def _admit(self, system: System, deadline: float) -> Iterator[Pass]:
+    def _admit(self, system: System, deadline: float) -> Iterator[Admission]:
         # Calls that wait for workers are in no queue, and must not pile up without end.
         if system.calls >= self._solves.capacity:
             raise Overloaded(

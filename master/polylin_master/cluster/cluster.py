@@ -6,9 +6,9 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import AsyncIterator, Callable, Collection, Sequence
 
-from polylin_common.account import Account, Hold
+from polylin_common.account import Account, Reservation
 from polylin_common.errors import NotEnoughWorkers
-from polylin_common.kernels import KERNELS
+from polylin_common.kernels import KERNEL_PACKAGES
 from polylin_common.records import CostModel, WorkerInfo
 from polylin_common.security import Security
 from polylin_master.cluster.calibration import Calibration
@@ -112,7 +112,7 @@ class Cluster:
     @contextlib.asynccontextmanager
     async def encoding_room(self, nbytes: int) -> AsyncIterator[None]:
         """Calls that hold memory wait for shards. So when it is short, these go one by one."""
-        with Hold(self.account) as hold:
+        with Reservation(self.account) as hold:
             async with contextlib.nullcontext() if hold.try_grow(nbytes) else self._overdrawing:
                 hold.resize(nbytes)
                 yield
@@ -225,6 +225,6 @@ def _shortcoming(link: Link) -> str:
     missing = [kernel for kernel in OPTIONAL if not link.runs(kernel)]
     if not missing:
         return ""
-    packages = " and ".join(sorted({KERNELS[kernel].package for kernel in missing}))
+    packages = " and ".join(sorted({KERNEL_PACKAGES[kernel] for kernel in missing}))
     cause = f"it lacks {packages}" if link.kernels else "it is of an older release"
     return f"left out of {', '.join(OPTIONAL[kernel] for kernel in missing)}, as {cause}"

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from polylin_common.arrays import Array, ArraySpec
-from polylin_common.schemes.base import Source
-from polylin_common.schemes.kernel import Operation
+from polylin_common.kernels import Operation
+from polylin_common.schemes.base import RightHandSide
 
 # A worker that still owes this many replies to finished rounds gets no task from any solve.
 MAX_ABANDONED = 2
@@ -23,7 +23,7 @@ class Task:
     slot: int
     shard: str
     operation: Operation
-    source: Source | None
+    source: RightHandSide | None
     has_x: bool
     expected: ArraySpec
     # Picks the slot's arrays from x, with or without the source. A skipped task never needs them.
@@ -56,7 +56,7 @@ class Outbox:
         self._in_flight: dict[int, Request] = {}
         # What the worker remembers of each solve: a task to repeat, and a source with its shard.
         self._tasks: dict[int, Task | None] = {}
-        self._sources: dict[int, tuple[str, Source]] = {}
+        self._sources: dict[int, tuple[str, RightHandSide]] = {}
         self._finished: list[int] = []
 
     @property

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from polylin_common.schemes.base import Source
+from polylin_common.schemes.base import RightHandSide
 from polylin_master.drivers.job import Failure, Job
 from polylin_master.rounds.round import Rounds
 
 
-def exact(job: Job, depth: int, source: Source) -> Rounds[Failure | None]:
+def exact(job: Job, depth: int, source: RightHandSide) -> Rounds[Failure | None]:
     job.driver = "exact"
     while steps := min(depth, job.steps_left):
         z = yield from job.advance(job.z, source, (1.0,) * steps)

@@ -11,7 +11,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.records import SolveOptions
-from polylin_common.schemes.base import Source, Weights
+from polylin_common.schemes.base import RightHandSide, Weights
 from polylin_master.rounds.round import Pause, Round, Rounds, Steps
 from polylin_master.verdict.base import Finding, Verdict
 
@@ -112,7 +112,9 @@ class Job:
                 return stop.value
             result = (yield from self.run(step)) if isinstance(step, Round) else (yield step)
 
-    def advance(self, x: Array | None, source: Source | None, weights: Weights) -> Rounds[Array]:
+    def advance(
+        self, x: Array | None, source: RightHandSide | None, weights: Weights
+    ) -> Rounds[Array]:
         return self.run(Steps(x, source, weights))
 
     def examine(self, z: Array) -> Rounds[Array | None]:

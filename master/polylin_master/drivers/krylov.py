@@ -12,13 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.schemes.base import Source, Weights
+from polylin_common.schemes.base import RightHandSide, Weights
 from polylin_master.drivers.cg import cg
 from polylin_master.drivers.gmres import SHORTEST_CYCLE, cycle_length, gmres, widest
 from polylin_master.drivers.job import Failure, Job
 from polylin_master.drivers.recurrence import Goal, Recurrence, unchanged
 from polylin_master.drivers.spectrum import Spectrum
-from polylin_master.numerics import column_norms
+from polylin_master.numerics.measures import column_norms
 from polylin_master.rounds.round import Draw, Rounds
 
 # A cycle that leaves more than this share of the true residual has stalled.
@@ -74,7 +74,7 @@ def krylov(job: Job, depth: int, guide: Guide) -> Rounds[Failure | None]:
         while progressing and len(job.failing) and job.steps_left >= rung.steps_needed:
             if correction is None:
                 # A sketch gave only the size of the residual. One plain step gives the rest.
-                source = Source("b", guide.source())
+                source = RightHandSide("b", guide.source())
                 correction = (yield from job.advance(job.z, source, (1.0,))) - job.z
                 job.record(job.finding.plain)
                 continue
@@ -111,7 +111,7 @@ def _cycle(
     u, sound = yield from _in_lockstep(job, recurrences, columns, rung)
     u *= sizes
     if rung.closes:
-        u = yield from job.advance(None, Source("b", u), rung.weights)
+        u = yield from job.advance(None, RightHandSide("b", u), rung.weights)
     z = start.copy()
     z[:, columns] += u
     left = yield from job.examine(z)

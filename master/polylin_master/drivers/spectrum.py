@@ -15,7 +15,7 @@ from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
 from polylin_common.schemes.base import Weights
 from polylin_common.work import draw
-from polylin_master.numerics import is_hermitian
+from polylin_master.numerics.measures import is_hermitian
 
 ARNOLDI_STEPS = 24
 # The estimate of the radius comes from inside the spectrum.

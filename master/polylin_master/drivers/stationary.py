@@ -6,9 +6,9 @@ change between rounds, which proves nothing, is used only to tell when it is wor
 
 import numpy as np
 
-from polylin_common.schemes.base import Source
+from polylin_common.schemes.base import RightHandSide
 from polylin_master.drivers.job import Failure, Job
-from polylin_master.numerics import column_norms
+from polylin_master.numerics.measures import column_norms
 from polylin_master.rounds.round import Rounds
 
 # Beyond any passing growth that an iteration could still recover its digits from.
@@ -18,7 +18,7 @@ PATIENCE = 1024
 ADVICE = "use the Krylov driver, which does not need A to be a contraction"
 
 
-def stationary(job: Job, depth: int, source: Source) -> Rounds[Failure | None]:
+def stationary(job: Job, depth: int, source: RightHandSide) -> Rounds[Failure | None]:
     job.driver = "stationary"
     yield from job.examine(job.z)
     z, start = job.z, job.measured

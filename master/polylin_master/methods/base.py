@@ -16,10 +16,10 @@ from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput, NotEnoughWorkers
 from polylin_common.records import Plan, PlanOptions, SolveOptions
 from polylin_common.schemes.base import Scheme
-from polylin_master import cores
 from polylin_master.drivers import judge
 from polylin_master.drivers.job import Failure, Job
-from polylin_master.numerics import column_norms, within_pattern
+from polylin_master.numerics import cores
+from polylin_master.numerics.measures import column_norms, within_pattern
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored

@@ -11,11 +11,11 @@ from polylin_common.operators import Operator
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.glance import sparse_forecast
 from polylin_master.methods.steps import StepMethod
+from polylin_master.numerics.scaling import balance
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.iteration import Iteration
 from polylin_master.problems.pagerank import PageRank, normalized, starting_ranks
-from polylin_master.scaling import balance
 
 
 class FixedPoint(StepMethod):

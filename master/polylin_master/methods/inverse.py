@@ -11,13 +11,13 @@ from polylin_common.operators import Operator
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes import SCHEMES
 from polylin_common.schemes.base import Matrices, Scheme, Shape
-from polylin_master import scaling
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.refinement import Correction
-from polylin_master.inversion import TILE, may_be_definite, scaled_inverse
 from polylin_master.methods.base import TRIAL_RTOL, Forecast, dense_seconds, one_step_per_round
 from polylin_master.methods.local_solves import Factored
-from polylin_master.numerics import column_norms
+from polylin_master.numerics import scaling
+from polylin_master.numerics.inversion import TILE, may_be_definite, scaled_inverse
+from polylin_master.numerics.measures import column_norms
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored

@@ -17,12 +17,12 @@ from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.glance import VECTOR_PASSES, expected_steps, sparse_forecast
 from polylin_master.methods.steps import StepMethod
-from polylin_master.numerics import is_hermitian
+from polylin_master.numerics.measures import is_hermitian
+from polylin_master.numerics.scaling import balance
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import require_square
 from polylin_master.problems.linear import RECTANGULAR
-from polylin_master.scaling import balance
 
 # A spectrum this wide, in whatever units, means that the diagonal tells little.
 JACOBI_RADIUS = 1e3

@@ -12,16 +12,15 @@ from scipy import sparse
 
 from polylin_common.arrays import Array
 from polylin_common.errors import LimitExceeded
-from polylin_common.kernels.multigrid import MAX_CYCLES, MultigridKernel
+from polylin_common.kernels import MAX_CYCLES, Operation
 from polylin_common.operators import Operator
-from polylin_common.schemes.base import Scheme, Shard, Source
-from polylin_common.schemes.kernel import Operation
+from polylin_common.schemes.base import RightHandSide, Scheme, Shard
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.refinement import Correction
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.jacobi import invertible_diagonal
 from polylin_master.methods.whole import WholeSolves, beside
-from polylin_master.numerics import column_norms, is_hermitian, row_peaks
+from polylin_master.numerics.measures import column_norms, is_hermitian, row_peaks
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
@@ -40,7 +39,7 @@ MARGIN = 0.9
 
 class Multigrid(WholeSolves):
     name = "multigrid"
-    kernel = MultigridKernel.name
+    kernel = "multigrid"
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
@@ -94,7 +93,7 @@ class Multigrid(WholeSolves):
         sizes, most = job.measured[columns], min(MAX_CYCLES, job.steps_left)
         reductions = np.clip(np.nan_to_num(MARGIN * job.tolerance[columns] / sizes), 1e-14, MARGIN)
         operation = Operation("cycles", (most, *reductions.tolist()), len(columns), True)
-        source = Source("b", self._scaled(residual))
+        source = RightHandSide("b", self._scaled(residual))
         replies = yield from job.run(
             Call(operation, [len(residual) + 2], None, source, by_column=True)
         )

@@ -10,7 +10,7 @@ from polylin_common.cached import cached_property
 from polylin_common.operators import Operator
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes import SCHEMES
-from polylin_common.schemes.base import Matrices, Scheme, Shape, Source, StepScheme
+from polylin_common.schemes.base import Matrices, RightHandSide, Scheme, Shape, StepScheme
 from polylin_common.schemes.partition import local_order
 from polylin_master.drivers.exact import exact
 from polylin_master.drivers.job import Failure, Job
@@ -18,7 +18,7 @@ from polylin_master.drivers.krylov import Guide, krylov
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.drivers.stationary import stationary
 from polylin_master.methods.base import Method
-from polylin_master.numerics import within_pattern
+from polylin_master.numerics.measures import within_pattern
 from polylin_master.planning.planner import DEPTHS, Workload
 from polylin_master.problems import Problem, Stored
 from polylin_master.rounds.check import RoundCheck
@@ -99,10 +99,12 @@ class StepMethod(Method):
         depth = scheme.plan.depth
         if job.options.iterations is not None:
             holds_q = isinstance(scheme, StepScheme) and scheme.holds_q
-            source = Source("y", job.y) if holds_q else Source("b", self.source(job.y))
+            source = (
+                RightHandSide("y", job.y) if holds_q else RightHandSide("b", self.source(job.y))
+            )
             return exact(job, depth, source)
         if job.options.driver == "stationary":
-            return stationary(job, depth, Source("b", self.source(job.y)))
+            return stationary(job, depth, RightHandSide("b", self.source(job.y)))
         return krylov(job, depth, self.guide(job))
 
     def guide(self, job: Job) -> Guide:

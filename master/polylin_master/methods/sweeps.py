@@ -8,10 +8,9 @@ from typing import Self
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.kernels.sweeps import MAX_SWEEPS, SweepKernel
+from polylin_common.kernels import MAX_SWEEPS, Operation
 from polylin_common.records import SolveOptions
-from polylin_common.schemes.base import Scheme, Shard, Source
-from polylin_common.schemes.kernel import Operation
+from polylin_common.schemes.base import RightHandSide, Scheme, Shard
 from polylin_common.schemes.replicated import ROW_WORK
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.refinement import Correction
@@ -33,7 +32,7 @@ MARGIN = 0.99
 
 class Sweeps(WholeSolves):
     name = "sweeps"
-    kernel = SweepKernel.name
+    kernel = "sweeps"
     problem: PageRank
 
     @classmethod
@@ -76,7 +75,7 @@ class Sweeps(WholeSolves):
         x = None if job.from_zero else normalized(job.z[:, columns])
         operation = Operation("sweeps", (most, *goals.tolist()), len(columns), True)
         replies = yield from job.run(
-            Call(operation, [len(y) + 1], x, Source("b", y), by_column=True)
+            Call(operation, [len(y) + 1], x, RightHandSide("b", y), by_column=True)
         )
         values = beside(replies)
         job.iterations += int(np.clip(np.nan_to_num(values[-1].max()), 1, most))

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from polylin_common.errors import InvalidInput, PlanRefused
-from polylin_common.kernels import KERNELS
+from polylin_common.kernels import KERNEL_PACKAGES
 from polylin_common.records import Comparison, CostModel, Plan, PlanOptions
 from polylin_master.limits import Limits
 from polylin_master.planning.planner import MAX_WORKERS, Planner, Workload
@@ -35,7 +35,7 @@ class Resources:
         if not 1e-6 <= model.cpu_share <= 1:
             raise InvalidInput(f"a CPU share must be from 1e-6 to 1, not {model.cpu_share}")
         room = math.inf if model.memory is None else model.memory
-        return cls(model, [(room, KERNELS)] * model.workers, limits, hedging)
+        return cls(model, [(room, KERNEL_PACKAGES)] * model.workers, limits, hedging)
 
     @property
     def room(self) -> list[float]:
@@ -50,7 +50,7 @@ class Resources:
         if len(able) < needed:
             old = not any(each[1] for each in self.workers if each not in able)
             cause = f"are of a release without the method {method!r}"
-            cause += f", or lack the package {KERNELS[kernel].package}" * (not old)
+            cause += f", or lack the package {KERNEL_PACKAGES[kernel]}" * (not old)
             unable = f"{len(self.workers) - len(able)} of {len(self.workers)} workers"
             raise PlanRefused(f"{unable} {cause}; upgrade them, or use another method")
         return replace(self, workers=able, model=replace(self.model, workers=len(able)))

@@ -14,7 +14,7 @@ from polylin_common.operators import Operator
 from polylin_common.records import ProblemOptions
 from polylin_common.units import format_bytes
 from polylin_common.work import draw
-from polylin_master.numerics import column_norms
+from polylin_master.numerics.measures import column_norms
 
 # Dense arrays and CSR matrices by name: the upload, and what was derived from it.
 Stored = Mapping[str, Any]

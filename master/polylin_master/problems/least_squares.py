@@ -7,7 +7,7 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.records import ProblemOptions
-from polylin_master.numerics import column_norms
+from polylin_master.numerics.measures import column_norms
 from polylin_master.problems.base import Problem, Stored
 from polylin_master.problems.design import Design
 

@@ -6,8 +6,8 @@ from polylin_common.arrays import Array
 from polylin_common.cached import cached_property
 from polylin_common.operators import Operator
 from polylin_common.records import ProblemOptions
-from polylin_master.doubled import doubled_residual
-from polylin_master.numerics import absolute_product, column_norms, row_peaks
+from polylin_master.numerics.doubled import doubled_residual
+from polylin_master.numerics.measures import absolute_product, column_norms, row_peaks
 from polylin_master.problems.base import Problem, RowScale, Stored
 
 RECTANGULAR = "; for the best fit, use LeastSquares or `polylin lstsq`"

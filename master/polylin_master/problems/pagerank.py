@@ -7,10 +7,10 @@ from scipy import sparse
 
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
-from polylin_common.kernels.triangle import accumulate
+from polylin_common.operators import accumulate
 from polylin_common.records import ProblemOptions
-from polylin_master.cores import each_panel
-from polylin_master.numerics import locate
+from polylin_master.numerics.cores import each_panel
+from polylin_master.numerics.measures import locate
 from polylin_master.problems.base import Problem, Stored, require_square
 
 

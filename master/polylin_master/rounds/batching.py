@@ -18,7 +18,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.errors import PolyLinError
-from polylin_common.schemes.base import Source
+from polylin_common.schemes.base import RightHandSide
 from polylin_master.rounds.line import Line, PartlyChecked
 from polylin_master.rounds.poll import PlanChanged
 from polylin_master.rounds.round import Call, Reply, Round, Unverified
@@ -73,8 +73,8 @@ class _Team:
         self.running: asyncio.Task[list[Outcome | None]] | None = None
         # Of the round that runs.
         self.columns = 0
-        self._sources: list[Source] = []
-        self._joined: Source | None = None
+        self._sources: list[RightHandSide] = []
+        self._joined: RightHandSide | None = None
 
     def release(self, seat: Seat) -> None:
         seat.team = None
@@ -105,7 +105,7 @@ class _Team:
         first, sources = rounds[0], [each.source for each in rounds if each.source]
         if sources and sources != self._sources:
             values = np.hstack([source.values for source in sources])
-            self._sources, self._joined = sources, Source(sources[0].name, values)
+            self._sources, self._joined = sources, RightHandSide(sources[0].name, values)
         xs = [each.x for each in rounds if each.x is not None]
         joined = replace(
             first, x=np.hstack(xs) if xs else None, source=self._joined if sources else None

@@ -14,7 +14,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.schemes.base import Matrices, StepScheme, Weights, blend
-from polylin_master.numerics import column_norms
+from polylin_master.numerics.measures import column_norms
 from polylin_master.rounds.round import Steps
 
 # Relative to the terms of the round. Rounding is near 1e-15; a smaller lie than this passes.

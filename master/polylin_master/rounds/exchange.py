@@ -12,7 +12,7 @@ from polylin_common.arrays import Array
 from polylin_common.errors import LimitExceeded, Overloaded
 from polylin_master.cluster.calibration import awake
 from polylin_master.cluster.cluster import Cluster
-from polylin_master.gate import Pass
+from polylin_master.gate import Admission
 from polylin_master.rounds.batching import Seat
 from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.line import Line
@@ -29,7 +29,7 @@ from polylin_master.rounds.round import (
     Unfinished,
     Unverified,
 )
-from polylin_master.threads import INLINE_BYTES, compute, in_turn
+from polylin_master.threads import INLINE_BYTES, compute
 
 MAX_TRACED_ROUNDS = 2000
 # A driver gets memory that it could do without only if this share stays free for other calls.
@@ -44,7 +44,7 @@ class Exchange:
         deployment: Deployment,
         cluster: Cluster,
         rtol: float,
-        admitted: Pass | None = None,
+        admitted: Admission | None = None,
         base: int = 0,
         trace: list[list[float]] | None = None,
     ) -> None:
@@ -75,21 +75,6 @@ class Exchange:
     ) -> T:
         """Run a driver to its end. `work` is called each time that the driver is to go on, and
         tells about how many bytes it will then read."""
-        deployment = self._deployment
-        if not deployment.is_set_up:
-            async with in_turn(
-                deployment.setting_up, deadline(), "another solve gathered the factors"
-            ):
-                if not deployment.is_set_up:
-                    trace, self._trace = self._trace, None
-                    rounds = deployment.method.set_up(deployment.placement.scheme)
-                    await self._follow(rounds, deadline, lambda: INLINE_BYTES)
-                    deployment.is_set_up, self._trace = True, trace
-        return await self._follow(driver, deadline, work)
-
-    async def _follow(
-        self, driver: Rounds[T], deadline: Callable[[], float], work: Callable[[], int]
-    ) -> T:
         result: Any = None
         while True:
             if self._admitted:

@@ -99,7 +99,7 @@ class Line:
         deployment = self._deployment
         if deployment.users > 1 and self._placement.shortfall:
             return False
-        return not deployment.method.problem.sparse or deployment.users >= FEWEST_TO_SHARE_SPARSE
+        return not deployment.sparse or deployment.users >= FEWEST_TO_SHARE_SPARSE
 
     def expected(self, columns: int, steps: int | None = None) -> float:
         """About how long a round takes, erring on the long side."""
@@ -186,7 +186,7 @@ class Line:
                 slot,
                 self._placement.shard_name(slot),
                 *wanted,
-                ArraySpec("x", self._deployment.method.problem.dtype.name, shape),
+                ArraySpec("x", self._deployment.dtype.name, shape),
                 partial(_arrays, self._scheme),
             )
         return task

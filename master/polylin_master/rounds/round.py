@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 from polylin_common.arrays import Array
 from polylin_common.cached import cached_property
-from polylin_common.schemes.base import Scheme, Source, StepScheme, Weights
-from polylin_common.schemes.kernel import Operation
+from polylin_common.kernels import Operation
+from polylin_common.schemes.base import RightHandSide, Scheme, StepScheme, Weights
 from polylin_common.schemes.partition import dense_bounds
 
 
@@ -20,7 +20,7 @@ class Steps:
     """
 
     x: Array | None
-    source: Source | None
+    source: RightHandSide | None
     weights: Weights
 
     @property
@@ -58,7 +58,7 @@ class Call:
     # Of each part's reply.
     rows: Sequence[int]
     x: Array | None = None
-    source: Source | None = None
+    source: RightHandSide | None = None
     # How many of the solve's iterations this counts for.
     steps: int = 0
     # Slots that have done some of the work already, and so are best asked first.
@@ -84,7 +84,7 @@ class Call:
                 self,
                 operation=replace(operation, parameters=common + own[run], columns=len(own[run])),
                 x=None if self.x is None else self.x[:, run],
-                source=source and Source(source.name, source.values[:, run]),
+                source=source and RightHandSide(source.name, source.values[:, run]),
             )
             for run in runs
         ]

@@ -15,7 +15,7 @@ from polylin_common.records import Prediction
 from polylin_common.work import draw
 from polylin_master.methods import Method
 from polylin_master.methods.steps import StepMethod
-from polylin_master.numerics import column_norms
+from polylin_master.numerics.measures import column_norms
 
 LANCZOS_VECTORS = 48
 

@@ -3,7 +3,7 @@
 from polylin_common.records import SolveOptions
 from polylin_master.drivers.gmres import SHORTEST_CYCLE
 from polylin_master.methods.steps import StepMethod
-from polylin_master.rounds.deployment import Deployment
+from polylin_master.systems.deployment import Deployment
 
 # Copies of y and of x, for an exact number of steps and for a solve to a tolerance.
 PLAIN_COPIES, JUDGED_COPIES = (3, 4), (7, 10)

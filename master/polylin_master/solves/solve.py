@@ -12,19 +12,19 @@ from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput, NotEnoughWorkers, Overloaded, Unavailable
 from polylin_common.records import Progress, Report, SolveOptions
 from polylin_common.work import interruptible
-from polylin_master.doubled import DOUBLED_COST
 from polylin_master.drivers import Job, judge
-from polylin_master.gate import Pass
+from polylin_master.gate import Admission
 from polylin_master.limits import Limits
-from polylin_master.numerics import require_finite
+from polylin_master.numerics.doubled import DOUBLED_COST
+from polylin_master.numerics.measures import require_finite
 from polylin_master.planning.cost import round_cost
 from polylin_master.problems import Problem
-from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.exchange import Exchange
 from polylin_master.rounds.poll import PlanChanged
 from polylin_master.rounds.round import Rounds
 from polylin_master.solves.memory import basis_bytes, working_bytes
 from polylin_master.systems.catalog import Catalog
+from polylin_master.systems.deployment import Deployment
 from polylin_master.systems.extras import in_service, method_for
 from polylin_master.systems.system import Need, System
 from polylin_master.threads import compute
@@ -85,7 +85,7 @@ def admit_vectors(
 
 class RunningSolve:
     def __init__(
-        self, catalog: Catalog, system: System, options: SolveOptions, admitted: Pass
+        self, catalog: Catalog, system: System, options: SolveOptions, admitted: Admission
     ) -> None:
         self._catalog, self._system = catalog, system
         self._options, self._admitted = options, admitted
@@ -224,6 +224,7 @@ class RunningSolve:
 
         async with in_service(catalog, system, deployment, self.deadline):
             self._deployment, trace = deployment, self._trace if options.trace else None
+            await deployment.set_up(catalog.cluster, options.rtol, lambda: self.deadline)
             with Exchange(
                 deployment, catalog.cluster, options.rtol, self._admitted, base, trace
             ) as exchange:

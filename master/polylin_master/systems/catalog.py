@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Coroutine, Iterator
 from dataclasses import replace
 from typing import Any
 
-from polylin_common.account import Hold
+from polylin_common.account import Reservation
 from polylin_common.errors import (
     DamagedSystem,
     InvalidInput,
@@ -29,7 +29,7 @@ from polylin_master.limits import Limits
 from polylin_master.methods.choice import Choice
 from polylin_master.metrics import Metrics
 from polylin_master.planning.resources import Resources
-from polylin_master.rounds.deployment import Deployment, deploy
+from polylin_master.systems.deployment import Deployment, deploy
 from polylin_master.systems.record import Record, load, reopen
 from polylin_master.systems.stages import Stages
 from polylin_master.systems.store import Entry, Store
@@ -51,7 +51,7 @@ class Catalog:
         # Those that were replaced, and still answer the solves that began before.
         self.draining: list[System] = []
         self.account = cluster.account
-        self._kept = Hold(self.account, lasting=True)
+        self._kept = Reservation(self.account, lasting=True)
         # Whether large arrays may have been left in reference cycles.
         self.untidy = False
         # For each Preprocess call that has a request id.

@@ -10,14 +10,14 @@ from typing import Any
 from polylin_common.errors import NotEnoughWorkers, Overloaded, PolyLinError, Unavailable
 from polylin_common.records import PlanOptions
 from polylin_common.work import interruptible
-from polylin_master.cores import all_cores
-from polylin_master.gate import Pass
+from polylin_master.gate import Admission
 from polylin_master.methods.choice import REFUSALS, Choice, asks_for_steps
 from polylin_master.methods.local_solves import Factored
+from polylin_master.numerics.cores import all_cores
 from polylin_master.problems import Problem
-from polylin_master.rounds.deployment import Deployment
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.commission import Commission
+from polylin_master.systems.deployment import Deployment
 from polylin_master.systems.record import Record, load
 from polylin_master.systems.stages import Stages
 from polylin_master.systems.store import Entry
@@ -31,7 +31,7 @@ async def add(
     problem: Problem,
     draft: Record,
     replacing: bool,
-    admitted: Pass,
+    admitted: Admission,
     stages: Stages,
 ) -> None:
     """Find a plan for a checked upload, store it for good, and put it in service.
@@ -42,7 +42,9 @@ async def add(
     choice = Choice(
         problem, draft.method, draft.options, await catalog.resources(admitted.deadline, old)
     )
-    commission = Commission(catalog, choice, name, entry, old, admitted.memory, admitted.patience)
+    commission = Commission(
+        catalog, choice, name, entry, old, admitted.memory, admitted.seconds_left
+    )
     commission.stages = stages
     if draft.id:
         await _inherit(commission, catalog.find(name, draft.id))
@@ -93,7 +95,7 @@ async def _inherit(commission: Commission, old: System) -> None:
 
 
 async def replan(
-    catalog: Catalog, system: System, options: PlanOptions | None, admitted: Pass
+    catalog: Catalog, system: System, options: PlanOptions | None, admitted: Admission
 ) -> None:
     """With no new options, the last ones stand."""
     async with in_turn(system.replanning, admitted.deadline, "another call planned the system"):
@@ -107,7 +109,7 @@ async def adopt(
     choice: Choice,
     options: PlanOptions,
     making_way: System | None,
-    admitted: Pass,
+    admitted: Admission,
 ) -> None:
     """Give a system the choice's plan, and store `options` as the user's. Hold `replanning`."""
 
@@ -130,7 +132,7 @@ async def adopt(
             system.entry,
             making_way,
             admitted.memory,
-            admitted.patience,
+            admitted.seconds_left,
         )
         await _carry_out(commission, draft, admitted, commit)
     finally:
@@ -141,7 +143,7 @@ async def adopt(
 async def _carry_out(
     commission: Commission,
     draft: Record,
-    admitted: Pass,
+    admitted: Admission,
     commit: Callable[[Record, Deployment], Coroutine[Any, Any, None]],
 ) -> None:
     catalog, choice, patience = commission.catalog, commission.choice, commission.patience

@@ -10,23 +10,23 @@ from typing import TypeVar
 
 import numpy as np
 
-from polylin_common.account import Hold
+from polylin_common.account import Reservation
 from polylin_common.errors import InvalidInput, NotEnoughWorkers, PlanRefused, ShardRefused
 from polylin_common.records import Comparison, Plan, PlanOptions
 from polylin_common.work import draw, interruptible
 from polylin_master.cluster.placement import Placement
-from polylin_master.cores import all_cores
 from polylin_master.methods import Method
 from polylin_master.methods.base import SINGULAR, TRIAL_RTOL
 from polylin_master.methods.choice import REFUSALS, Choice, Pick
 from polylin_master.methods.local_solves import Factored
 from polylin_master.methods.whole import WholeSolves
+from polylin_master.numerics.cores import all_cores
 from polylin_master.planning.planner import Workload
 from polylin_master.problems import Stored
 from polylin_master.refusals import Singular
-from polylin_master.rounds.deployment import Deployment, deploy
 from polylin_master.rounds.exchange import Exchange
 from polylin_master.systems.catalog import Catalog
+from polylin_master.systems.deployment import Deployment, deploy
 from polylin_master.systems.record import load, save
 from polylin_master.systems.stages import Stages
 from polylin_master.systems.store import Entry
@@ -77,7 +77,7 @@ class Commission:
     entry: Entry | None
     # A system whose memory on the workers the new plan may take.
     making_way: System | None
-    memory: Hold
+    memory: Reservation
     # Seconds to wait for workers or memory, each time that they are needed. Work is not counted.
     patience: float
     # The plan of the system's earlier values, with what was arranged for it, to be tried first.
@@ -209,6 +209,7 @@ class Commission:
                 raise placement.refusal
             if placement.redundancy < 0:
                 raise NotEnoughWorkers(f"the timeout passed: {placement.shortfall}")
+            await deployment.set_up(cluster, TRIAL_RTOL, lambda: loop.time() + self.patience + work)
             with Exchange(deployment, cluster, TRIAL_RTOL) as exchange:
                 trial = deployment.method.trial(placement.scheme, steps)
                 await exchange.drive(trial, lambda: loop.time() + self.patience + work)

@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import AsyncIterator
 from dataclasses import replace
 
-from polylin_common.account import Hold
+from polylin_common.account import Reservation
 from polylin_common.errors import PlanRefused, Unavailable
 from polylin_common.records import CostModel, PlanOptions
 from polylin_common.work import interruptible
@@ -13,10 +13,10 @@ from polylin_master.methods import Method
 from polylin_master.methods.base import SINGULAR
 from polylin_master.methods.choice import Choice
 from polylin_master.planning.resources import Resources
-from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.poll import PlanChanged
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.commission import Commission
+from polylin_master.systems.deployment import Deployment
 from polylin_master.systems.system import Need, System
 from polylin_master.threads import in_turn
 
@@ -89,7 +89,7 @@ async def _make(catalog: Catalog, system: System, need: Need, patience: float) -
         commission.withdraw(deployment)
         return main
 
-    with Hold(catalog.account, urgent=True) as memory:
+    with Reservation(catalog.account, urgent=True) as memory:
         guess = min(system.nbytes, catalog.account.limit // 2)
         await memory.grow(guess, "a plan for this solve", deadline)
         # Where the system itself has lost redundancy, this plan need not have more.

@@ -18,7 +18,7 @@ from polylin_common.records import (
 )
 from polylin_common.work import interruptible
 from polylin_master import methods
-from polylin_master.gate import Gate, Pass
+from polylin_master.gate import Admission, Gate
 from polylin_master.limits import Limits
 from polylin_master.methods.choice import Choice
 from polylin_master.planning import planner
@@ -161,7 +161,7 @@ def _check_specs(specs: Sequence[ArraySpec]) -> None:
             )
 
 
-async def _admit(entry: Entry, upload: Upload, limits: Limits, admitted: Pass) -> Problem:
+async def _admit(entry: Entry, upload: Upload, limits: Limits, admitted: Admission) -> Problem:
     # The disk catches up while the processor works.
     flushed = asyncio.create_task(asyncio.to_thread(entry.flush))
     try:
@@ -173,7 +173,7 @@ async def _admit(entry: Entry, upload: Upload, limits: Limits, admitted: Pass) -
         await admitted.reserve(working_bytes(upload.specs, columns), PREPARING)
         await admitted.turn()
         admit = partial(admit_problem, entry, stored, upload.problem, limits)
-        return await interruptible(admit, admitted.memory, admitted.patience)
+        return await interruptible(admit, admitted.memory, admitted.seconds_left)
     finally:
         await flushed
 

@@ -16,7 +16,7 @@ from polylin_common.records import Plan, PlanOptions, ProblemOptions, SystemInfo
 from polylin_common.wire import from_json
 from polylin_master.limits import Limits
 from polylin_master.methods import METHODS, Method
-from polylin_master.numerics import require_finite
+from polylin_master.numerics.measures import require_finite
 from polylin_master.problems import PROBLEMS, Problem, Stored
 from polylin_master.systems.store import Entry
 

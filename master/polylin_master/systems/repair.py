@@ -16,11 +16,11 @@ from polylin_common.errors import PlanRefused, PolyLinError
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.work import interruptible
 from polylin_master.cluster.link import Link
-from polylin_master.gate import Gate, Pass
+from polylin_master.gate import Admission, Gate
 from polylin_master.methods.choice import Choice
-from polylin_master.rounds.deployment import Deployment
 from polylin_master.systems import changes
 from polylin_master.systems.catalog import Catalog
+from polylin_master.systems.deployment import Deployment
 from polylin_master.systems.system import System
 
 log = logging.getLogger(__name__)
@@ -150,7 +150,7 @@ class Repair:
                 system.unmended = "the workers that are left allow no straggler"
 
     async def _replan(
-        self, system: System, links: frozenset[Link], short: bool, admitted: Pass
+        self, system: System, links: frozenset[Link], short: bool, admitted: Admission
     ) -> None:
         """Take the first way that is an improvement. The later ones give more up."""
         (record, main), catalog = system.opened, self._catalog

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from polylin_common.records import SystemInfo
 from polylin_master.problems import Problem
-from polylin_master.rounds.deployment import Deployment
+from polylin_master.systems.deployment import Deployment
 from polylin_master.systems.footprint import footprint
 from polylin_master.systems.record import Record
 from polylin_master.systems.store import Entry

@@ -7,7 +7,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.records import SolveOptions
-from polylin_master.numerics import column_norms
+from polylin_master.numerics.measures import column_norms
 from polylin_master.problems import Problem
 from polylin_master.problems.design import Design
 from polylin_master.problems.least_squares import LeastSquares

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_master.cores import over_panels
-from polylin_master.numerics import column_norms, row_peaks
+from polylin_master.numerics.cores import over_panels
+from polylin_master.numerics.measures import column_norms, row_peaks
 from polylin_master.verdict.base import EPS
 
 COLUMNS = 8

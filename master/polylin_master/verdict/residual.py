@@ -6,7 +6,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.records import SolveOptions
-from polylin_master.numerics import column_norms
+from polylin_master.numerics.measures import column_norms
 from polylin_master.problems import Problem
 from polylin_master.verdict.base import EPS, FEW_DIGITS, Finding, Verdict, relative
 from polylin_master.verdict.gauge import ErrorGauge

@@ -11,7 +11,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.operators import product
-from polylin_master.numerics import column_norms
+from polylin_master.numerics.measures import column_norms
 from polylin_master.problems import Problem
 from polylin_master.verdict.base import EPS, Finding, relative
 from polylin_master.verdict.gauge import ErrorGauge

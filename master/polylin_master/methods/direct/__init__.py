@@ -8,7 +8,6 @@ from scipy import sparse
 from polylin_common.arrays import Array
 from polylin_common.cached import cached_property
 from polylin_common.errors import ShardRefused
-from polylin_common.kernels.factors import FactorKernel
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes.base import Layout, Scheme, Shape
 from polylin_master.drivers.job import Job
@@ -19,7 +18,7 @@ from polylin_master.methods.direct.fill import Fill
 from polylin_master.methods.direct.parts import Parts
 from polylin_master.methods.direct.probe import probe
 from polylin_master.methods.local_solves import Factored, plan_of_copies
-from polylin_master.numerics import within_pattern
+from polylin_master.numerics.measures import within_pattern
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
@@ -43,7 +42,7 @@ AT_BEST = 0.65
 
 class Direct(Factored):
     name = "direct"
-    kernel = FactorKernel.name
+    kernel = "factors"
     # The gauge estimates the length of this, transposed, times the error; by default of all of it.
     watched: Array | None = None
     _transposed = False

@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from polylin_common.arrays import Array
 from polylin_common.helpers import in_helper
-from polylin_master import dissection
+from polylin_master.numerics import dissection
 
 # The label of an unknown that belongs to no interior.
 INTERFACE = -1

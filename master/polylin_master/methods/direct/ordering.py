@@ -12,7 +12,6 @@ from polylin_common import machine
 from polylin_common.arrays import Array
 from polylin_common.helpers import in_helper
 from polylin_common.work import checkpoint
-from polylin_master import dissection
 from polylin_master.methods.direct import fill
 from polylin_master.methods.direct.graph import (
     INTERFACE,
@@ -21,9 +20,10 @@ from polylin_master.methods.direct.graph import (
     partition,
     partners,
 )
+from polylin_master.numerics import dissection
+from polylin_master.numerics.scaling import equilibrate
 from polylin_master.problems import Stored
 from polylin_master.refusals import Singular
-from polylin_master.scaling import equilibrate
 
 # Orderings that are computed at once. Each holds several copies of its part's graph.
 MAX_HELPERS = 8

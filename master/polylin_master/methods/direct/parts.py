@@ -19,14 +19,13 @@ from scipy import linalg, sparse
 
 from polylin_common.arrays import Array
 from polylin_common.errors import ShardRefused
-from polylin_common.kernels.factors import FactorKernel
+from polylin_common.kernels import Operation
 from polylin_common.records import Plan
-from polylin_common.schemes.base import Copies, Shard, Source
-from polylin_common.schemes.kernel import Operation
-from polylin_master.cores import safe_threads
+from polylin_common.schemes.base import Copies, RightHandSide, Shard
 from polylin_master.drivers.refinement import Correction
 from polylin_master.methods.direct.audit import Evidence, Sensitivity, wrong_replies
 from polylin_master.methods.direct.ordering import equilibrated
+from polylin_master.numerics.cores import safe_threads
 from polylin_master.problems import Stored
 from polylin_master.rounds.round import Blame, Call, Reply, Rounds
 
@@ -87,12 +86,12 @@ class Parts(Copies):
         for name, side in (("row", self._rows), ("column", self._columns)):
             arrays[f"{name}s"] = np.searchsorted(side.interiors[part], side.order[span])
             arrays[f"{name}_scale"] = side.scale[span, 0]
-        return Shard.of(FactorKernel.name, arrays)
+        return Shard.of("factors", arrays)
 
     def x_for(self, slot: int, x: Array, steps: int) -> Array:
         return x[self._touched[self.part_of(slot)]]
 
-    def source_for(self, slot: int, source: Source) -> Array:
+    def source_for(self, slot: int, source: RightHandSide) -> Array:
         side = self._columns if source.name == "t" else self._rows
         return source.values[_span_of(side.interiors[self.part_of(slot)])]
 
@@ -108,7 +107,7 @@ class Parts(Copies):
         wrong: list[Reply] = []
         while True:
             self._pieces = yield Call(Operation("piece", (), max(1, *widths), False), widths)
-            source = Source("b", y)
+            source = RightHandSide("b", y)
             first = yield self._reduce(source)
             second = yield self._finish(source, x, first)
             evidence = [self._evidence(source, first, x, second, p) for p in range(len(widths))]
@@ -130,7 +129,7 @@ class Parts(Copies):
             raise ShardRefused("the matrix is singular")
 
     def solve(self, y: Array, transposed: bool) -> Rounds[Correction]:
-        source = Source("t" if transposed else "b", y)
+        source = RightHandSide("t" if transposed else "b", y)
         inward, outward = self._sides(source)
         first, interface, x = [], None, np.empty_like(y)
         if self.interface:
@@ -147,17 +146,17 @@ class Parts(Copies):
             target[_span_of(own)] = values
         return Correction(x, partial(self._wrong, source, first, interface, second))
 
-    def _sides(self, source: Source) -> tuple[_Side, _Side]:
+    def _sides(self, source: RightHandSide) -> tuple[_Side, _Side]:
         """Those of y and of x."""
         return (self._columns, self._rows) if source.name == "t" else (self._rows, self._columns)
 
-    def _reduce(self, source: Source) -> Call:
+    def _reduce(self, source: RightHandSide) -> Call:
         operation = Operation("reduce", (), source.values.shape[1], True)
         return Call(
             operation, [len(touched) for touched in self._touched], None, source, joinable=True
         )
 
-    def _finish(self, source: Source, interface: Array | None, first: list[Reply]) -> Call:
+    def _finish(self, source: RightHandSide, interface: Array | None, first: list[Reply]) -> Call:
         operation = Operation("finish", (), source.values.shape[1], True)
         rows = [len(own) for own in self._rows.interiors]
         prepared = tuple(reply.slot for reply in first)
@@ -165,7 +164,7 @@ class Parts(Copies):
 
     def _wrong(
         self,
-        source: Source,
+        source: RightHandSide,
         first: list[Reply],
         interface: Array | None,
         second: list[Reply],
@@ -181,7 +180,7 @@ class Parts(Copies):
 
     def _evidence(
         self,
-        source: Source,
+        source: RightHandSide,
         first: list[Reply],
         interface: Array | None,
         second: list[Reply],

@@ -6,9 +6,9 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.errors import ShardRefused
-from polylin_master import scaling
 from polylin_master.methods.direct.parts import Parts
-from polylin_master.numerics import column_norms
+from polylin_master.numerics import scaling
+from polylin_master.numerics.measures import column_norms
 from polylin_master.rounds.round import Blame, Rounds
 from polylin_master.verdict.base import EPS
 from polylin_master.verdict.gauge import ErrorGauge

@@ -14,7 +14,7 @@ from polylin_common.errors import LimitExceeded
 from polylin_common.operators import Operator
 from polylin_common.records import Plan, PlanOptions, SolveOptions
 from polylin_common.schemes import SCHEMES
-from polylin_common.schemes.base import Matrices, Scheme, Shape, Source
+from polylin_common.schemes.base import Matrices, RightHandSide, Scheme, Shape
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.refinement import Correction
 from polylin_master.methods.base import Forecast, dense_seconds, one_step_per_round
@@ -128,7 +128,7 @@ class PseudoInverse(Factored):
     ) -> Rounds[Correction]:
         design, lift = self._design, self._gauge.lift
         mean = residual.mean(axis=0) * design.constants
-        found = yield from job.advance(None, Source("y", residual - mean), (1.0,))
+        found = yield from job.advance(None, RightHandSide("y", residual - mean), (1.0,))
         fitted = np.vstack([mean * len(residual) ** 0.5, found])[1 - design.constants :][
             : self.rank
         ]

@@ -12,16 +12,13 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.helpers import in_helper
-from polylin_common.kernels.hierarchy import coarsen, csr_bytes
-from polylin_common.schemes.kernel import Kernel, Operation, integers, require_goals, square_csr
-
-# GMRES keeps two vectors for each.
-MAX_CYCLES = 40
+from polylin_common.kernels import MAX_CYCLES, Operation
+from polylin_worker.kernels.base import Kernel, integers, require_goals, square_csr
+from polylin_worker.kernels.hierarchy import coarsen, csr_bytes
 
 
 class MultigridKernel(Kernel):
     name = "multigrid"
-    package = "pyamg"
     lengthy = True
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:

@@ -2,33 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
+from polylin_common.kernels import Operation
 from polylin_common.operators import checked_csr
-from polylin_common.schemes.base import Source
-
-
-@dataclass(frozen=True)
-class Operation:
-    """What a round asks of a kernel. Steps have no name, and their weights are the parameters."""
-
-    name: str
-    parameters: tuple[float, ...]
-    columns: int
-    uses_source: bool
+from polylin_common.schemes.base import RightHandSide
 
 
 class Kernel(ABC):
-    """Its constructor checks a shard's arrays, which come from the network, and may factor them."""
+    """A shard in a worker's memory, with the operations that rounds can ask of it.
+
+    The constructor checks the shard's arrays, which come from the network, and may factor them.
+    """
 
     name: ClassVar[str]
-    # What it imports when a shard arrives.
-    package: ClassVar[str] = "scipy"
     # Whether one operation may take far longer than reading the shard does.
     lengthy: ClassVar[bool] = False
     dtype: np.dtype[Any]
@@ -50,7 +41,7 @@ class Kernel(ABC):
         vector = max(self.inputs(operation).values()) * self.dtype.itemsize
         return int(self.vector_copies * operation.columns * vector)
 
-    def prepare(self, source: Source) -> Any:
+    def prepare(self, source: RightHandSide) -> Any:
         """Do, once per solve, the work that depends on the source alone."""
         return source.values
 

@@ -15,18 +15,11 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput, ShardRefused
+from polylin_common.kernels import MAX_SWEEPS, Operation
 from polylin_common.operators import panels
-from polylin_common.schemes.kernel import (
-    Kernel,
-    Operation,
-    block,
-    integers,
-    require_goals,
-    square_csr,
-)
 from polylin_common.work import checkpoint, draw
+from polylin_worker.kernels.base import Kernel, block, integers, require_goals, square_csr
 
-MAX_SWEEPS = 100_000
 # A residual this small that no longer falls is rounding.
 ROUNDING = 1e-13
 # So many new ranks stay in the cache while their edges are added up, in the order of the sources.

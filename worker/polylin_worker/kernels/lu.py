@@ -12,7 +12,7 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.errors import ShardRefused
 from polylin_common.helpers import in_helper
-from polylin_common.kernels.triangle import Triangle
+from polylin_worker.kernels.triangle import Triangle
 
 # The interface rows are scaled by this while SuperLU runs, so that none becomes a pivot of the
 # interior. Entries of the factors that are smaller still are dropped.

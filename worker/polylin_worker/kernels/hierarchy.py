@@ -14,7 +14,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.errors import ShardRefused
-from polylin_common.kernels.triangle import Triangle
+from polylin_worker.kernels.triangle import Triangle
 
 COARSEST = 300
 # A kind of coarsening is good enough if this many cycles leave this share of a random residual.

@@ -8,7 +8,7 @@ from scipy import sparse
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
-from polylin_master.cores import each_panel
+from polylin_master.numerics.cores import each_panel
 
 
 def column_norms(x: Array) -> Array:

@@ -12,11 +12,12 @@ import numpy as np
 from polylin_common import machine
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
-from polylin_common.kernels.lu import Factors, factor
-from polylin_common.kernels.triangle import Triangle
-from polylin_common.schemes.base import Source
-from polylin_common.schemes.kernel import Kernel, Operation, integers, square_csr
+from polylin_common.kernels import Operation
+from polylin_common.schemes.base import RightHandSide
 from polylin_common.work import draw
+from polylin_worker.kernels.base import Kernel, integers, square_csr
+from polylin_worker.kernels.lu import Factors, factor
+from polylin_worker.kernels.triangle import Triangle
 
 # Factors with this many entries take about a second, and a helper process would add half as much
 # again. So they are computed in the worker itself, if it has ten times the memory that should take.
@@ -87,7 +88,7 @@ class FactorKernel(Kernel):
         rows = self._interface + (0 if operation.name == "piece" else self._interior)
         return int(self.vector_copies * rows * operation.columns * self.dtype.itemsize)
 
-    def prepare(self, source: Source) -> tuple[Array, bool]:
+    def prepare(self, source: RightHandSide) -> tuple[Array, bool]:
         transposed = source.name == "t"
         b = (self._columns if transposed else self._rows).inward(source.values)
         return self._factors.reduce(b, transposed), transposed

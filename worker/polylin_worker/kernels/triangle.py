@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.work import checkpoint
+from polylin_common.operators import accumulate
 
 # A transposed solve turns this many entries round at a time, which then stay in the cache.
 REVERSED_ENTRIES = 1 << 16
@@ -66,19 +66,3 @@ class Triangle:
             accumulate("csr", size, indptr, indices, data, backwards, out)
             stop = start
         x[:] = backwards[::-1]
-
-
-def accumulate(
-    form: str, width: int, indptr: Array, indices: Array, data: Array, x: Array, out: Array
-) -> None:
-    """out += A x, for a matrix in "csr" or "csc" form. The two may share memory."""
-    from scipy.sparse import _sparsetools
-
-    checkpoint()
-    # SciPy would silently work on a copy of anything else.
-    assert x.dtype == out.dtype == data.dtype and x.flags.c_contiguous and out.flags.c_contiguous
-    arrays = (indptr, indices, data, x.reshape(-1), out.reshape(-1))
-    if x.shape[1] == 1:
-        getattr(_sparsetools, f"{form}_matvec")(len(out), width, *arrays)
-    else:
-        getattr(_sparsetools, f"{form}_matvecs")(len(out), width, x.shape[1], *arrays)

@@ -7,8 +7,8 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.operators import Operator
-from polylin_master.cores import over_panels
-from polylin_master.numerics import absolute_product, column_norms
+from polylin_master.numerics.cores import over_panels
+from polylin_master.numerics.measures import absolute_product, column_norms
 from polylin_master.refusals import Singular
 
 # A matrix whose equilibrated condition number is above this is numerically singular.

@@ -1,0 +1,29 @@
+"""What master and workers agree on about kernels, the code that a worker runs on a shard.
+
+The kernels themselves are in `polylin_worker.kernels`.
+"""
+
+from dataclasses import dataclass
+
+# Each kernel's name, and the package that a worker needs for it.
+KERNEL_PACKAGES = {
+    "coded": "scipy",
+    "rows": "scipy",
+    "factors": "scipy",
+    "multigrid": "pyamg",
+    "sweeps": "scipy",
+}
+# The most multigrid cycles in one round. GMRES keeps two vectors for each.
+MAX_CYCLES = 40
+# The most PageRank sweeps in one round.
+MAX_SWEEPS = 100_000
+
+
+@dataclass(frozen=True)
+class Operation:
+    """What a round asks of a kernel. Steps have no name, and their weights are the parameters."""
+
+    name: str
+    parameters: tuple[float, ...]
+    columns: int
+    uses_source: bool
