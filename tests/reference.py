@@ -1,5 +1,6 @@
 """Plain NumPy stand-ins for the cluster, to test the mathematics without sockets."""
 
+import contextlib
 from fractions import Fraction
 from types import SimpleNamespace
 
@@ -7,10 +8,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from polylin_common.arrays import Assembler, chunks
+from polylin_common.errors import InvalidInput
 from polylin_common.records import CostModel, PlanOptions, ProblemOptions, SolveOptions
 from polylin_master.drivers import Job, judge
 from polylin_master.limits import Limits
-from polylin_master.methods.choice import Choice
+from polylin_master.methods.auto import Wishes, candidates
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import PROBLEMS
 from polylin_master.rounds.round import Pause
@@ -93,25 +95,38 @@ def reply(scheme, kernel, slot, x, source, weights):
     return kernel.advance(scheme.x_for(slot, x, len(weights)), prepared, weights)
 
 
-def build_method(matrix, **options):
-    """The method that is named, or else the one that serves plain steps."""
+def build_problem(matrix, **options):
     matrix = sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
     stored = {"matrix": matrix.astype(np.result_type(matrix.dtype, float))}
     options = ProblemOptions(**options)
     kind = PROBLEMS[options.kind]
-    problem = kind(options, stored | kind.derive(options, stored, MEMORY))
+    return kind(options, stored | kind.derive(options, stored, MEMORY))
+
+
+def build_method(matrix, **options):
+    """The method that is named, or else the first that can be made of those for plain steps."""
+    problem = build_problem(matrix, **options)
     resources = Resources.described(CostModel(1, MEMORY), Limits(memory=MEMORY), hedging=False)
-    choice = Choice(problem, options.method, PlanOptions(), resources, for_steps=True)
-    return next(choice.picks()).build()
+    wishes = Wishes(problem.options.method, PlanOptions(), plain_steps=True)
+    *first, last = candidates(problem, wishes, resources)
+    for candidate in first:
+        with contextlib.suppress(InvalidInput):
+            return candidate.recipe.method()
+    return last.recipe.method()
 
 
-def run_driver(method, y, depth=1, x0=None, **options):
+def local_solver(method, depth=1):
+    """The solver of a method whose rounds are steps, with no plan."""
+    return method.solver(SimpleNamespace(plan=SimpleNamespace(depth=depth), holds_q=False))
+
+
+def run_driver(method, y, depth=1, x0=None, solver=None, **options):
     """The report, the answer and the job of a solve whose rounds are a plain loop."""
     y = np.asarray(y, method.a.dtype)
-    scheme = SimpleNamespace(plan=SimpleNamespace(depth=depth), holds_q=False)
     with np.errstate(all="ignore"):
-        job = Job(method, y.reshape(len(y), -1), x0, SolveOptions(**options))
-        driver, x = judge(job, lambda: method.drive(job, scheme)), None
+        solver = solver or local_solver(method, depth)
+        job = Job(solver, y.reshape(len(y), -1), x0, SolveOptions(**options))
+        driver, x = judge(job, solver.findings), None
         try:
             while True:
                 if isinstance(advance := driver.send(x), Pause):
@@ -121,4 +136,4 @@ def run_driver(method, y, depth=1, x0=None, **options):
                 for weight in advance.weights:
                     x = (1 - weight) * x + weight * (method.a.dot(x) + b)
         except StopIteration as stop:
-            return stop.value, method.answer(job.z).reshape(-1, *y.shape[1:]), job
+            return stop.value, solver.answer(job.z).reshape(-1, *y.shape[1:]), job

@@ -5,7 +5,9 @@ import numpy as np
 from polylin_common.records import PlanOptions, SolveOptions
 from polylin_common.schemes.base import RightHandSide
 from polylin_master.drivers import Job, judge
-from polylin_master.methods.local_solves import plan_of_copies
+from polylin_master.drivers.solver import Solver
+from polylin_master.drivers.trial import Demand, Trial
+from polylin_master.methods.copies import plan_of_copies
 from polylin_master.rounds.round import Blame, Pause, Reply, Steps
 from tests.reference import build_method, load_kernel
 
@@ -17,9 +19,16 @@ class Workers:
         self.method, self.lie = build_method(matrix, method=method, **problem), lie
         self.suspects, self.blamed = [], []
         plan = plan_of_copies(PlanOptions(), parts, 0, 1)
-        self.scheme = self.method.scheme(plan, self.method.arrange(plan))
+        self.scheme = self.method.scheme(plan, self.method.arrange(plan, None))
         self.kernels = [load_kernel(self.scheme, slot) for slot in range(parts)]
-        self.run(self.method.set_up(self.scheme))
+        with np.errstate(all="ignore"):
+            self.solver = self._set_up(self.method.solver(self.scheme))
+
+    def _set_up(self, solver):
+        return solver if isinstance(solver, Solver) else self.run(solver)
+
+    def trial(self, demand=Demand.NOTHING):
+        return self.run(Trial(demand).run(self.solver, self.solver.findings, None, lambda: 0))
 
     def run(self, driver):
         result = None
@@ -73,10 +82,9 @@ class Workers:
         return Reply(values, slot, None)
 
     def solve(self, y, transposed=False, **options):
-        method = self.method.transposed if transposed else self.method
-        self.run(method.prepare(self.scheme))
+        solver = self._set_up(self.solver.transposed()) if transposed else self.solver
         with np.errstate(all="ignore"):
-            y = np.asarray(y, method.problem.dtype)
-            job = Job(method, y.reshape(len(y), -1), None, SolveOptions(**options))
-            report = self.run(judge(job, lambda: method.drive(job, self.scheme)))
-            return report, method.answer(job.z).reshape(-1, *y.shape[1:])
+            y = np.asarray(y, solver.problem.dtype)
+            job = Job(solver, y.reshape(len(y), -1), None, SolveOptions(**options))
+            report = self.run(judge(job, solver.findings))
+            return report, solver.answer(job.z).reshape(-1, *y.shape[1:])

@@ -72,6 +72,7 @@ class Account:
                 return False
             self._overdrawn = reservation
         self.used, reservation.nbytes = self.used + more, nbytes
+        reservation.peak = max(reservation.peak, nbytes)
         return True
 
     def _serve(self) -> None:
@@ -103,7 +104,8 @@ class Reservation:
     def __init__(self, account: Account, lasting: bool = False, urgent: bool = False) -> None:
         """Work is `urgent` if those who hold the memory wait for it. One such may overdraw."""
         self.account, self._lasting, self.urgent = account, lasting, urgent
-        self.nbytes = 0
+        # What it holds now, and the most that it has been granted.
+        self.nbytes = self.peak = 0
 
     @property
     def asking(self) -> bool:

@@ -13,6 +13,8 @@ KERNEL_PACKAGES = {
     "multigrid": "pyamg",
     "sweeps": "scipy",
 }
+# The memory that SuperLU needs for each entry of the factors, while it computes them.
+FACTORING_BYTES_PER_ENTRY = 40
 # The most multigrid cycles in one round. GMRES keeps two vectors for each.
 MAX_CYCLES = 40
 # The most PageRank sweeps in one round.

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import Any, TypeVar
 
@@ -32,7 +33,7 @@ async def to_the_end(work: Coroutine[Any, Any, T]) -> T:
 async def in_turn(lock: asyncio.Lock, deadline: float, doing: str) -> AsyncIterator[None]:
     """Hold the lock, unless another call keeps it past the deadline."""
     try:
-        async with asyncio.timeout_at(deadline):
+        async with asyncio.timeout_at(deadline if deadline < math.inf else None):
             await lock.acquire()
     except TimeoutError:
         raise Unavailable(f"the timeout passed while {doing}") from None

@@ -12,7 +12,7 @@ from polylin import gallery, inputs
 from polylin_common.records import CostModel, PlanOptions
 from polylin_master.limits import Limits
 from polylin_master.methods import inverse
-from polylin_master.methods.choice import Choice
+from polylin_master.methods.auto import Wishes, candidates
 from polylin_master.planning.resources import Resources
 from tests.reference import build_method, true_residual
 from tests.stack import run_cli
@@ -124,7 +124,7 @@ def test_auto_prefers_factors_where_rounding_would_stop_cg(ridge, method, monkey
     monkeypatch.setattr(inverse, "dense_seconds", lambda *_: 1000)
     problem = build_method(gallery.kernel(1200, 0.3, ridge)[:]).problem
     resources = Resources.described(CostModel(4), Limits(memory=1 << 32), hedging=False)
-    picks = [each.name for each in Choice(problem, "auto", PlanOptions(), resources).picks()]
+    picks = [each.name for each in candidates(problem, Wishes("auto", PlanOptions()), resources)]
     assert next(name for name in picks if name != "jacobi") == method
 
 

@@ -12,7 +12,7 @@ from polylin_common.account import Account, Reservation
 from polylin_common.errors import LimitExceeded, Overloaded, ShardRefused
 from polylin_common.helpers import in_helper
 from polylin_master import gate
-from polylin_master.systems.footprint import footprint
+from polylin_master.numerics.measures import held_bytes
 from polylin_master.systems.mapping import map_array
 from polylin_worker import turns
 from tests.unit.test_batching import scenario, settled
@@ -137,9 +137,9 @@ def test_large_tasks_alternate_step_by_step(monkeypatch):
     assert "".join(steps) in ("ababab", "bababa")
 
 
-def test_a_footprint_counts_each_buffer_once_and_no_mapped_file(tmp_path):
+def test_a_mapped_file_takes_no_memory(tmp_path):
     np.save(tmp_path / "a.npy", np.ones(5000))
     mapped, own = map_array(tmp_path / "a.npy", copy_on_write=True), np.ones(1000)
     matrix = sparse.csr_array(np.eye(100))
     size = sum(each.nbytes for each in (own, matrix.data, matrix.indices, matrix.indptr))
-    assert footprint({"views": [own[:5], own.T], "closure": lambda: matrix}, mapped[1:]) == size
+    assert held_bytes(own, matrix, None, mapped[1:]) == size

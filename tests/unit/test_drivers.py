@@ -87,8 +87,8 @@ def test_success_always_means_that_the_true_residual_passed(seed):
 def test_an_indefinite_matrix_that_looks_definite_falls_back_to_gmres(depth):
     matrix = gallery.poisson(30) - 0.022 * sparse.eye_array(900)
     y = np.random.default_rng(0).standard_normal(900)
-    report, x, job = run_driver(build_method(matrix), y, depth)
-    assert job.method.spectrum.definite
+    report, x, _ = run_driver(built := build_method(matrix), y, depth)
+    assert built.spectrum.definite
     assert report.driver == "gmres"
     assert true_residual(matrix, x, y) <= 1e-8
 

@@ -9,9 +9,10 @@ from scipy.sparse.linalg import splu
 
 from polylin import gallery
 from polylin_common.errors import InvalidInput, ShardRefused
-from polylin_master.methods.base import Unsuitable
+from polylin_master.drivers.trial import Demand
 from polylin_master.methods.direct.graph import INTERFACE, graph_of, partition
 from polylin_master.numerics import dissection
+from polylin_master.refusals import Unsuitable
 from polylin_worker.kernels.triangle import Triangle
 from tests.reference import relative_error, true_residual
 from tests.workers import Workers
@@ -149,7 +150,7 @@ def test_parts_that_pass_their_trial_solve_with_the_transpose_too(seed, corner):
     for parts in (4, 2, 1):
         with contextlib.suppress(ShardRefused):
             workers = Workers(sparse.block_array(blocks), parts=parts)
-            workers.run(workers.method.trial(workers.scheme, None))
+            workers.trial()
             break
     assert workers.solve(np.ones((300, 1)), transposed=True)[0].succeeded
     assert workers.solve(np.ones((300, 3)), True, rtol=1e-17)[0].outcome == "stagnated"
@@ -164,7 +165,7 @@ def test_a_matrix_that_is_singular_by_its_pattern_or_its_numbers_is_refused():
     mesh = gallery.poisson(10) / 3
     workers = Workers(mesh - sparse.diags_array(mesh.sum(axis=1)))
     with pytest.raises(Unsuitable, match="numerically singular"):
-        workers.run(workers.method.trial(workers.scheme, 8))
+        workers.trial(Demand.ACCURACY)
 
 
 @pytest.mark.parametrize(

@@ -78,6 +78,7 @@ class WorkerServicer:
             cores=machine.cores(),
             threads=self._threads,
             memory=self.memory.limit,
+            total_memory=self.account.limit,
             shards=list(self.memory.held),
             kernels=installed(),
         )
@@ -124,7 +125,7 @@ class WorkerServicer:
             log.warning("refused shard %r: %s", first.shard, refusal)
             return pb.LoadShardResponse(nbytes=refusal.nbytes, refusal=str(refusal))
         log.info("holds shard %r (%s)", first.shard, format_bytes(nbytes))
-        return pb.LoadShardResponse(nbytes=nbytes)
+        return pb.LoadShardResponse(nbytes=nbytes, peak_bytes=hold.peak)
 
     @reports_errors
     async def DropShards(

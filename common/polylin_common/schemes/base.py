@@ -67,6 +67,8 @@ class Layout:
     master_work: float = 0.0
     # The bytes of one reply, where the master must decode and check them.
     reply: int = 0
+    # The memory that a worker needs while it makes its shard, if that is more than it keeps.
+    peak_bytes: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +107,11 @@ class Scheme(ABC):
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it takes at the master, beside the matrices that it was given."""
+        return 0
 
     def slot_order(self) -> list[int]:
         """Slots in the order to give them to workers whose neighbours may fail with them."""

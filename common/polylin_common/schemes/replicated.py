@@ -72,6 +72,10 @@ class ReplicatedScheme(Copies, StepScheme):
         yield _layout("replicated", shape, depth, parts, copies)
 
     @property
+    def nbytes(self) -> int:
+        return sum(2 * part.needed.nbytes for part in self._parts if part.needed is not None)
+
+    @property
     def holds_q(self) -> bool:
         return super().holds_q and not self.matrices.a.sparse
 

@@ -44,8 +44,8 @@ from polylin_master.solves.error_bound import predict_iterations
 from polylin_master.solves.memory import working_bytes
 from polylin_master.solves.solve import RunningSolve, Solution, admit_vectors, check_vectors
 from polylin_master.systems import changes
+from polylin_master.systems.builder import predict
 from polylin_master.systems.catalog import Catalog
-from polylin_master.systems.commission import predict
 from polylin_master.systems.extras import stepping_method
 from polylin_master.systems.preprocess import Upload, preprocess
 from polylin_master.systems.system import System
@@ -58,6 +58,8 @@ DESCRIBED_ITERATIONS = 24
 
 
 class SolverServicer:
+    """The master's RPCs. Each turns its messages into records, and hands the work on."""
+
     def __init__(self, catalog: Catalog, solves: Gate, metrics: Metrics) -> None:
         self._catalog, self._solves, self._metrics = catalog, solves, metrics
         self._limits = limits = catalog.limits
@@ -110,7 +112,7 @@ class SolverServicer:
     async def Solve(self, request: pb.SolveRequest, context: Any) -> pb.SolveResponse:
         with self._failures_counted():
             options, deadline = _solve_options(request)
-            system = await self._catalog.open(request.system, deadline)
+            system = await self._catalog.open(request.system, deadline, to_solve=True)
             if system.problem.dtype.kind == "c":
                 raise InvalidInput("a complex system needs SolveStream")
             arrays = inline.read_vectors(request)
@@ -130,7 +132,7 @@ class SolverServicer:
                 caller = streams.Caller(context)
                 first, data = await caller.first()
                 options, deadline = _solve_options(first)
-                system = await self._catalog.open(first.system, deadline)
+                system = await self._catalog.open(first.system, deadline, to_solve=True)
                 result = stack.enter_context(Reservation(self._catalog.account))
                 with self._admit(system, deadline) as admitted:
                     solution = await self._solve(system, options, admitted, first, data, caller)
@@ -176,7 +178,9 @@ class SolverServicer:
             )
 
         with self._admit(system, deadline) as admitted:
-            vectors = working_bytes(system.opened[1], SolveOptions(iterations=1), columns)
+            vectors = working_bytes(
+                problem, system.opened[1].deployment.layout, SolveOptions(iterations=1), columns
+            )
             await admitted.reserve(vectors + system.nbytes // 2, "this prediction")
             arrays = await caller.collect(specs, data, deadline)
             await admitted.turn()
@@ -199,13 +203,15 @@ class SolverServicer:
         with self._preparations.admit(deadline) as admitted:
             if request.system:
                 system = await catalog.open(request.system, deadline)
-                given = None if options == PlanOptions() else options
-                choice = await catalog.reconsider(system, given, deadline, described)
-                compare = partial(predict, replace(choice, options=options))
+                wishes = changes.wishes_for(system, None if options == PlanOptions() else options)
+                resources = await catalog.resources(deadline, system.placements, described)
+                compare = partial(
+                    predict, system.problem, replace(wishes, options=options), resources
+                )
             else:
                 shape = Shape(request.size, hermitian=request.symmetric)
                 workload = planner.Workload(shape, rounds=lambda depth: 1)
-                resources = await catalog.resources(deadline, None, described)
+                resources = await catalog.resources(deadline, described=described)
                 compare = partial(resources.compare, workload, options, others=True)
             await admitted.turn()
             comparison = await interruptible(compare, admitted.memory, admitted.seconds_left)
@@ -215,18 +221,27 @@ class SolverServicer:
     async def Replan(self, request: pb.ReplanRequest, context: Any) -> pb.ReplanResponse:
         deadline = _deadline(request)
         options = self._plan_options(request.plan) if request.HasField("plan") else None
-        system = await self._catalog.open(request.system, deadline)
-        before = system.opened[0].promised
+        catalog, name = self._catalog, request.system
+        await catalog.open(name, deadline)
         with self._preparations.admit(deadline, urgent=True) as admitted:
-            await changes.replan(self._catalog, system, options, admitted)
-        info = await self._catalog.ready(request.system, deadline)
+            async with catalog.turn(name, admitted):
+                # An update that was ahead of this call has made a new system.
+                system = await catalog.open(name, deadline)
+                before, wishes = system.opened[0].promised, changes.wishes_for(system, options)
+                builder = await changes.replanner(catalog, system, admitted)
+                await changes.replan(builder, await builder.listed(wishes), wishes.options)
+        info = await catalog.ready(name, deadline)
         response = pb.ReplanResponse(system=to_message(pb.SystemInfo, info))
         intended = options and (options.stragglers is not None or options.scheme == "baseline")
         if info.plan.stragglers < before and not intended:
             response.warning = (
                 f"system {info.name!r} could lose {before} of its workers, and can now lose "
                 f"{info.plan.stragglers}"
-            ) + "; new options replace all the old ones, so give stragglers again" * bool(options)
+            )
+            if options:
+                response.warning += (
+                    "; new options replace all the old ones, so give stragglers again"
+                )
         return response
 
     @reports_errors

@@ -21,11 +21,15 @@ from polylin_master.metrics import Metrics
 TICK_SECONDS = 0.5
 # Looking for shards to move is costly, so it is done at most this often.
 MOVES_SECONDS = 1.0
+# The peak of making a shard varies a little from one time to the next.
+PEAK_MARGIN = 1.1
 # The kernels that not every worker has, and the methods that need them.
 OPTIONAL = {"factors": "direct", "multigrid": "multigrid", "sweeps": "sweeps"}
 
 
 class Cluster:
+    """The workers, and the placements of all plans on them."""
+
     def __init__(
         self,
         targets: Sequence[str],
@@ -84,10 +88,12 @@ class Cluster:
             unwanted = link.shards - wanted[link]
             link.drop(n for n in unwanted if link.fault or n.partition("/")[0] not in self.awaited)
         committed = self.committed()
-        for placement in sorted(self.placements, key=lambda each: -each.scheme.plan.shard_bytes):
+        # The shard that needs the most room to be made goes first, while there is still that room.
+        for placement in sorted(self.placements, key=lambda each: (-each.overhead, -each.size)):
             # Until then, an empty slot's shard may be on a worker that is about to connect.
             if self.pool.settled:
-                placement.fill(usable, committed)
+                for slot, link in placement.refills(usable, committed):
+                    self._send(placement, slot, link, committed)
             placement.notify()
         if self.pool.settled and time.monotonic() > self._moves_sought_at + MOVES_SECONDS:
             self._moves_sought_at = time.monotonic()
@@ -95,15 +101,39 @@ class Cluster:
         self._reconciled.set()
         self._reconciled.clear()
 
+    def _send(self, placement: Placement, slot: int, link: Link, committed: Counter[Link]) -> None:
+        """Start a shard on its way, unless the worker needs its memory to make another first."""
+        transfers = [(each, t) for each in self.placements for t in each.transfers.values()]
+        busy = sum(each.overhead for each, transfer in transfers if transfer.link is link)
+        missing = committed[link] + busy + placement.size + placement.overhead - link.total_memory
+        if missing > 0 and busy:
+            return
+        if missing > 0 and placement.in_service:
+            # Shards that are easier to make step aside, and come back once this one is made.
+            tenants = [
+                (each, held)
+                for each in self.placements
+                for held, holder in each.serving.items()
+                if holder is link and each.overhead < placement.overhead
+                if each.redundancy > 0 or placement.redundancy < 0
+            ]
+            if sum(each.size for each, _ in tenants) >= missing:
+                for each, held in tenants:
+                    link.drop([each.shard_name(held)])
+                    del each.serving[held]
+                    committed[link] -= each.size
+        committed[link] += placement.size
+        placement.send(slot, link)
+
     def _move_shards(self, links: list[Link], committed: Counter[Link]) -> None:
         """Clear room for one slot that no worker can fill. Earlier moves must have ended."""
         if any(each.transfers for each in self.placements):
             return
         needy = [each for each in self.placements if each.vacant]
         for placement in sorted(needy, key=lambda each: each.redundancy):
-            size = placement.scheme.plan.shard_bytes
+            size = placement.size
             # Only smaller shards give way, so no two plans can chase each other.
-            smaller = [each for each in self.placements if each.scheme.plan.shard_bytes < size]
+            smaller = [each for each in self.placements if each.size < size]
             if moves := moves_for(placement, smaller, links, committed):
                 for tenant, slot, link in moves:
                     tenant.send(slot, link)
@@ -123,32 +153,48 @@ class Cluster:
         for placement in self.placements:
             if placement not in without:
                 for link, _ in placement.assignments():
-                    total[link] += placement.scheme.plan.shard_bytes
+                    total[link] += placement.size
         return total
 
-    def room(self, without: Collection[Placement] = ()) -> dict[Link, int]:
-        """Each worker's free memory."""
-        committed = self.committed(without)
-        return {link: max(0, link.memory - committed[link]) for link in self.pool.usable}
+    def hosts(self, placement: Placement, without: Collection[Placement], peak: float) -> int:
+        """Return how many workers could keep one of its shards, and spare `peak` to make it."""
+        committed = self.committed([placement, *without])
+        return sum(
+            link.runs(placement.kernel)
+            and link.memory - committed[link] >= placement.size
+            and link.total_memory - committed[link] >= peak
+            for link in self.pool.usable
+        )
 
-    def has_room(self, placement: Placement, without: Collection[Placement] = ()) -> bool:
-        """Whether as many of its slots can be filled as there are workers for."""
-        plan, room = placement.scheme.plan, self.room([placement, *without])
-        free = sorted((room[link] for link in room if link.runs(placement.kernel)), reverse=True)
-        return all(each >= plan.shard_bytes for each in free[: plan.workers])
+    def has_room(
+        self, placement: Placement, without: Collection[Placement] = (), peak: float = 0
+    ) -> bool:
+        """Return True if as many of its slots can be filled as there are workers for."""
+        able = sum(link.runs(placement.kernel) for link in self.pool.usable)
+        return self.hosts(placement, without, peak) >= min(able, placement.scheme.plan.workers)
 
-    def place(self, placement: Placement, rivals: Sequence[Placement] = ()) -> list[Placement]:
-        """Start to fill a plan's slots. Return the rivals that were evicted, in turn, for room."""
-        evicted = []
+    def could_remake(self, placement: Placement, without: Collection[Placement]) -> bool:
+        """Return True if the shards that it has now could be made again, were they dropped."""
+        peak = placement.size + PEAK_MARGIN * placement.overhead
+        return self.hosts(placement, without, peak) >= len(placement.serving)
+
+    def in_the_way(self, placement: Placement, rivals: Sequence[Placement]) -> list[Placement]:
+        """Return as many of the rivals, from the first on, as must go for its shards to be made."""
+        peak = placement.peak if self.has_room(placement, rivals, placement.peak) else 0
+        found: list[Placement] = []
         for rival in rivals:
-            if rival is not placement and not rival.evicted and not self.has_room(placement):
-                rival.evict()
-                evicted.append(rival)
+            if not (rival is placement or rival.evicted or self.has_room(placement, found, peak)):
+                found.append(rival)
+        return found
+
+    def place(self, placement: Placement, evicting: Sequence[Placement] = ()) -> None:
+        """Start to fill a plan's slots."""
+        for rival in evicting:
+            rival.evict()
         placement.evicted = placement.retired
         if placement not in self.placements:
             self.placements.append(placement)
         self.reconcile()
-        return evicted
 
     async def settle(
         self, placement: Placement, deadline: float, or_until: Callable[[], object] = bool

@@ -60,6 +60,8 @@ class Link:
         self.address = address
         self.worker_id, self.host = hello.worker_id, hello.host
         self.memory, self.threads = hello.memory, max(1, hello.threads)
+        # An older worker does not say, and by default gives shards three quarters.
+        self.total_memory = hello.total_memory or hello.memory * 4 // 3
         # How many workers like this one its host can run at full speed.
         self.capacity = max(1, hello.cores // self.threads)
         self.shards = set(hello.shards)
@@ -277,8 +279,8 @@ class Link:
         encode: Callable[[], Shard],
         limit: int | None,
         moved: Callable[[float], Awaitable[None]],
-    ) -> int:
-        """Encode a shard and stream it, and return the memory that it takes at the worker.
+    ) -> tuple[int, int]:
+        """Encode a shard and stream it. Return what the worker keeps, and the most that it took.
 
         `moved` hears the share that has been sent, which is 1 once the worker has it all.
         """
@@ -303,7 +305,7 @@ class Link:
         if response.refusal:
             raise ShardRefused(response.refusal[:300], response.nbytes)
         self.shards.add(name)
-        return response.nbytes
+        return response.nbytes, response.peak_bytes
 
     def drop(self, names: Iterable[str]) -> None:
         """Free shards in the background, ahead of any later `send_shard`."""

@@ -13,7 +13,7 @@ def moves_for(
     needy: Placement, others: Sequence[Placement], links: list[Link], committed: Counter[Link]
 ) -> list[Move]:
     """The fewest bytes to move after which some worker can fill a slot. Empty if none would do."""
-    size = needy.scheme.plan.shard_bytes
+    size = needy.size
     hosts = [link for link in needy.candidates(links) if link.memory >= size]
     found = (_clear(link, size, others, links, committed.copy()) for link in hosts)
     return min(filter(None, found), key=_bytes_moved, default=[])
@@ -24,10 +24,10 @@ def _clear(
 ) -> list[Move]:
     tenants = [(p, slot) for p in others for slot, link in p.serving.items() if link is host]
     moves: list[Move] = []
-    for tenant, slot in sorted(tenants, key=lambda each: -each[0].scheme.plan.shard_bytes):
+    for tenant, slot in sorted(tenants, key=lambda each: -each[0].size):
         if host.memory - committed[host] >= size:
             break
-        own = tenant.scheme.plan.shard_bytes
+        own = tenant.size
         homes = [x for x in tenant.candidates(links) if x.memory - committed[x] >= own]
         if homes:
             home = min(homes, key=lambda x: x.memory - committed[x])
@@ -37,4 +37,4 @@ def _clear(
 
 
 def _bytes_moved(moves: list[Move]) -> int:
-    return sum(placement.scheme.plan.shard_bytes for placement, _, _ in moves)
+    return sum(placement.size for placement, _, _ in moves)

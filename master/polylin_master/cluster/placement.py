@@ -34,6 +34,8 @@ FAILED_SECONDS = 180.0
 
 @dataclass
 class Transfer:
+    """One shard on its way to a worker, or being factored there."""
+
     link: Link
     task: asyncio.Task[None] = field(init=False)
     started_at: float = field(default_factory=time.monotonic)
@@ -43,6 +45,8 @@ class Transfer:
 
 
 class Placement:
+    """The slots of one plan, and the workers that fill them."""
+
     def __init__(
         self,
         label: str,
@@ -65,9 +69,14 @@ class Placement:
         self.retired = False
         # Its slots stay empty: it is not placed yet, or has made way for another plan.
         self.evicted = True
-        # What each slot's worker reported its shard to take.
-        self.sizes: dict[int, int] = {}
-        self.refusal: ShardRefused | None = None
+        # True once it is a system's plan, and no longer a candidate.
+        self.in_service = False
+        # The memory that a worker needs while it makes a shard: at first an estimate.
+        self.peak = 0
+        # What each slot's worker reported: the size of its shard, and the peak of making it.
+        self._reported: dict[int, tuple[int, int]] = {}
+        # The last time that a worker could not make its shard: why, and which worker.
+        self.refusal: tuple[ShardRefused, Link] | None = None
         # Why the last transfer failed, for whoever waits in vain.
         self.last_error = ""
         # Set whenever the slots may have changed.
@@ -79,6 +88,16 @@ class Placement:
 
     def shard_name(self, slot: int) -> str:
         return f"{self.encoding}/{slot}"
+
+    @property
+    def size(self) -> int:
+        """The memory that a worker keeps for one shard."""
+        return self.scheme.plan.shard_bytes
+
+    @property
+    def overhead(self) -> int:
+        """The memory that a worker needs beside that, while it makes the shard."""
+        return max(0, self.peak - self.size)
 
     @property
     def redundancy(self) -> int:
@@ -93,9 +112,9 @@ class Placement:
     def moving(self) -> bool:
         """Whether a shard is on its way or being factored, and worth waiting for."""
         recently = time.monotonic() - STALL_SECONDS
-        patience = math.inf if self.redundancy < 0 else 2 * self.longest_transfer
+        allowed = math.inf if self.redundancy < 0 else 2 * self.longest_transfer
         return any(
-            each.moved_at > recently or each.started_at + patience > recently
+            each.moved_at > recently or each.started_at + allowed > recently
             for each in self.transfers.values()
         )
 
@@ -149,18 +168,20 @@ class Placement:
         fit = (x for x in links if x.runs(self.kernel) and (needed or not x.flapping))
         return [link for link in fit if link not in taken]
 
-    def fill(self, links: list[Link], committed: Counter[Link]) -> None:
-        """Send spares the shards of empty slots, then those of slots whose worker stays slow."""
-        empty, size = self.vacant, self.scheme.plan.shard_bytes
+    def refills(self, links: list[Link], committed: Counter[Link]) -> list[tuple[int, Link]]:
+        """Return a spare for each empty slot, and then for each slot whose worker stays slow."""
+        empty, size = self.vacant, self.size
         slow = [slot for slot, x in self.serving.items() if x.slow and slot not in self.transfers]
         if not empty and not slow:
-            return
+            return []
         spares = [x for x in self.candidates(links) if x.memory - committed[x] >= size]
-        # Prefer workers that keep up, then hosts that hold least of this plan, then idle workers.
+        # Prefer workers with room to make the shard, then those that keep up, then hosts that hold
+        # least of this plan, then idle workers.
+        tight = {x for x in spares if x.total_memory - committed[x] < self.peak}
         hosts = Counter(link.host for link, _ in self.assignments())
         chosen: list[Link] = []
         while spares and len(chosen) < len(empty) + len(slow):
-            link = min(spares, key=lambda x: (x.slow, hosts[x.host], committed[x]))
+            link = min(spares, key=lambda x: (x in tight, x.slow, hosts[x.host], committed[x]))
             spares.remove(link)
             chosen.append(link)
             hosts[link.host] += 1
@@ -168,9 +189,7 @@ class Placement:
         neighbourly = sorted(chosen[: len(empty)], key=lambda link: (link.host, link.address))
         moves = list(zip(empty, neighbourly, strict=False))
         moves += zip(slow, (link for link in chosen[len(empty) :] if not link.slow), strict=False)
-        for slot, link in moves:
-            committed[link] += size
-            self.send(slot, link)
+        return moves
 
     def _most_needed(self, slots: list[int], count: int) -> list[int]:
         """So many of the empty slots, if there are not the workers for all."""
@@ -203,10 +222,11 @@ class Placement:
 
     def adopt_sizes(self) -> None:
         """Put the sizes that the workers reported in place of the plan's estimates."""
-        plan, sizes = self.scheme.plan, list(self.sizes.values())
-        if sizes:
+        plan, reported = self.scheme.plan, self._reported.values()
+        if sizes := [size for size, _ in reported]:
             total = sum(sizes) * plan.workers // len(sizes)
             self.scheme.plan = replace(plan, shard_bytes=max(sizes), total_shard_bytes=total)
+            self.peak = max(peak for _, peak in reported) or self.peak
 
     def retire(self) -> None:
         self.retired = True
@@ -233,7 +253,7 @@ class Placement:
             # The last chunk may have arrived already.
             transfer.link.drop([self.shard_name(slot)])
 
-    async def _transfer(self, slot: int, transfer: Transfer) -> int:
+    async def _transfer(self, slot: int, transfer: Transfer) -> tuple[int, int]:
         loop, encode = asyncio.get_running_loop(), partial(self.scheme.shard, slot)
         sending = AsyncExitStack()
 
@@ -256,7 +276,7 @@ class Placement:
     async def _send(self, slot: int, transfer: Transfer) -> None:
         link = transfer.link
         try:
-            nbytes = await self._transfer(slot, transfer)
+            reported = await self._transfer(slot, transfer)
         except Exception as error:
             self.last_error = f"worker {link.address} did not take its shard: {error}"
             log.warning(
@@ -265,15 +285,15 @@ class Placement:
             self._cooling[link] = time.monotonic() + COOL_DOWN_SECONDS
             if isinstance(error, LimitExceeded) and self.kernel:
                 # The plan counted the factors alone, and the matrix itself is too much.
-                self.refusal = ShardRefused(str(error), link.memory)
+                self.refusal = ShardRefused(str(error), link.memory), link
             if isinstance(error, ShardRefused):
-                self.refusal = error
+                self.refusal = error, link
                 self._cooling[link] += REFUSED_SECONDS
             if isinstance(error, DamagedSystem):
                 link.accuse("checksum", "a shard reached it damaged")
         else:
             log.info("%s: worker %s fills slot %d", self.label, link.address, slot)
-            self.serving[slot], self.sizes[slot] = link, nbytes
+            self.serving[slot], self._reported[slot] = link, reported
             seconds = time.monotonic() - transfer.started_at
             self.longest_transfer = max(self.longest_transfer, seconds)
         del self.transfers[slot]

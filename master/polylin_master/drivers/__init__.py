@@ -1,14 +1,14 @@
 """The drivers: which rounds to run, and when to stop."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from polylin_common.errors import InvalidInput
 from polylin_common.records import Report, SolveOptions
-from polylin_master.drivers.job import Failure, Job
+from polylin_master.drivers.job import Job
+from polylin_master.drivers.solver import SINGULAR, Failure, Findings
 from polylin_master.rounds.round import Rounds, Unfinished, Unverified
 from polylin_master.verdict.base import FEW_DIGITS
 
@@ -40,14 +40,15 @@ def check_options(options: SolveOptions) -> None:
             raise InvalidInput(f"{name} must be zero or positive, not {getattr(options, name)}")
 
 
-def judge(job: Job, drive: Callable[[], Rounds[Failure | None]]) -> Rounds[Report]:
-    """Run a driver to its end, and read the outcome from the verdict."""
+def judge(job: Job, findings: Findings) -> Rounds[Report]:
+    """Run the job's driver to its end, and read the outcome from the verdict."""
+    solver = job.solver
     try:
-        failure = yield from drive()
+        failure = yield from solver.drive(job)
         if failure and failure.outcome == "stagnated" and job.sketched and len(job.failing):
             # Estimates are too coarse to show slow progress.
             yield from job.stop_sketching()
-            failure = yield from drive()
+            failure = yield from solver.drive(job)
     except Unverified as cause:
         failure = Failure(cause.outcome, str(cause))
         if isinstance(cause, Unfinished) and job.options.iterations is None:
@@ -61,7 +62,7 @@ def judge(job: Job, drive: Callable[[], Rounds[Failure | None]]) -> Rounds[Repor
         if not len(job.failing):
             failure = None
         assert failure or not len(job.failing), "a driver stopped early and gave no reason"
-        report = _with_finding(replace(report, outcome="converged"), job)
+        report = _with_finding(replace(report, outcome="converged"), job, findings)
         reached = f" with a relative residual of {max(report.residuals):.4g}"
         if (
             failure
@@ -72,14 +73,15 @@ def judge(job: Job, drive: Callable[[], Rounds[Failure | None]]) -> Rounds[Repor
             reached += f", but {scaled:.4g} with each row divided by its largest entry"
     if failure:
         verdict = _VERDICTS.get(failure.outcome, failure.outcome)
-        advice = f"{verdict} after {job.iterations} steps{reached}; {failure.advice}"
+        advice = failure.advice or solver.advice or solver.problem.advice(findings.singular)
+        advice = f"{verdict} after {job.iterations} steps{reached}; {advice}"
         return replace(report, outcome=failure.outcome, advice=advice)
     return report
 
 
-def _with_finding(report: Report, job: Job) -> Report:
-    finding, method = job.finding, job.method
-    notes, warning, estimate = method.notes, method.warning, None
+def _with_finding(report: Report, job: Job, findings: Findings) -> Report:
+    finding, notes, estimate = job.finding, findings.notes, None
+    warning = SINGULAR if findings.singular else findings.warning
     if (finding.passed & (finding.plain > job.verdict.tolerance)).any():
         notes += ("the residual is over rtol only because float64 cannot show a smaller one",)
     if not np.isnan(finding.estimate).all():
@@ -95,6 +97,6 @@ def _with_finding(report: Report, job: Job) -> Report:
         error_estimate=estimate,
         warning=warning,
         notes=notes,
-        rank=method.rank,
+        rank=findings.rank,
         verified="sketch" if job.sketched else "exact",
     )

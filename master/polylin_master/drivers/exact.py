@@ -3,7 +3,8 @@
 import numpy as np
 
 from polylin_common.schemes.base import RightHandSide
-from polylin_master.drivers.job import Failure, Job
+from polylin_master.drivers.job import Job
+from polylin_master.drivers.solver import Failure
 from polylin_master.rounds.round import Rounds
 
 

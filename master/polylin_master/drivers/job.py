@@ -4,16 +4,16 @@ A driver is a generator. It yields the rounds that it wants and is sent their re
 no sockets, threads or clocks. It cannot declare success: that is for the verdict.
 """
 
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.records import SolveOptions
 from polylin_common.schemes.base import RightHandSide, Weights
+from polylin_master.drivers.solver import Failure, Solver
 from polylin_master.rounds.round import Pause, Round, Rounds, Steps
-from polylin_master.verdict.base import Finding, Verdict
+from polylin_master.verdict.base import Finding
 
 T = TypeVar("T")
 
@@ -22,38 +22,14 @@ T = TypeVar("T")
 PLAIN_CAP = 1e3
 
 
-@dataclass(frozen=True)
-class Failure:
-    outcome: str
-    advice: str
-
-
-class Unknown(Protocol):
-    """What a job asks of its method: how the unknown z relates to the problem's x."""
-
-    # For the report; `Method` explains them.
-    notes: tuple[str, ...]
-    warning: str
-    rank: int | None
-
-    @property
-    def advice(self) -> str: ...
-
-    def start(self, y: Array, x0: Array | None) -> Array: ...
-
-    def answer(self, z: Array) -> Array: ...
-
-    def verdict(self, y: Array, options: SolveOptions) -> Verdict: ...
-
-    def to_remove(self, residual: Array, z: Array, y: Array) -> Array: ...
-
-
 class Job:
-    def __init__(self, method: Unknown, y: Array, x0: Array | None, options: SolveOptions) -> None:
-        self.method = method
+    """One solve in progress: its iterate, its counts, and what the verdict last found."""
+
+    def __init__(self, solver: Solver, y: Array, x0: Array | None, options: SolveOptions) -> None:
+        self.solver = solver
         self.y = y
         self.options = options
-        self.z = method.start(y, x0)
+        self.z = solver.first_iterate(y, x0)
         self._default_start = self.z if x0 is None else None
         self.driver = ""
         self.rounds = 0
@@ -71,7 +47,7 @@ class Job:
         self.sketched = False
         self.caps = np.full(y.shape[1], PLAIN_CAP)
         if options.iterations is None:
-            self.verdict = method.verdict(y, options)
+            self.verdict = solver.verdict(y, options)
             self.reference = self.verdict.reference
             # Only an exact zero would pass for y = 0, and no iteration from x0 reaches that.
             if not (self.reference > 0).all():
@@ -87,14 +63,14 @@ class Job:
         return self.z is self._default_start
 
     def start_afresh(self) -> None:
-        self.z = self._default_start = self.method.start(self.y, None)
+        self.z = self._default_start = self.solver.first_iterate(self.y, None)
 
-    def switch(self, method: Unknown) -> None:
-        """Go on from the same x with another method."""
-        if method is not self.method:
-            self.z, self.method = method.start(self.y, self.method.answer(self.z)), method
+    def switch(self, solver: Solver) -> None:
+        """Go on from the same x with the solver of another plan."""
+        if solver is not self.solver:
+            self.z, self.solver = solver.first_iterate(self.y, self.solver.answer(self.z)), solver
             if self.options.iterations is None:
-                self.verdict = method.verdict(self.y, self.options)
+                self.verdict = solver.verdict(self.y, self.options)
 
     def run(self, round: Round) -> Rounds[Any]:
         result = yield round
@@ -127,7 +103,7 @@ class Job:
             yield from self.stop_sketching()
         residual, finding = self.verdict.examine(z)
         self.accept(z, finding)
-        return self.method.to_remove(residual, z, self.y)
+        return self.solver.to_remove(residual, z, self.y)
 
     def measure(self, z: Array) -> Rounds[Array]:
         """The same, with the true residual unless a sketch finds that nothing is left to do."""
@@ -188,12 +164,13 @@ class Job:
         return 0 if self.out_of_time else limit - self.iterations
 
     def stagnated(self) -> Failure:
+        """Return the failure for a stall. With no advice, the cause is the problem's."""
         if self.relative(self.measured).max() < 1e-10:
             advice = "that is all the accuracy that float64 gives here; loosen rtol"
             return Failure("stagnated", advice)
         if self.cramped:
             return Failure("stagnated", "GMRES lacked memory; raise the master's --memory")
-        return Failure("stagnated", self.method.advice)
+        return Failure("stagnated", "")
 
     def exhausted(self) -> Failure:
         if self.out_of_time:

@@ -15,8 +15,9 @@ from polylin_common.arrays import Array
 from polylin_common.schemes.base import RightHandSide, Weights
 from polylin_master.drivers.cg import cg
 from polylin_master.drivers.gmres import SHORTEST_CYCLE, cycle_length, gmres, widest
-from polylin_master.drivers.job import Failure, Job
+from polylin_master.drivers.job import Job
 from polylin_master.drivers.recurrence import Goal, Recurrence, unchanged
+from polylin_master.drivers.solver import Failure
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.numerics.measures import column_norms
 from polylin_master.rounds.round import Draw, Rounds
@@ -38,6 +39,8 @@ class Guide:
 
 @dataclass(frozen=True)
 class Rung:
+    """One way to run cycles: a recurrence, and the weights of its rounds."""
+
     recurrence: Callable[[Array, Goal], Recurrence]
     weights: Weights
     # The most columns that share a cycle.

@@ -17,6 +17,8 @@ def unchanged(vector: Array) -> Array:
 
 @dataclass(frozen=True)
 class Goal:
+    """When one column's recurrence is to stop, and what it may use on the way."""
+
     # Stop when this share of the residual remains, measured with the row weights `metric`.
     reduction: float
     metric: Array | None

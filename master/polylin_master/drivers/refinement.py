@@ -6,15 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_master.drivers.job import Failure, Job
+from polylin_common.errors import InvalidInput
+from polylin_master.drivers.job import Job
+from polylin_master.drivers.solver import Failure
 from polylin_master.rounds.round import Blame, Reply, Rounds
 
 # The first residuals of an ill-conditioned system may rise before they fall.
 SETBACKS = 3
+# The advice when refinement with the factors of a regular matrix stalls.
+LOST_DIGITS = "x overflows, the matrix is nearly singular, or rtol is too tight for float64"
 
 
 @dataclass(frozen=True)
 class Correction:
+    """What the workers found for a residual."""
+
     values: Array
     # Examines the replies behind it. That costs more than the solve, so it waits for a failure.
     wrong_replies: Callable[[], list[Reply]] = list
@@ -23,10 +29,20 @@ class Correction:
 
 
 def refinement(
-    job: Job, correct: Callable[[Array, Array], Rounds[Correction]]
+    method: str, correct: Callable[[Job, Array, Array], Rounds[Correction]], job: Job
 ) -> Rounds[Failure | None]:
-    """`correct` is given the residuals of some columns, and which columns those are."""
+    """Refine until the verdict passes. `method` is the name to use in errors.
+
+    `correct` is given the job, the residuals of some columns, and which columns those are.
+    """
+    if job.options.iterations is not None:
+        raise InvalidInput(f"the {method} method has no plain steps to count; give a tolerance")
     job.driver = "refinement"
+    if job.verdict.sketching and job.steps_left and not (job.rounds or job.from_zero):
+        # The residual of an x0 that does not pass would cost a pass, and save no round.
+        seen = job.verdict.estimate(job.z)
+        if job.solver.gauge and not (seen and seen.passed.all()):
+            job.start_afresh()
     if job.from_zero and job.steps_left:
         residual, finding = job.verdict.at_zero()
         job.accept(job.z, finding)
@@ -43,7 +59,7 @@ def refinement(
     while len(columns := unfinished()) and job.steps_left:
         job.aim()
         start, before, every = job.z, job.finding, len(columns) == len(setbacks)
-        correction = yield from correct(residual if every else residual[:, columns], columns)
+        correction = yield from correct(job, residual if every else residual[:, columns], columns)
         z = correction.values
         if not (correction.replaces or job.from_zero):
             z = z + (start if every else start[:, columns])

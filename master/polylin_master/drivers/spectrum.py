@@ -49,6 +49,8 @@ def ritz_values(
 
 @dataclass(frozen=True)
 class Spectrum:
+    """Estimates of the eigenvalues of I - A, and whether A is Hermitian."""
+
     values: Array
     hermitian: bool
 

@@ -7,7 +7,8 @@ change between rounds, which proves nothing, is used only to tell when it is wor
 import numpy as np
 
 from polylin_common.schemes.base import RightHandSide
-from polylin_master.drivers.job import Failure, Job
+from polylin_master.drivers.job import Job
+from polylin_master.drivers.solver import Failure
 from polylin_master.numerics.measures import column_norms
 from polylin_master.rounds.round import Rounds
 
@@ -37,7 +38,7 @@ def stationary(job: Job, depth: int, source: RightHandSide) -> Rounds[Failure | 
         frozen = change <= 4e-16 * column_norms(z)
         if frozen.any():
             # The largest unknowns of the method need not be those of x.
-            x, earlier = job.method.answer(z), job.method.answer(previous)
+            x, earlier = job.solver.answer(z), job.solver.answer(previous)
             frozen &= column_norms(x - earlier) <= 1e-15 * column_norms(x)
         settled = (frozen | (estimate <= job.tolerance)).all()
         bounded = (estimate <= DIVERGED * np.maximum(start, job.reference)).all()

@@ -1,4 +1,7 @@
-"""The methods: what Preprocess derives, what workers apply, and which driver runs the rounds."""
+"""The methods: what Preprocess derives, what workers apply, and which driver runs the rounds.
+
+`base.py` has the interface, and `auto.py` the rules by which one is chosen.
+"""
 
 from polylin_common.errors import InvalidInput
 from polylin_common.records import ProblemOptions

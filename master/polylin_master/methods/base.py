@@ -1,38 +1,26 @@
-"""What a method must provide.
+"""What a method must provide. docs/development.md shows how to add one."""
 
-A method works on an unknown z of its own, perhaps a scaled x. It proposes, and a verdict judges.
-"""
-
-import copy
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.errors import InvalidInput, NotEnoughWorkers
-from polylin_common.records import Plan, PlanOptions, SolveOptions
+from polylin_common.errors import InvalidInput
+from polylin_common.operators import Operator
+from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes.base import Scheme
-from polylin_master.drivers import judge
-from polylin_master.drivers.job import Failure, Job
+from polylin_master.drivers.solver import Solver
+from polylin_master.drivers.trial import Demand
 from polylin_master.numerics import cores
-from polylin_master.numerics.measures import column_norms, within_pattern
+from polylin_master.numerics.measures import held_bytes
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
-from polylin_master.refusals import Unsuitable
-from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.round import Rounds
-from polylin_master.verdict.base import FEW_DIGITS, Verdict
-from polylin_master.verdict.gauge import ErrorGauge
-from polylin_master.verdict.residual import ResidualVerdict
-from polylin_master.verdict.sketch import Sketches, SketchVerdict
 
-TRIAL_RTOL = 1e-9
-SINGULAR = "the matrix is numerically singular, so x may be far from the solution, or one of many"
 # LAPACK's, on one core.
 FLOPS = 3e10
 
@@ -44,171 +32,120 @@ class Forecast:
     # On an ordinary server.
     setup_seconds: float
     workload: Workload
-    # Does the rest of the master's work. It raises InvalidInput if the method proves unsuitable.
-    build: Callable[[], "Method"]
-    # Whether its answers are as accurate as the matrix allows, whatever the tolerance.
-    factors: bool = False
     # The iterations that each predicted round stands for, where that is not the plan's depth.
     steps: int = 1
     # The bytes that the master reads after each round.
     round_work: float = 0.0
-    # Whether it must still solve a trial system on the workers.
-    needs_trial: bool = True
+
+
+class PlainSteps(Protocol):
+    """The iteration z <- A z + b of a method that has plain steps. `StepMethod` explains it."""
+
+    a: Operator
+    error_gain: float
+
+    def start(self, y: Array, x0: Array | None) -> Array: ...
+
+    def source(self, y: Array) -> Array: ...
 
 
 class Method(ABC):
+    """One way to solve a problem, with whatever it has derived from the matrix.
+
+    A method never changes once it is made, so any number of plans and solves can share it. It
+    answers four questions: what it derives, what it costs, what workers hold, which driver runs.
+    """
+
     name: ClassVar[str] = "auto"
-    # Named where workers set their shards up themselves, which may fail, and older ones cannot.
+    # The kernel with which workers set their shards up. That may fail, and older workers lack it.
+    # It is empty if they only multiply by what they are sent.
     kernel: ClassVar[str] = ""
-    has_steps: ClassVar[bool] = False
-    # What every solve to a tolerance reports: why its x may be far off, anything else that the
-    # caller should know, and the rank of a least-squares problem that was factored.
-    warning = ""
-    notes: tuple[str, ...] = ()
-    rank: int | None = None
-    gauge: ErrorGauge | None = None
-    _sketches: Sketches | None = None
+    # True if it factors the matrix, so that x is as accurate as the matrix allows.
+    factors: ClassVar[bool] = False
+    # The most that `auto` demands of its trial, when it has another method to turn to.
+    demand: ClassVar[Demand] = Demand.ACCURACY
+
+    # What it derives.
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
-        """Refuse a problem that does not suit, and do the costly work that no plan changes."""
+        """Do the costly work that no plan changes, or refuse a problem that does not suit.
+
+        `memory` is all that the master has. The result is stored, and given to the constructor.
+        """
         return {}
 
     @classmethod
-    def build(cls, problem: Problem, memory: int) -> Self:
-        return cls(problem, cls.derive(problem, memory))
-
-    @classmethod
-    def forecast(cls, problem: Problem, resources: Resources, known: Any) -> Forecast | None:
-        """None where `auto` should not consider the method. `known` is one built, or None."""
-        return None
+    def rederive(cls, problem: Problem, memory: int, earlier: Self) -> Stored | None:
+        """Return the same for new values in an old pattern, or None if the old plan cannot stay."""
+        return cls.derive(problem, memory)
 
     def __init__(self, problem: Problem, derived: Stored) -> None:
         self.problem = problem
         self._derived = derived
-        self._sketching = threading.Lock()
 
-    def updated(self, problem: Problem, memory: int) -> tuple[Self, bool]:
-        """The same method for other values, and whether its plans and their arrays still hold."""
-        same = within_pattern(problem.matrix, self.problem.matrix)
-        return self.build(problem, memory), same
-
-    def to_store(self) -> Stored:
+    @property
+    def derived(self) -> Stored:
         """What the constructor needs to bring this very method back."""
         return self._derived
 
-    @property
-    def transposed(self) -> Self | None:
-        """The method for the transposed problem, if the same shards serve that."""
-        return None
+    # What it costs.
 
-    def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:
-        """Fit plan options to the method. What cannot hold is refused if the user named both."""
-        return options
+    @classmethod
+    def forecast(
+        cls, problem: Problem, resources: Resources, built: Callable[[], Self]
+    ) -> Forecast | None:
+        """Return its likely cost, or None if `auto` should not consider it.
+
+        `built` returns the method itself, for one whose `derive` is cheap enough to call here.
+        """
+        return None
 
     @abstractmethod
     def workload(self, memory: int) -> Workload:
-        """What the planner must know. `memory` is the master's."""
+        """Return what the planner must know. `memory` is all that the master has."""
 
-    def arrange(self, plan: Plan) -> Stored:
-        """The costly work that depends on the plan. It is stored, and given to `scheme`."""
+    @property
+    def nbytes(self) -> int:
+        """The memory that it takes at the master, beside that of its problem."""
+        return held_bytes(*self._derived.values())
+
+    # What workers hold.
+
+    def constrain(self, options: PlanOptions, named_by_user: bool) -> PlanOptions:
+        """Fit plan options to the method. What cannot hold is refused if the user named both."""
+        return options
+
+    def arrange(self, plan: Plan, earlier: Stored | None) -> Stored:
+        """Do the costly work that depends on the plan. It is stored, and given to `scheme`.
+
+        `earlier` is what was arranged for the same plan before an update, if that still holds.
+        """
         return {}
 
     @abstractmethod
-    def scheme(self, plan: Plan, arranged: Stored) -> Scheme: ...
+    def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
+        """Return what makes each slot's shard, and decodes the replies."""
 
-    def round_check(self, plan: Plan, options: PlanOptions) -> RoundCheck | None:
-        """Needed if the rounds are steps."""
-        return None
-
-    def set_up(self, scheme: Scheme) -> Rounds[None]:
-        """Rounds that must come before the first solve, and again after the master restarts."""
-        yield from ()
-
-    def prepare(self, scheme: Scheme) -> Rounds[None]:
-        """Rounds that must come before each solve, if the method is not ready for it."""
-        yield from ()
-
-    def trial(self, scheme: Scheme, steps: int | None) -> Rounds[None]:
-        """Solve for a random x within so many steps. None means that the user chose the method."""
-        if not steps:
-            return
-        x, y = self._trial_system()
-        job = Job(self, y, None, SolveOptions(TRIAL_RTOL, max_iterations=steps))
-        report = yield from judge(job, lambda: self.drive(job, scheme))
-        if report.outcome == "timeout":
-            raise NotEnoughWorkers(f"the timeout passed before the workers had tried {self.name}")
-        if not report.succeeded:
-            raise Unsuitable(
-                f"it left a residual of {report.residuals[0]:.1g} in a trial of "
-                f"{report.iterations} steps"
-            )
-        error = (column_norms(self.answer(job.z) - x) / column_norms(x))[0]
-        if report.error_estimate is None and error > FEW_DIGITS:
-            self.warning = (
-                f"in a trial, a residual that passed left a relative error of {error:.1g} in x; "
-                "the matrix is singular or ill-conditioned"
-            )
-
-    def _trial_system(self) -> tuple[Array, Array]:
-        x = np.random.default_rng(3).standard_normal((self.problem.columns, 1))
-        return x, self.problem.matrix @ x
-
-    @property
-    def advice(self) -> str:
-        """Why a solve might stall, and what would help."""
-        return self.problem.advice(self.warning == SINGULAR)
-
-    def start(self, y: Array, x0: Array | None) -> Array:
-        return np.zeros((self.problem.columns, y.shape[1]), y.dtype) if x0 is None else x0
-
-    def answer(self, z: Array) -> Array:
-        return z
-
-    @property
-    def work_beside_sketch(self) -> int:
-        """The bytes of dense matrix that the master may read for a column between two rounds."""
-        return self.problem.matrix.nbytes
-
-    @property
-    def round_work(self) -> int:
-        """The bytes of its own arrays that it reads then, whichever verdict is in use."""
-        return 0
-
-    @property
-    def has_sketches(self) -> bool:
-        return self._sketches is not None
-
-    def sketches(self) -> Sketches:
-        """The first call reads the matrix a few times."""
-        with self._sketching:
-            if self._sketches is None or (self.gauge and not self._sketches.error):
-                self._sketches = Sketches(self.problem, self.gauge)
-            return self._sketches
-
-    def verdict(self, y: Array, options: SolveOptions) -> Verdict:
-        arguments = (self.problem, y, options, self.answer, self.gauge)
-        if options.verify == "sketch" and self.problem.equations:
-            return SketchVerdict(self.sketches(), *arguments)
-        return ResidualVerdict(*arguments)
-
-    def twin(self) -> Self:
-        """A copy to serve the transposed problem."""
-        twin = copy.copy(self)
-        twin.problem, twin.gauge, twin._sketches = self.problem.transposed, None, None
-        return twin
-
-    def to_remove(self, residual: Array, z: Array, y: Array) -> Array:
-        """The true residual of `answer(z)`, in the form that the driver works on."""
-        return residual
+    # Which driver runs.
 
     @abstractmethod
-    def drive(self, job: Job, scheme: Scheme) -> Rounds[Failure | None]:
-        """Move the job on from where it stands."""
+    def solver(self, scheme: Scheme) -> Solver | Rounds[Solver]:
+        """Return the solver. If making it takes rounds on the workers, be a generator of those."""
+
+    @property
+    def plain_steps(self) -> PlainSteps | None:
+        """Its iteration, if a solve may ask for an exact number of steps."""
+        return None
+
+    @property
+    def shares_transpose(self) -> bool:
+        """True if its shards serve the transposed problem too; see `Solver.transposed`."""
+        return False
 
 
 def dense_seconds(operations: float, dtype: np.dtype[Any]) -> float:
-    """For LAPACK on all the master's cores, each of which adds less than the one before."""
+    """Return LAPACK's time on all the master's cores, each of which adds less than the last."""
     return operations * (dtype.itemsize / 8) ** 2 / (FLOPS * cores.count() ** 0.8)
 
 

@@ -1,7 +1,6 @@
 """Steps for the problems that are an iteration already."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -19,7 +18,7 @@ from polylin_master.problems.pagerank import PageRank, normalized, starting_rank
 
 
 class FixedPoint(StepMethod):
-    """x <- A x + Q y, as it was uploaded, or in other units if A needs balancing."""
+    """The steps x <- A x + Q y as they were uploaded, or in other units if A needs balancing."""
 
     problem: Iteration
 
@@ -52,10 +51,11 @@ class FixedPoint(StepMethod):
 
 
 class PowerSteps(StepMethod):
-    """Dangling nodes need no dense correction: their columns of A stay zero.
+    """PageRank by power steps.
 
-    Scaling the solution to sum 1 then hands their rank to the personalization, so one set of
-    shards serves every personalization.
+    Dangling nodes need no dense correction: their columns of A stay zero. Scaling the solution to
+    sum 1 then hands their rank to the personalization, so one set of shards serves every
+    personalization.
     """
 
     name = "power"
@@ -64,11 +64,11 @@ class PowerSteps(StepMethod):
     margin = 0.1
 
     @classmethod
-    def forecast(cls, problem: Problem, resources: Resources, known: Self | None) -> Forecast:
+    def forecast(
+        cls, problem: Problem, resources: Resources, built: Callable[[], Self]
+    ) -> Forecast:
         assert isinstance(problem, PageRank)
-        build = partial(cls.build, problem, 0) if known is None else lambda: known
-        forecast = sparse_forecast(problem, problem.walk.nnz, problem.expected_steps, build)
-        return replace(forecast, needs_trial=False)
+        return sparse_forecast(problem, problem.walk.nnz, problem.expected_steps)
 
     def __init__(self, problem: PageRank, derived: Stored) -> None:
         super().__init__(problem, derived)

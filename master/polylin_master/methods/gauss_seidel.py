@@ -15,6 +15,8 @@ from polylin_master.problems.base import dense, dense_bytes, require_memory
 
 
 class GaussSeidel(StepMethod):
+    """The method `gauss-seidel`, whose dense A the master forms once."""
+
     name = "gauss-seidel"
     margin = 0.3
 

@@ -1,13 +1,13 @@
 """A forecast for steps with a sparse matrix, from a few products and no partition of its rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from polylin_common.records import PlanOptions
 from polylin_common.schemes.base import Layout, Shape
 from polylin_common.schemes.replicated import ROW_WORK
 from polylin_master.drivers.spectrum import Spectrum
-from polylin_master.methods.base import Forecast, Method
-from polylin_master.methods.local_solves import plan_of_copies
+from polylin_master.methods.base import Forecast
+from polylin_master.methods.copies import plan_of_copies
 from polylin_master.planning.planner import Workload
 from polylin_master.problems import Problem
 
@@ -16,15 +16,13 @@ VECTOR_PASSES = 20
 
 
 def expected_steps(spectrum: Spectrum, size: int, if_hard: int) -> int:
-    """So few products cannot see a large condition number, and `if_hard` then stands for it."""
+    """Return a solve's likely steps, or `if_hard` if the condition number is too large to see."""
     steps = min(spectrum.expected_rounds(1), size + 1)
     visible = max(16, len(spectrum.values) ** 2 / 4)
     return max(steps, if_hard) if spectrum.values.real.min() * visible < spectrum.radius else steps
 
 
-def sparse_forecast(
-    problem: Problem, nonzeros: float, steps: int, build: Callable[[], Method]
-) -> Forecast:
+def sparse_forecast(problem: Problem, nonzeros: float, steps: int) -> Forecast:
     size, item = problem.rows, problem.dtype.itemsize
     nbytes = nonzeros * (item + 4)
 
@@ -34,4 +32,4 @@ def sparse_forecast(
         yield Layout(plan, parts, (nbytes + size * ROW_WORK) / parts, 2 * size * item // parts)
 
     workload = Workload(Shape(size, item), lambda depth: steps, 1, layouts)
-    return Forecast(0.1 + 4e-8 * nbytes, workload, build, round_work=VECTOR_PASSES * size * item)
+    return Forecast(0.1 + 4e-8 * nbytes, workload, round_work=VECTOR_PASSES * size * item)

@@ -1,12 +1,16 @@
 """The paper's gradient method: steps on the normal equations of a design matrix."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.operators import Operator
+from polylin_common.schemes.base import Scheme
+from polylin_master.drivers.solver import Findings, Solver
 from polylin_master.drivers.spectrum import SAFETY, Spectrum, ritz_values
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.glance import expected_steps, sparse_forecast
@@ -18,9 +22,12 @@ from polylin_master.problems.least_squares import LeastSquares
 
 # At the default rtol, a spectrum that spans more than this leaves x with under three digits.
 ILL_CONDITIONED = 1e-5
+DEPENDENT = "the columns are nearly dependent, so an iterated x may be far off"
 
 
 class _Descent(StepMethod):
+    """Steps down the gradient of the squared misfit, with columns of unit length."""
+
     @classmethod
     @abstractmethod
     def _design_of(cls, problem: Problem, derived: Stored) -> Design: ...
@@ -43,7 +50,7 @@ class _Descent(StepMethod):
 
 
 class NormalEquations(_Descent):
-    """For least squares, whose true residual is the gradient itself."""
+    """The method `gradient` for least squares, whose true residual is the gradient itself."""
 
     name = "gradient"
     # The normal equations square the condition number, so the last digits are worth their rounds.
@@ -58,9 +65,8 @@ class NormalEquations(_Descent):
     def derive(cls, problem: Problem, memory: int) -> Stored:
         return _normal_and_step(cls._design_of(problem, {}), memory)
 
-    def __init__(self, problem: Problem, derived: Stored) -> None:
-        super().__init__(problem, derived)
-        self.notes = (
+    def solver(self, scheme: Scheme) -> Solver:
+        notes = (
             *self._design.notes,
             "the fit was iterated, so only its gradient is known to be small; x may be off by that "
             "times the squared condition number, and need not be the shortest",
@@ -68,15 +74,15 @@ class NormalEquations(_Descent):
         # Columns that are left out are no threat, but each adds an eigenvalue of zero.
         values = np.sort(np.abs(self.spectrum.values))
         least = values[min(len(values) - 1, int((self._design.scale == 0).any()))]
-        if least < ILL_CONDITIONED * values[-1]:
-            self.warning = "the columns are nearly dependent, so an iterated x may be far off"
+        warning = DEPENDENT if least < ILL_CONDITIONED * values[-1] else ""
+        return replace(super().solver(scheme), findings=Findings(warning=warning, notes=notes))
 
     def to_remove(self, residual: Array, z: Array, y: Array) -> Array:
         return self._step * residual
 
 
 class Gradient(_Descent):
-    """For M x = y, square or not."""
+    """The method `gradient` for M x = y, square or not."""
 
     name = "gradient"
     margin = 0.1
@@ -87,7 +93,7 @@ class Gradient(_Descent):
 
     @classmethod
     def forecast(
-        cls, problem: Problem, resources: Resources, known: Self | None
+        cls, problem: Problem, resources: Resources, built: Callable[[], Self]
     ) -> Forecast | None:
         """It is the only iteration for a zero diagonal, and otherwise not worth its squaring."""
         matrix, memory = problem.matrix, resources.limits.memory
@@ -100,9 +106,7 @@ class Gradient(_Descent):
         )
         steps = expected_steps(Spectrum(values, True), problem.rows, problem.rows)
         nonzeros = min(np.square(np.diff(matrix.indptr), dtype=float).sum(), problem.rows**2)
-        return sparse_forecast(
-            problem, nonzeros, steps, lambda: known or cls.build(problem, memory)
-        )
+        return sparse_forecast(problem, nonzeros, steps)
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:

@@ -1,6 +1,8 @@
 """The workers hold the dense inverse, and a solve applies it to the residual until that passes."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -12,9 +14,9 @@ from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes import SCHEMES
 from polylin_common.schemes.base import Matrices, Scheme, Shape
 from polylin_master.drivers.job import Job
-from polylin_master.drivers.refinement import Correction
-from polylin_master.methods.base import TRIAL_RTOL, Forecast, dense_seconds, one_step_per_round
-from polylin_master.methods.local_solves import Factored
+from polylin_master.drivers.refinement import LOST_DIGITS, Correction, refinement
+from polylin_master.drivers.solver import Findings, Solver
+from polylin_master.methods.base import Forecast, Method, dense_seconds, one_step_per_round
 from polylin_master.numerics import scaling
 from polylin_master.numerics.inversion import TILE, may_be_definite, scaled_inverse
 from polylin_master.numerics.measures import column_norms
@@ -24,7 +26,6 @@ from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import dense, dense_bytes, require_memory, require_square
 from polylin_master.problems.linear import RECTANGULAR
 from polylin_master.refusals import Singular
-from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.round import Rounds
 from polylin_master.verdict.gauge import ErrorGauge, targets
 
@@ -36,8 +37,11 @@ MEMORY_SHARE = 1 / 4
 SPARSE_BYTES = 512 << 20
 
 
-class Inverse(Factored):
+class Inverse(Method):
+    """The method `inverse`. Applying the inverse is one step, so any scheme can lay it out."""
+
     name = "inverse"
+    factors = True
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
@@ -60,25 +64,17 @@ class Inverse(Factored):
 
     @classmethod
     def forecast(
-        cls, problem: Problem, resources: Resources, known: Self | None
+        cls, problem: Problem, resources: Resources, built: Callable[[], Self]
     ) -> Forecast | None:
         if problem.sparse:
             return None
         if not cls.fits(problem, resources):
             raise LimitExceeded("it would take too much of the memory")
-
-        def build() -> Inverse:
-            method = known or cls.build(problem, resources.limits.memory)
-            method.require_regular()
-            if not method.refines():
-                raise Singular("the matrix is numerically singular")
-            return method
-
         size, item = problem.rows, problem.dtype.itemsize
         workload = Workload(Shape(size, item), lambda depth: 1, deepest=1)
         definite = may_be_definite(problem.matrix[:TILE, :TILE])
         seconds = dense_seconds((1 if definite else 2) * size**3, problem.dtype)
-        return Forecast(seconds, workload, build, factors=True, needs_trial=False)
+        return Forecast(seconds, workload)
 
     def __init__(self, problem: Problem, derived: Stored) -> None:
         super().__init__(problem, derived)
@@ -86,42 +82,36 @@ class Inverse(Factored):
         # Format 1 has the inverse of the matrix as it was given.
         ones = np.ones(problem.rows)
         self._left, self._right = (derived.get(name, ones)[:, None] for name in ("left", "right"))
-        matrix, scaled = problem.matrix, "left" in derived
+
+    def solver(self, scheme: Scheme) -> Solver:
+        matrix, singular = self.problem.matrix, self._is_singular()
+        w = self._left * self.a.transposed_dot(self._right * targets(self.problem.rows))
+        gauge = ErrorGauge(matrix, w, singular)
+        advice = f"{LOST_DIGITS}; the method 'direct' bears extreme scaling better"
+        return Solver(
+            self.problem,
+            partial(refinement, self.name, self._correct),
+            Findings(gauge.singular),
+            gauge=gauge,
+            advice="" if gauge.singular else advice,
+        )
+
+    def _is_singular(self) -> bool:
+        """Return True if the matrix looks numerically singular under every scaling tried."""
+        matrix, derived = self.problem.matrix, self._derived
+        scaled = "left" in derived
         left, right = (derived["left"], derived["right"]) if scaled else scaling.equilibrate(matrix)
         for look in range(scaling.LOOKS):
-            probes = scaling.probes(left, problem.dtype)
-            solutions = self._apply(probes)
+            probes = scaling.probes(left, matrix.dtype)
+            solutions = self._right * self.a.dot(self._left * probes)
             missed = column_norms(left[:, None] * (probes - matrix @ solutions)).max()
             condition = scaling.condition(matrix, left, right, solutions)
-            singular = not (
-                scaling.is_sound(condition, look) and missed < (0.01 if look else len(left) ** 0.5)
-            )
-            if not singular:
-                break
+            if scaling.is_sound(condition, look) and missed < (0.01 if look else len(left) ** 0.5):
+                return False
             left, right = scaling.units_from(matrix, solutions)
-        w = self._left * self.a.transposed_dot(self._right * targets(problem.rows))
-        self.adopt(ErrorGauge(matrix, w, singular))
+        return True
 
-    def _apply(self, y: Array) -> Array:
-        return self._right * self.a.dot(self._left * y)
-
-    def refines(self) -> bool:
-        """Whether refinement solves a trial system. It does not if M is nearly singular."""
-        problem = self.problem
-        _, y = self._trial_system()
-        x, residual = np.zeros_like(y), y
-        for _ in range(8):
-            x += self._apply(residual)
-            residual, norms = problem.residual(x, y)
-            if norms[0] <= TRIAL_RTOL * column_norms(y)[0]:
-                return True
-        return False
-
-    @property
-    def work_beside_sketch(self) -> int:
-        return 0
-
-    def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:
+    def constrain(self, options: PlanOptions, named_by_user: bool) -> PlanOptions:
         if (options.depth or 1) > 1 and not named_by_user:
             options = replace(options, depth=1, splits=())
         if named_by_user and options.scheme == "auto":
@@ -134,14 +124,7 @@ class Inverse(Factored):
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
         return SCHEMES[plan.scheme](plan, Matrices(self.a))
 
-    def round_check(self, plan: Plan, options: PlanOptions) -> RoundCheck:
-        check = RoundCheck(Matrices(self.a))
-        check.keep((1.0,))
-        return check
-
-    def correct(
-        self, job: Job, scheme: Scheme, residual: Array, columns: Array
-    ) -> Rounds[Correction]:
+    def _correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
         return Correction(
             self._right * (yield from job.advance(self._left * residual, None, (1.0,)))
         )

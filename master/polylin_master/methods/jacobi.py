@@ -5,6 +5,7 @@ iterates are the same, and A is Hermitian too, which halves the shards and allow
 balanced if its unknowns are in very different units.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -31,7 +32,10 @@ GLANCE_STEPS = 8
 
 
 class Jacobi(StepMethod):
+    """The method `jacobi`, whose A is the matrix itself with scaled rows and columns."""
+
     name = "jacobi"
+    scales_only = True
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
@@ -45,19 +49,19 @@ class Jacobi(StepMethod):
 
     @classmethod
     def forecast(
-        cls, problem: Problem, resources: Resources, known: Self | None
+        cls, problem: Problem, resources: Resources, built: Callable[[], Self]
     ) -> Forecast | None:
-        method, size, item = known or cls.build(problem, 0), problem.rows, problem.dtype.itemsize
+        method, size, item = built(), problem.rows, problem.dtype.itemsize
         spectrum = Spectrum.of(method.a, GLANCE_STEPS) if problem.sparse else method.spectrum
         if spectrum.radius > JACOBI_RADIUS:
             raise InvalidInput("the diagonal is too weak beside the other entries")
         # If it is hard, take it for a plane grid.
         steps = expected_steps(spectrum, size, int(3 * size**0.5))
         if problem.sparse:
-            return sparse_forecast(problem, problem.matrix.nnz, steps, lambda: method)
+            return sparse_forecast(problem, problem.matrix.nnz, steps)
         workload = replace(method.workload(0), rounds=lambda depth: steps, deepest=1)
         seconds = 0.1 + 4e-9 * problem.matrix.nbytes
-        return Forecast(seconds, workload, lambda: method, round_work=VECTOR_PASSES * size * item)
+        return Forecast(seconds, workload, round_work=VECTOR_PASSES * size * item)
 
     def __init__(self, problem: Problem, derived: Stored) -> None:
         super().__init__(problem, derived)
@@ -65,10 +69,6 @@ class Jacobi(StepMethod):
         self.a = Operator.scaled(problem.matrix, 1.0, -self._left, self._right)
         self.metric = 1 / np.abs(self._left)
         self.error_gain = 1.0 if self._right is None else float(self._right.max())
-
-    @property
-    def work_beside_sketch(self) -> int:
-        return 0
 
     def start(self, y: Array, x0: Array | None) -> Array:
         x = super().start(y, x0)
@@ -82,7 +82,7 @@ class Jacobi(StepMethod):
 
 
 def hermitian_scaling(matrix: Any) -> Stored:
-    """What makes it Hermitian with a unit diagonal; nothing if it is not so but for that."""
+    """Return the scales that make the matrix Hermitian with a unit diagonal, or {} if none do."""
     diagonal = np.array(matrix.diagonal())
     signs = np.sign(diagonal.real)
     # A product B B^H may leave rounding in the imaginary parts.

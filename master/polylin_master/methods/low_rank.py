@@ -5,19 +5,20 @@ diagonal, M is about F^H F + D, for a randomly pivoted Cholesky factor F that re
 number of rows. The master applies the inverse of that, as D^-1/2 (I - T^H T) D^-1/2.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.cached import cached_property
 from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator, adjoint_product, panels
 from polylin_common.records import PlanOptions
 from polylin_common.schemes.base import Scheme
-from polylin_master.drivers.job import Failure, Job
+from polylin_master.drivers.job import Job
 from polylin_master.drivers.krylov import krylov
+from polylin_master.drivers.solver import Failure, Solver
 from polylin_master.drivers.spectrum import ARNOLDI_STEPS, ritz_values
 from polylin_master.methods.base import Forecast, dense_seconds, one_step_per_round
 from polylin_master.methods.glance import VECTOR_PASSES, expected_steps
@@ -46,8 +47,9 @@ NOT_HERMITIAN = (
 
 
 class LowRank(Jacobi):
+    """The method `low-rank`: workers hold Jacobi's shards, and the master the preconditioner."""
+
     name = "low-rank"
-    has_steps = False
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
@@ -79,12 +81,12 @@ class LowRank(Jacobi):
 
     @classmethod
     def forecast(
-        cls, problem: Problem, resources: Resources, known: Self | None
+        cls, problem: Problem, resources: Resources, built: Callable[[], Self]
     ) -> Forecast | None:
         if problem.sparse:
             return None
         try:
-            method = known or cls.build(problem, resources.limits.memory)
+            method = built()
         except InvalidInput:
             return None
         if not method.spectrum.definite:
@@ -96,18 +98,24 @@ class LowRank(Jacobi):
             raise InvalidInput(f"a condition number near {condition:.0e} calls for factors")
         seconds = 0.1 + 5e-9 * problem.matrix.nbytes
         seconds += dense_seconds(5 * factor.size * len(factor), problem.dtype)
-        work = method.round_work + VECTOR_PASSES * vector
-        return Forecast(seconds, method.workload(0), lambda: method, round_work=work)
-
-    @cached_property
-    def transposed(self) -> Self | None:
-        return None if self.problem.dtype.kind == "c" else self.twin()
+        work = 2 * factor.nbytes + VECTOR_PASSES * vector
+        return Forecast(seconds, method.workload(0), round_work=work)
 
     @property
-    def round_work(self) -> int:
-        return 2 * self._derived["factor"].nbytes
+    def plain_steps(self) -> None:
+        return None
 
-    def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:
+    @property
+    def shares_transpose(self) -> bool:
+        return self.problem.dtype.kind != "c"
+
+    def solver(self, scheme: Scheme) -> Solver:
+        solver = replace(super().solver(scheme), round_work=2 * self._derived["factor"].nbytes)
+        return replace(
+            solver, transposed=lambda: replace(solver, problem=self.problem.transposed())
+        )
+
+    def constrain(self, options: PlanOptions, named_by_user: bool) -> PlanOptions:
         return one_step_per_round(self.name, options)
 
     def workload(self, memory: int) -> Workload:
@@ -115,7 +123,7 @@ class LowRank(Jacobi):
         steps = expected_steps(spectrum, self.problem.rows, 2 * spectrum.expected_rounds(1))
         return replace(super().workload(memory), rounds=lambda depth: steps, deepest=1)
 
-    def drive(self, job: Job, scheme: Scheme) -> Rounds[Failure | None]:
+    def _drive(self, scheme: Scheme, job: Job) -> Rounds[Failure | None]:
         if job.options.iterations is not None or job.options.driver == "stationary":
             raise InvalidInput("the low-rank method has no plain steps; use the method 'jacobi'")
         return krylov(job, 1, replace(self.guide(job), precondition=self._precondition))

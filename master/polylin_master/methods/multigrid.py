@@ -4,6 +4,7 @@ Each copy holds a whole hierarchy and runs the Krylov method itself. A round is 
 cycles, usually enough for the solve.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
@@ -16,7 +17,8 @@ from polylin_common.kernels import MAX_CYCLES, Operation
 from polylin_common.operators import Operator
 from polylin_common.schemes.base import RightHandSide, Scheme, Shard
 from polylin_master.drivers.job import Job
-from polylin_master.drivers.refinement import Correction
+from polylin_master.drivers.refinement import Correction, refinement
+from polylin_master.drivers.solver import Solver
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.jacobi import invertible_diagonal
 from polylin_master.methods.whole import WholeSolves, beside
@@ -33,11 +35,15 @@ SMALLEST = 10_000
 # build it, the entries that it keeps, and one cycle's cost as bytes of dense matrix.
 SECONDS_PER_NONZERO, ENTRIES_PER_NONZERO, CYCLE_WORK = 1.2e-6, 5, 150
 EXPECTED_CYCLES = 12
+# The process in which a worker runs PyAMG takes this much before it has any matrix.
+HELPER_BYTES = 120 << 20
 # The workers aim this far inside the tolerance.
 MARGIN = 0.9
 
 
 class Multigrid(WholeSolves):
+    """The method `multigrid`: the master only scales the rows, and refines."""
+
     name = "multigrid"
     kernel = "multigrid"
 
@@ -66,19 +72,18 @@ class Multigrid(WholeSolves):
 
     @classmethod
     def forecast(
-        cls, problem: Problem, resources: Resources, known: Self | None
+        cls, problem: Problem, resources: Resources, built: Callable[[], Self]
     ) -> Forecast | None:
-        memory = resources.limits.memory
         if not problem.sparse or problem.rows < SMALLEST:
             return None
-        method = known or cls.build(problem, memory)
         seconds = 1 + SECONDS_PER_NONZERO * problem.matrix.nnz
-        return Forecast(seconds, method.workload(memory), lambda: method, steps=EXPECTED_CYCLES)
+        return Forecast(seconds, built().workload(0), steps=EXPECTED_CYCLES)
 
     def workload(self, memory: int) -> Workload:
         item, nonzeros = self.problem.dtype.itemsize, _nonzeros(self.problem)
         kept = ENTRIES_PER_NONZERO * nonzeros * (item + 4)
-        return self.workload_of(kept, EXPECTED_CYCLES * CYCLE_WORK * nonzeros * item / 8, 0.65)
+        work = EXPECTED_CYCLES * CYCLE_WORK * nonzeros * item / 8
+        return self.workload_of(kept, HELPER_BYTES + 3 * kept, work, 0.65)
 
     def shard(self) -> Shard:
         matrix = sparse.csr_array(self._scaled(self.problem.matrix))
@@ -87,9 +92,10 @@ class Multigrid(WholeSolves):
         arrays |= {name: getattr(matrix, name).astype(np.int32) for name in ("indices", "indptr")}
         return Shard.of(self.kernel, arrays | {"data": matrix.data})
 
-    def correct(
-        self, job: Job, scheme: Scheme, residual: Array, columns: Array
-    ) -> Rounds[Correction]:
+    def solver(self, scheme: Scheme) -> Solver:
+        return Solver(self.problem, partial(refinement, self.name, self._correct))
+
+    def _correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
         sizes, most = job.measured[columns], min(MAX_CYCLES, job.steps_left)
         reductions = np.clip(np.nan_to_num(MARGIN * job.tolerance[columns] / sizes), 1e-14, MARGIN)
         operation = Operation("cycles", (most, *reductions.tolist()), len(columns), True)

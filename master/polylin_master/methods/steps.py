@@ -1,6 +1,7 @@
 """What the methods that iterate z <- A z + b have in common."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -8,25 +9,30 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.cached import cached_property
 from polylin_common.operators import Operator
-from polylin_common.records import Plan, PlanOptions
+from polylin_common.records import Plan
 from polylin_common.schemes import SCHEMES
 from polylin_common.schemes.base import Matrices, RightHandSide, Scheme, Shape, StepScheme
 from polylin_common.schemes.partition import local_order
 from polylin_master.drivers.exact import exact
-from polylin_master.drivers.job import Failure, Job
+from polylin_master.drivers.gmres import SHORTEST_CYCLE
+from polylin_master.drivers.job import Job
 from polylin_master.drivers.krylov import Guide, krylov
+from polylin_master.drivers.solver import Failure, Solver, x0_or_zero
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.drivers.stationary import stationary
-from polylin_master.methods.base import Method
-from polylin_master.numerics.measures import within_pattern
+from polylin_master.methods.base import Method, PlainSteps
+from polylin_master.numerics.measures import held_bytes
 from polylin_master.planning.planner import DEPTHS, Workload
 from polylin_master.problems import Problem, Stored
-from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.round import Rounds
 
 
 class StepMethod(Method):
-    has_steps = True
+    """A method whose workers take steps z <- A z + b, where z is x or a scaled x.
+
+    A subclass sets `a` in its constructor, and defines `source`.
+    """
+
     a: Operator
     # A dense Q for the workers to hold.
     q: Operator | None = None
@@ -36,14 +42,28 @@ class StepMethod(Method):
     margin: ClassVar[float] = 0.8
     # The most that `answer` magnifies the 2-norm of an error.
     error_gain: float = 1.0
+    # True if `source` and `to_remove` read no matrix.
+    scales_only: ClassVar[bool] = False
 
     @abstractmethod
     def source(self, y: Array) -> Array:
-        """b."""
+        """Return b for the right-hand side y."""
+
+    def start(self, y: Array, x0: Array | None) -> Array:
+        """Return the first z."""
+        return x0_or_zero(self.problem, y, x0)
+
+    def answer(self, z: Array) -> Array:
+        """Return x for z."""
+        return z
 
     def to_remove(self, residual: Array, z: Array, y: Array) -> Array:
-        """b - (I - A) z. Where A = I - Q M, that is Q times the true residual."""
+        """Return b - (I - A) z. Where A = I - Q M, that is Q times the true residual."""
         return self.source(residual)
+
+    @property
+    def plain_steps(self) -> PlainSteps | None:
+        return self
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -58,14 +78,19 @@ class StepMethod(Method):
         order = local_order(self.a.matrix) if new else self._derived.get("order")
         return Matrices(self.a, self.q, self.spectrum.hermitian, order)
 
-    def updated(self, problem: Problem, memory: int) -> tuple[Self, bool]:
-        derived = self.derive(problem, memory)
-        same = within_pattern(problem.matrix, self.problem.matrix)
-        if same and (order := self.matrices.order) is not None:
-            derived = {**derived, "order": np.array(order)}
-        return type(self)(problem, derived), same
+    @classmethod
+    def rederive(cls, problem: Problem, memory: int, earlier: Self) -> Stored:
+        derived, order = cls.derive(problem, memory), earlier.matrices.order
+        return derived if order is None else {**derived, "order": np.array(order)}
 
-    def to_store(self) -> Stored:
+    @property
+    def nbytes(self) -> int:
+        # A sparse A is a scaled copy. A dense one is the matrix itself, or was derived.
+        scaled = self.a.matrix if self.a.sparse else None
+        return super().nbytes + held_bytes(scaled) + 3 * 8 * self.a.shape[0]
+
+    @property
+    def derived(self) -> Stored:
         spectrum, order = self.spectrum, self.matrices.order
         found = {"spectrum": spectrum.values, "hermitian": np.array([spectrum.hermitian], int)}
         return {**self._derived, **found, **({} if order is None else {"order": order})}
@@ -77,25 +102,28 @@ class StepMethod(Method):
             # In exact arithmetic a Krylov method ends within N rounds.
             return min(spectrum.expected_rounds(depth), shape.size + 1)
 
-        if spectrum.definite:
-            return Workload(shape, rounds, DEPTHS[-1])
         # Damped steps amplify whatever lies left of the imaginary axis.
-        return Workload(shape, rounds, 16 if spectrum.values.real.min() > 0 else 1)
+        damped = 16 if spectrum.values.real.min() > 0 else 1
+        deepest = DEPTHS[-1] if spectrum.definite else damped
+        return Workload(shape, rounds, deepest, weights=spectrum.weights)
 
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
         return SCHEMES[plan.scheme](plan, self.matrices)
 
-    def round_check(self, plan: Plan, options: PlanOptions) -> RoundCheck:
-        check, weights = RoundCheck(self.matrices), self.spectrum.weights(plan.depth)
-        if not self.a.sparse:
-            # No solve may have to read a dense matrix for its check.
-            check.keep((1.0,) * plan.depth, prefixes=True)
-            check.keep(weights)
-        else:
-            check.keep((1.0,) * plan.depth if options.iterations is not None else weights)
-        return check
+    def solver(self, scheme: Scheme) -> Solver:
+        vector = self.problem.columns * self.problem.dtype.itemsize
+        return Solver(
+            self.problem,
+            partial(self._drive, scheme),
+            start=self.start,
+            answer=self.answer,
+            to_remove=self.to_remove,
+            # Unless it is only a scaling, `source` reads a dense matrix.
+            round_work=0 if self.problem.sparse or self.scales_only else self.problem.matrix.nbytes,
+            basis_bytes=0 if self.spectrum.definite else (SHORTEST_CYCLE + 1) * vector,
+        )
 
-    def drive(self, job: Job, scheme: Scheme) -> Rounds[Failure | None]:
+    def _drive(self, scheme: Scheme, job: Job) -> Rounds[Failure | None]:
         depth = scheme.plan.depth
         if job.options.iterations is not None:
             holds_q = isinstance(scheme, StepScheme) and scheme.holds_q

@@ -1,6 +1,7 @@
 """PageRank by Gauss-Seidel sweeps. Each copy holds the whole graph, so a solve is one round."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Self
@@ -9,11 +10,11 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.kernels import MAX_SWEEPS, Operation
-from polylin_common.records import SolveOptions
 from polylin_common.schemes.base import RightHandSide, Scheme, Shard
 from polylin_common.schemes.replicated import ROW_WORK
 from polylin_master.drivers.job import Job
-from polylin_master.drivers.refinement import Correction
+from polylin_master.drivers.refinement import Correction, refinement
+from polylin_master.drivers.solver import Solver
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.whole import WholeSolves, beside
 from polylin_master.planning.planner import Workload
@@ -21,7 +22,7 @@ from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem
 from polylin_master.problems.pagerank import PageRank, normalized, starting_ranks
 from polylin_master.rounds.round import Call, Reply, Rounds
-from polylin_master.verdict.base import Finding, Verdict
+from polylin_master.verdict.base import Finding
 from polylin_master.verdict.residual import ResidualVerdict
 
 # Above this, a graph that mixes slowly needs a Krylov method.
@@ -31,25 +32,27 @@ MARGIN = 0.99
 
 
 class Sweeps(WholeSolves):
+    """The method `sweeps`: a worker returns finished ranks, and the master checks them."""
+
     name = "sweeps"
     kernel = "sweeps"
     problem: PageRank
 
     @classmethod
     def forecast(
-        cls, problem: Problem, resources: Resources, known: Self | None
+        cls, problem: Problem, resources: Resources, built: Callable[[], Self]
     ) -> Forecast | None:
         if problem.options.damping > MOST_DAMPING:
             return None
-        method = known or cls.build(problem, 0)
-        seconds = 0.1 + 1e-7 * method.problem.walk.nnz
-        return Forecast(seconds, method.workload(0), lambda: method, needs_trial=False)
+        method = built()
+        return Forecast(0.1 + 1e-7 * method.problem.walk.nnz, method.workload(0))
 
     def workload(self, memory: int) -> Workload:
         problem = self.problem
         nbytes, sweeps = 16 * problem.walk.nnz, problem.expected_steps / 2
         work = sweeps * (nbytes + 2 * ROW_WORK * problem.rows)
-        return self.workload_of(nbytes + 24 * problem.rows, work)
+        kept = nbytes + 24 * problem.rows
+        return self.workload_of(kept, 3 * kept, work)
 
     def shard(self) -> Shard:
         walk = self.problem.walk
@@ -57,18 +60,16 @@ class Sweeps(WholeSolves):
         parts = {name: getattr(walk, name) for name in ("data", "indices", "indptr")}
         return Shard.of(self.kernel, arrays | parts)
 
-    def start(self, y: Array, x0: Array | None) -> Array:
-        return y if x0 is None else starting_ranks(y, x0)
+    def solver(self, scheme: Scheme) -> Solver:
+        return Solver(
+            self.problem,
+            partial(refinement, self.name, self._correct),
+            start=lambda y, x0: y if x0 is None else starting_ranks(y, x0),
+            answer=normalized,
+            own_verdict=partial(_Verdict, self.problem, answer=normalized),
+        )
 
-    def answer(self, z: Array) -> Array:
-        return normalized(z)
-
-    def verdict(self, y: Array, options: SolveOptions) -> Verdict:
-        return _Verdict(self.problem, y, options, self.answer)
-
-    def correct(
-        self, job: Job, scheme: Scheme, residual: Array, columns: Array
-    ) -> Rounds[Correction]:
+    def _correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
         damping, goals = self.problem.damping, MARGIN * job.tolerance[columns]
         most = min(max(200, math.ceil(10 / (1 - damping))), MAX_SWEEPS, job.steps_left)
         y = normalized(job.y if len(columns) == job.y.shape[1] else job.y[:, columns])
@@ -89,6 +90,8 @@ class Sweeps(WholeSolves):
 
 
 class _Verdict(ResidualVerdict):
+    """The usual verdict, for a solve that starts from y and not from zero."""
+
     def at_zero(self) -> tuple[Array, Finding]:
         """The default start is not zero, so it cannot pass unseen. No residual is above 2."""
         unseen = self._of_zero(np.zeros(self._y.shape[1], bool), False)

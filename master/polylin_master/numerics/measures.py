@@ -22,6 +22,22 @@ def column_norms(x: Array) -> Array:
     return peaks * np.linalg.norm(sizes / np.where(peaks == 0, 1, peaks), axis=0)
 
 
+def held_bytes(*matrices: Any) -> int:
+    """Return the memory that these arrays and CSR matrices take. None takes none.
+
+    Nor does a mapped file, since the kernel can drop its pages.
+    """
+    total = 0
+    for matrix in matrices:
+        if sparse.issparse(matrix):
+            total += held_bytes(matrix.data, matrix.indices, matrix.indptr)
+        elif (owner := matrix) is not None:
+            while isinstance(owner.base, np.ndarray):
+                owner = owner.base
+            total += matrix.nbytes if owner.base is None else 0
+    return total
+
+
 def within_pattern(new: Any, old: Any) -> bool:
     """Whether a matrix has nonzeros only where another has them, a dense one having them all."""
     if isinstance(new, np.ndarray) or isinstance(old, np.ndarray):

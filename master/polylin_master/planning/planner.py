@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from polylin_common.errors import InvalidInput, LimitExceeded, PlanRefused
 from polylin_common.records import Candidate, Comparison, CostModel, Plan, PlanOptions
 from polylin_common.schemes import SCHEMES
-from polylin_common.schemes.base import Layout, Shape
+from polylin_common.schemes.base import Layout, Shape, Weights
 from polylin_common.units import format_bytes, format_seconds
 from polylin_common.work import checkpoint
 from polylin_master.planning.cost import hedging_pays, round_cost
@@ -22,6 +22,8 @@ ROOMIER = 1.25
 
 @dataclass(frozen=True)
 class Workload:
+    """What the planner must know of a method: its sizes, and the rounds that a solve takes."""
+
     shape: Shape
     # The rounds that a solve to the default tolerance is expected to take at a depth.
     rounds: Callable[[int], int]
@@ -31,25 +33,25 @@ class Workload:
     own_layouts: Callable[[PlanOptions, int, int], Iterable[Layout]] | None = None
     # Where workers report their shards' real size: how small a share of the estimate that may be.
     at_best: float = 1.0
+    # What to advise if they prove too large.
+    if_too_large: str = "add workers or memory, or allow more parts"
+    # The weights of the steps in the Krylov driver's rounds, at a depth.
+    weights: Callable[[int], Weights] = lambda depth: (1.0,) * depth
 
     def layout(self, plan: Plan) -> Layout:
-        """The costs of a plan that was chosen earlier."""
+        """Return the costs of a plan that was chosen earlier, with its sizes estimated afresh."""
         if self.own_layouts is None:
             return layout_of(self.shape, plan)
         options = PlanOptions(plan.scheme, parts=plan.parts)
         return next(iter(self.own_layouts(options, plan.workers, plan.stragglers)))
 
-    def with_parts(self, parts: int, more: bool) -> "Workload":
-        """Only those of its own layouts that have more parts than these, or fewer."""
-
-        def layouts(options: PlanOptions, workers: int, stragglers: int) -> Iterator[Layout]:
-            for layout in (
-                self.own_layouts(options, workers, stragglers) if self.own_layouts else ()
-            ):
-                if layout.plan.parts > parts if more else layout.plan.parts < parts:
-                    yield layout
-
-        return replace(self, own_layouts=layouts)
+    def with_at_most(self, parts: int | None) -> "Workload":
+        """Return the workload without those of its own layouts that have more parts."""
+        if not (parts is not None and (own := self.own_layouts)):
+            return self
+        return replace(
+            self, own_layouts=lambda *wanted: (x for x in own(*wanted) if x.plan.parts <= parts)
+        )
 
 
 def check_options(options: PlanOptions, max_depth: int) -> PlanOptions:
@@ -81,6 +83,8 @@ def check_options(options: PlanOptions, max_depth: int) -> PlanOptions:
 
 @dataclass(frozen=True)
 class Planner:
+    """Lists and prices the plans for one workload on one cluster."""
+
     workload: Workload
     model: CostModel
     # Each worker's free memory, the largest first.

@@ -1,7 +1,7 @@
 """What a problem must provide. Every vector has one column per right-hand side."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from polylin_common.operators import Operator
 from polylin_common.records import ProblemOptions
 from polylin_common.units import format_bytes
 from polylin_common.work import draw
-from polylin_master.numerics.measures import column_norms
+from polylin_master.numerics.measures import column_norms, held_bytes
 
 # Dense arrays and CSR matrices by name: the upload, and what was derived from it.
 Stored = Mapping[str, Any]
@@ -22,7 +22,7 @@ Stored = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class RowScale:
-    """Divides each row by its largest entry, and multiplies all by `middle`."""
+    """Weights that divide each row by its largest entry, and multiply all by `middle`."""
 
     weights: Array
     middle: float
@@ -35,6 +35,16 @@ class RowScale:
         # Halfway, so that no weight overflows.
         middle = largest**0.5 * float(peaks.min()) ** 0.5
         return cls((middle / peaks)[:, None], middle, bool(peaks.min() < largest))
+
+
+@dataclass(frozen=True)
+class KnownCase:
+    """A right-hand side for a trial, with a way to tell how wrong an answer to it is."""
+
+    y: Array
+    # Returns the relative error of an x.
+    error: Callable[[Array], float]
+    x0: Array | None = None
 
 
 class Problem(ABC):
@@ -57,11 +67,23 @@ class Problem(ABC):
         self.rows: int = self.matrix.shape[0]
         self.columns: int = self.matrix.shape[1]
 
-    @cached_property
-    def transposed(self) -> "Problem":
+    @property
+    def nbytes(self) -> int:
+        """The memory that it takes: whatever is not mapped, and a few vectors."""
+        return held_bytes(self.matrix) + 8 * (self.rows + self.columns)
+
+    def test_case(self) -> KnownCase | None:
+        """Return a case for a trial, or None if a small residual proves a small error anyway."""
+        return None
+
+    def require_transposable(self) -> None:
         raise InvalidInput(
             f"only a linear system can be transposed, and this is {self.options.kind}"
         )
+
+    def transposed(self) -> "Problem":
+        """Return the problem with the transposed matrix. A sparse one is copied."""
+        raise NotImplementedError
 
     def advice(self, singular: bool) -> str:
         """What to try when an iteration stalls. `singular` tells that the matrix is known to be."""
@@ -93,6 +115,16 @@ class Problem(ABC):
 
     def doubled_residual(self, x: Array, y: Array) -> Array:
         raise NotImplementedError
+
+
+def trial_solution(size: int) -> Array:
+    """Return an x for a trial: random, about a constant, since constants are often nearly null."""
+    return 1 + np.random.default_rng(3).standard_normal((size, 1))
+
+
+def largest_error(expected: Array, x: Array) -> float:
+    """Return the relative error of x by its worst entry, in which a local error shows too."""
+    return float(np.abs(x - expected).max() / np.abs(expected).max())
 
 
 def require_square(matrix: Any, advice: str = "") -> None:

@@ -22,6 +22,8 @@ from polylin_master.problems.base import Stored, dense, require_memory
 
 
 class Design:
+    """The design matrix D, as products with it and maps between its unknown z and x."""
+
     @staticmethod
     def derive(
         matrix: Any, options: ProblemOptions, memory: int, own_constant: bool = True
@@ -51,6 +53,12 @@ class Design:
         shift = np.linalg.norm(self._mean * stored["scale"]) + self.constants / self._root
         # The most that `answer` magnifies the 2-norm of an error.
         self.error_gain = float(self._scale.max() + shift / abs(self._level))
+
+    @property
+    def nbytes(self) -> int:
+        """A few vectors, and a centred copy if the matrix is sparse and has a full column."""
+        copied = sparse.issparse(self._matrix) and self._mean.any()
+        return 4 * self._mean.nbytes + (2 * self._matrix.data.nbytes if copied else 0)
 
     @property
     def scale(self) -> Array:

@@ -1,5 +1,7 @@
 """The fixed point of the paper's raw iteration, x <- A x + Q y."""
 
+from functools import partial
+
 import numpy as np
 
 from polylin_common.arrays import Array
@@ -9,11 +11,19 @@ from polylin_common.operators import Operator, product
 from polylin_common.records import ProblemOptions
 from polylin_master.numerics.doubled import doubled_residual
 from polylin_master.numerics.measures import absolute_product, column_norms, row_peaks
-from polylin_master.problems.base import Problem, RowScale, Stored, require_square
+from polylin_master.problems.base import (
+    KnownCase,
+    Problem,
+    RowScale,
+    Stored,
+    largest_error,
+    require_square,
+    trial_solution,
+)
 
 
 class Iteration(Problem):
-    """The true residual is Q y - (I - A) x, relative to Q y."""
+    """A fixed-point problem. The true residual is Q y - (I - A) x, relative to Q y."""
 
     @classmethod
     def derive(cls, options: ProblemOptions, stored: Stored, memory: int) -> Stored:
@@ -32,6 +42,15 @@ class Iteration(Problem):
             self.rows = self.q.shape[1]
         if not self.sparse:
             self.equations = Operator(self.matrix, 1.0, -np.ones(self.columns))
+
+    def test_case(self) -> KnownCase:
+        x = trial_solution(self.columns).astype(self.dtype)
+        if self.q is None:
+            return KnownCase(x - product(self.matrix, x), partial(largest_error, x))
+        # No y is known to give that x, so the answers from two different starts are compared.
+        y = np.repeat(trial_solution(self.rows).astype(self.dtype), 2, axis=1)
+        x0 = x * [0, np.abs(self.source(y)).max()]
+        return KnownCase(y, lambda found: largest_error(*found.T) if found.any() else 0.0, x0)
 
     def advice(self, singular: bool) -> str:
         return "I - A may be singular; if it is only ill-conditioned, solve Linear(I - A) for Q y"

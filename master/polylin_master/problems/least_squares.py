@@ -8,12 +8,12 @@ from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.records import ProblemOptions
 from polylin_master.numerics.measures import column_norms
-from polylin_master.problems.base import Problem, Stored
+from polylin_master.problems.base import KnownCase, Problem, Stored, trial_solution
 from polylin_master.problems.design import Design
 
 
 class LeastSquares(Problem):
-    """The true residual is the gradient with respect to the design's unknown.
+    """A fit. The true residual is the gradient with respect to the design's unknown.
 
     It is relative to the length of y, about its mean if the model has a constant term.
     """
@@ -29,9 +29,18 @@ class LeastSquares(Problem):
         self.design = Design(self.matrix, options, stored)
         self.columns += options.intercept
 
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + self.design.nbytes
+
+    def test_case(self) -> KnownCase:
+        # A ridge or dependent columns would move x, so only the verdict is tried. Every method
+        # for a fit has an estimate or a warning of its own.
+        return KnownCase(trial_solution(self.rows).astype(self.dtype), lambda found: 0.0)
+
     def advice(self, singular: bool) -> str:
         method = "direct" if self.sparse else "inverse"
-        factor = f", or factor them with the method '{method}'" * (not singular)
+        factor = "" if singular else f", or factor them with the method '{method}'"
         return f"the columns are too nearly dependent to iterate on; add a ridge{factor}"
 
     def reference(self, y: Array) -> Array:

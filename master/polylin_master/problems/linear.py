@@ -1,5 +1,7 @@
 """M x = y."""
 
+from functools import partial
+
 import numpy as np
 
 from polylin_common.arrays import Array
@@ -8,13 +10,20 @@ from polylin_common.operators import Operator
 from polylin_common.records import ProblemOptions
 from polylin_master.numerics.doubled import doubled_residual
 from polylin_master.numerics.measures import absolute_product, column_norms, row_peaks
-from polylin_master.problems.base import Problem, RowScale, Stored
+from polylin_master.problems.base import (
+    KnownCase,
+    Problem,
+    RowScale,
+    Stored,
+    largest_error,
+    trial_solution,
+)
 
 RECTANGULAR = "; for the best fit, use LeastSquares or `polylin lstsq`"
 
 
 class Linear(Problem):
-    """The true residual is y - M x, relative to y."""
+    """A linear system. The true residual is y - M x, relative to y."""
 
     def __init__(self, options: ProblemOptions, stored: Stored) -> None:
         super().__init__(options, stored)
@@ -29,7 +38,15 @@ class Linear(Problem):
             f"'{'direct' if self.sparse else 'inverse'}'; or it may be singular{RECTANGULAR}"
         )
 
-    @cached_property
+    def test_case(self) -> KnownCase:
+        x = trial_solution(self.columns).astype(self.dtype)
+        # A wide matrix has many solutions, as its user knows.
+        error = partial(largest_error, x) if self.rows >= self.columns else lambda found: 0.0
+        return KnownCase(self.matrix @ x, error)
+
+    def require_transposable(self) -> None:
+        pass
+
     def transposed(self) -> "Linear":
         matrix = self.matrix.T
         return Linear(self.options, {"matrix": matrix.tocsr() if self.sparse else matrix})

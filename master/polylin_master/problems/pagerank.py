@@ -10,12 +10,12 @@ from polylin_common.errors import InvalidInput
 from polylin_common.operators import accumulate
 from polylin_common.records import ProblemOptions
 from polylin_master.numerics.cores import each_panel
-from polylin_master.numerics.measures import locate
+from polylin_master.numerics.measures import held_bytes, locate
 from polylin_master.problems.base import Problem, Stored, require_square
 
 
 class PageRank(Problem):
-    """The true residual is the change that one more power step would make, in the 1-norm."""
+    """A ranking. The true residual is the 1-norm of what one more power step would change."""
 
     @classmethod
     def derive(cls, options: ProblemOptions, stored: Stored, memory: int) -> Stored:
@@ -43,6 +43,10 @@ class PageRank(Problem):
         self.jumps = np.where(out == 0, 1.0, 1 - self.damping)
         # Power steps to the default tolerance: a third of what the worst graph needs.
         self.expected_steps = math.ceil(math.log(1e-8) / math.log(max(self.damping, 0.01)) / 3)
+
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + held_bytes(self.walk, self.jumps)
 
     def advice(self, singular: bool) -> str:
         return "loosen rtol, or lower the damping"

@@ -44,6 +44,10 @@ class RoundCheck:
         self._projections: dict[Weights, Projection] = {}
         self._computing = threading.Lock()
 
+    @property
+    def nbytes(self) -> int:
+        return self._secret.nbytes * (1 + 4 * (len(self._kept) + len(self._projections)))
+
     def keep(self, weights: Weights, prefixes: bool = False) -> None:
         """Project these steps now and for good, and with `prefixes` every shorter round of them."""
         if weights not in self._kept:

@@ -14,7 +14,6 @@ from polylin_common.operators import Operator
 from polylin_common.records import Prediction
 from polylin_common.work import draw
 from polylin_master.methods import Method
-from polylin_master.methods.steps import StepMethod
 from polylin_master.numerics.measures import column_norms
 
 LANCZOS_VECTORS = 48
@@ -26,10 +25,10 @@ def predict_iterations(
     """`norms` keeps those of A from one call to the next."""
     if not 0 < error < math.inf:
         raise InvalidInput(f"the error bound must be positive, not {error}")
-    if not (method.has_steps and isinstance(method, StepMethod)):
+    if not (plain := method.plain_steps):
         raise InvalidInput(f"the {method.name} method has no plain steps to predict")
-    z = method.start(y, x0)
-    first_step = method.a.dot(z) + method.source(y) - z
+    z = plain.start(y, x0)
+    first_step = plain.a.dot(z) + plain.source(y) - z
     # Each bounds the 2-norm of the error once the first step's size is multiplied by it.
     sizes = {
         "1": np.abs(first_step).sum(axis=0).max(),
@@ -37,11 +36,11 @@ def predict_iterations(
         "inf": np.abs(first_step).max() * math.sqrt(len(z)),
     }
     norms = {} if norms is None else norms
-    norms |= norms or _norms(method.a)
+    norms |= norms or _norms(plain.a)
     predictions = []
     for name, norm in list(norms.items()):
         if norm < 1 - 1e-12:
-            ratio = method.error_gain * sizes[name] / (1 - norm) / error
+            ratio = plain.error_gain * sizes[name] / (1 - norm) / error
             steps = math.log(ratio) / -math.log(max(norm, 1e-300)) if ratio > 1 else 0
             predictions.append(Prediction(math.ceil(min(steps, 1e18)), name, norm))
     if not predictions:

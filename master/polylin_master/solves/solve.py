@@ -11,7 +11,6 @@ import numpy as np
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput, NotEnoughWorkers, Overloaded, Unavailable
 from polylin_common.records import Progress, Report, SolveOptions
-from polylin_common.work import interruptible
 from polylin_master.drivers import Job, judge
 from polylin_master.gate import Admission
 from polylin_master.limits import Limits
@@ -19,13 +18,14 @@ from polylin_master.numerics.doubled import DOUBLED_COST
 from polylin_master.numerics.measures import require_finite
 from polylin_master.planning.cost import round_cost
 from polylin_master.problems import Problem
+from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.exchange import Exchange
 from polylin_master.rounds.poll import PlanChanged
 from polylin_master.rounds.round import Rounds
-from polylin_master.solves.memory import basis_bytes, working_bytes
+from polylin_master.solves.memory import working_bytes
 from polylin_master.systems.catalog import Catalog
-from polylin_master.systems.deployment import Deployment
-from polylin_master.systems.extras import in_service, method_for
+from polylin_master.systems.extras import make_room, plan_for
+from polylin_master.systems.live_plan import LivePlan
 from polylin_master.systems.system import Need, System
 from polylin_master.threads import compute
 from polylin_master.verdict import sketch
@@ -36,17 +36,25 @@ EXACT_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Solution:
+    """What a solve returns: its report, x, and the arrays that tell how it went."""
+
     report: Report
     x: Array
     history: Array
     reply_seconds: Array
 
 
-def check_vectors(problem: Problem, specs: Sequence[ArraySpec], limits: Limits) -> int:
+def check_vectors(
+    problem: Problem, specs: Sequence[ArraySpec], limits: Limits, transposed: bool = False
+) -> int:
     """Refuse y and x0 by their announced shapes, before any room is made for them.
 
     Return the number of columns, in the system's own dtype.
     """
+    of_y, of_x = problem.rows, problem.columns
+    if transposed:
+        problem.require_transposable()
+        of_y, of_x = of_x, of_y
     shapes = {spec.name: spec.shape for spec in specs}
     if "y" not in shapes or shapes.keys() - {"y", "x0"}:
         raise InvalidInput("a solve takes the array y, and perhaps x0")
@@ -55,13 +63,13 @@ def check_vectors(problem: Problem, specs: Sequence[ArraySpec], limits: Limits) 
     rows, columns = shapes["y"]
     if not columns:
         raise InvalidInput(f"y is {rows} x 0: it has no columns, so there is nothing to solve")
-    if rows != problem.rows:
-        raise InvalidInput(f"y is {rows} x {columns}, and this system needs {problem.rows} rows")
-    if shapes.get("x0", expected := (problem.columns, columns)) != expected:
+    if rows != of_y:
+        raise InvalidInput(f"y is {rows} x {columns}, and this system needs {of_y} rows")
+    if shapes.get("x0", expected := (of_x, columns)) != expected:
         raise InvalidInput(f"x0 has the shape {shapes['x0']}, and must have {expected}")
     limits.require("max_rhs", "the number of right-hand sides", columns)
     item = 16 if problem.dtype.kind == "c" or any("complex" in s.dtype for s in specs) else 8
-    limits.require("max_vector_bytes", "y or x", item * columns * max(rows, problem.columns))
+    limits.require("max_vector_bytes", "y or x", item * columns * max(of_y, of_x))
     return columns * item // problem.dtype.itemsize
 
 
@@ -84,6 +92,8 @@ def admit_vectors(
 
 
 class RunningSolve:
+    """One Solve call, from the check of its vectors to its solution."""
+
     def __init__(
         self, catalog: Catalog, system: System, options: SolveOptions, admitted: Admission
     ) -> None:
@@ -91,49 +101,45 @@ class RunningSolve:
         self._options, self._admitted = options, admitted
         self._start = time.monotonic()
         self.deadline = admitted.deadline
-        self._held_back = ""
         self._job: Job | None = None
-        self._deployment: Deployment | None = None
+        # Of the plan that serves it, or until it has one, of the stored plan.
+        self._deployment = system.opened[1].deployment
         self._trace: list[list[float]] = []
         plain_steps = options.iterations is not None or options.driver == "stationary"
         self._need = Need(options.trans != "N", plain_steps)
         admitted.idle = self._lacks_workers
 
     def progress(self) -> Progress:
-        job, deployment = self._job, self._deployment
-        if job is None or deployment is None:
-            return Progress(waiting=self._held_back)
-        waiting = deployment.placement.shortfall
+        job, waiting = self._job, self._deployment.placement.shortfall
+        if job is None:
+            return Progress(waiting=waiting)
         return Progress(job.rounds, job.iterations, next(reversed(job.history), None), waiting)
-
-    async def problem(self) -> Problem:
-        problem = self._system.problem
-        return await interruptible(lambda: problem.transposed) if self._need.transposed else problem
 
     async def make_room(self, specs: Sequence[ArraySpec]) -> None:
         """Check the vectors that are announced, and wait for the memory to solve for them."""
-        columns = check_vectors(await self.problem(), specs, self._catalog.limits)
         catalog, system, account = self._catalog, self._system, self._catalog.account
-        nbytes = working_bytes(system.opened[1], self._options, columns)
+        columns = check_vectors(system.problem, specs, catalog.limits, self._need.transposed)
+        nbytes = working_bytes(system.problem, self._deployment.layout, self._options, columns)
         account.require(nbytes, "this solve")
 
-        def may_begin() -> bool:
+        def held_back() -> str:
             """A solve that could only wait for workers leaves half the memory to the others."""
             placement = system.opened[1].placement
             spare = account.used - account.kept + nbytes <= (account.limit - account.kept) / 2
-            self._held_back = "" if spare or placement.evicted else placement.shortfall
-            return not self._held_back
+            return "" if spare or placement.evicted else placement.shortfall
 
-        if not may_begin():
+        if held_back():
             self._admitted.step_aside()
-            if not await catalog.cluster.until(may_begin, self.deadline):
-                raise NotEnoughWorkers(f"the timeout passed: {self._held_back}")
+            if not await catalog.cluster.until(lambda: not held_back(), self.deadline):
+                raise NotEnoughWorkers(f"the timeout passed: {held_back()}")
         await self._reserve(system.opened[1], columns)
 
-    async def _reserve(self, deployment: Deployment, columns: int) -> int:
-        working = working_bytes(deployment, self._options, columns)
-        nbytes = working + basis_bytes(deployment, self._options)
-        await self._admitted.reserve(nbytes, "this solve")
+    async def _reserve(self, plan: LivePlan, columns: int) -> int:
+        """Reserve the solve's memory, and return that less the Krylov basis."""
+        options, solver = self._options, plan.solver
+        working = working_bytes(plan.method.problem, plan.deployment.layout, options, columns)
+        basis = solver.basis_bytes if solver and not self._need.plain_steps else 0
+        await self._admitted.reserve(working + basis, "this solve")
         return working
 
     async def run(self, arrays: Mapping[str, Array]) -> Solution:
@@ -151,7 +157,7 @@ class RunningSolve:
             self._admitted.dismiss = None
 
     async def _run(self, arrays: Mapping[str, Array]) -> Solution:
-        system, problem = self._system, await self.problem()
+        system, problem = self._system, self._system.problem
         nbytes = sum(array.nbytes for array in arrays.values())
         # M^H x = y is M^T conj(x) = conj(y).
         conjugated = self._options.trans == "H" and problem.dtype.kind == "c"
@@ -169,7 +175,7 @@ class RunningSolve:
                 if replaced and system not in self._catalog.draining:
                     raise Unavailable(f"system {system.name!r} was replaced mid-solve") from None
                 self._trace.clear()
-        x = np.ascontiguousarray(job.method.answer(job.z))
+        x = np.ascontiguousarray(job.solver.answer(job.z))
         if split:
             x = x.view(complex)
             if report.residuals:
@@ -179,7 +185,6 @@ class RunningSolve:
                 relative = norms / np.where(reference > 0, reference, 1)
                 report = replace(report, residuals=tuple(relative.tolist()))
         report = replace(report, seconds=time.monotonic() - self._start, system_id=system.id)
-        assert self._deployment
         times = np.array(self._trace, float).reshape(-1, self._deployment.layout.plan.workers)
         return Solution(report, x.conj() if conjugated else x, np.array(job.history, float), times)
 
@@ -187,56 +192,59 @@ class RunningSolve:
         """Run the job from where it stands, on the plan that serves it now."""
         catalog, options, loop = self._catalog, self._options, asyncio.get_running_loop()
         self._admitted.step_aside()
-        method, deployment = await method_for(catalog, system, self._need, self.deadline)
-        base = await self._reserve(deployment, y.shape[1])
+        to_tolerance = options.iterations is None
+        plan = await plan_for(catalog, system, self._need, to_tolerance, self.deadline)
+        solver, deployment = plan.solver, plan.deployment
+        assert solver
+        self._deployment = deployment
+        base = await self._reserve(plan, y.shape[1])
         self._admitted.step_aside()
-        if options.verify == "auto" and self._sketch_pays(deployment):
+        if options.verify == "auto" and self._sketch_pays(solver.problem, deployment):
             options = replace(options, verify="sketch")
         # Judging an iterate may read the whole matrix; plain steps touch only vectors.
-        matrix = method.problem.matrix
+        matrix = solver.problem.matrix
         judging = y.nbytes + matrix.size * matrix.dtype.itemsize * y.shape[1]
-        if method.gauge and method.gauge.noise > options.rtol:
+        if solver.gauge and solver.gauge.noise > options.rtol:
             judging *= DOUBLED_COST
-        sketched = options.verify == "sketch" and options.iterations is None and method.has_sketches
+        sketched = options.verify == "sketch" and to_tolerance and solver.has_sketches
 
         def driver() -> Rounds[tuple[Job, Report]]:
-            yield from method.prepare(deployment.placement.scheme)
-            if self._job is None:
-                self._trace.clear()
-            job = self._job = self._job or Job(method, y, x0, options)
-            job.switch(method)
-            report = yield from judge(job, partial(method.drive, job, deployment.placement.scheme))
+            job = self._job = self._job or Job(solver, y, x0, options)
+            job.switch(solver)
+            report = yield from judge(job, plan.findings)
             if report.outcome == "converged" and job.rounds:
                 deployment.rounds += 0.3 * (job.rounds - deployment.rounds)
-            return job, replace(report, method=method.name)
+            return job, replace(report, method=plan.method.name)
 
         def work() -> int:
             job, reading = self._job, judging
             if sketched and (job is None or job.verdict.sketching):
-                reading = sketch.VECTORS * y.nbytes + method.work_beside_sketch * y.shape[1]
-            reading += method.round_work * y.shape[1]
+                reading = sketch.VECTORS * y.nbytes
+            reading += solver.round_work * y.shape[1]
             if job is None or not job.rounds:
                 return reading
             job.out_of_time = loop.time() >= self.deadline
             # GMRES also reads its basis, which grows by a vector each round.
             basis = y.nbytes * job.rounds * (job.driver == "gmres")
-            return y.nbytes if options.iterations is not None else reading + basis
+            return reading + basis if to_tolerance else y.nbytes
 
-        async with in_service(catalog, system, deployment, self.deadline):
-            self._deployment, trace = deployment, self._trace if options.trace else None
-            await deployment.set_up(catalog.cluster, options.rtol, lambda: self.deadline)
-            with Exchange(
+        await make_room(catalog, system, plan, self.deadline)
+        trace = self._trace if options.trace else None
+        with (
+            plan.in_use(),
+            Exchange(
                 deployment, catalog.cluster, options.rtol, self._admitted, base, trace
-            ) as exchange:
-                job, report = await exchange.drive(driver(), lambda: self.deadline, work)
+            ) as exchange,
+        ):
+            job, report = await exchange.drive(driver(), lambda: self.deadline, work)
         if report.outcome == "stagnated" and exchange.crowded:
             raise Overloaded(
                 "GMRES stalled while other calls had the memory for its basis (--memory)"
             )
         return job, report
 
-    def _sketch_pays(self, deployment: Deployment) -> bool:
-        problem, layout, catalog = deployment.method.problem, deployment.layout, self._catalog
+    def _sketch_pays(self, problem: Problem, deployment: Deployment) -> bool:
+        layout, catalog = deployment.layout, self._catalog
         if not sketch.is_large(problem):
             return False
         model, nbytes = catalog.cluster.model, problem.matrix.nbytes
@@ -246,5 +254,4 @@ class RunningSolve:
         return reading > EXACT_SHARE * solving or nbytes > catalog.limits.memory
 
     def _lacks_workers(self) -> bool:
-        deployment = self._deployment
-        return deployment is not None and deployment.placement.redundancy < 0
+        return self._deployment.placement.redundancy < 0

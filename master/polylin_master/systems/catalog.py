@@ -5,9 +5,10 @@ import contextlib
 import logging
 import sys
 import time
-from collections.abc import Callable, Collection, Coroutine, Iterator
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
+from weakref import WeakValueDictionary
 
 from polylin_common.account import Reservation
 from polylin_common.errors import (
@@ -20,21 +21,22 @@ from polylin_common.errors import (
     Unavailable,
     UnknownSystem,
 )
-from polylin_common.records import CostModel, PlanOptions, SystemInfo
+from polylin_common.records import CostModel, SystemInfo
 from polylin_common.units import format_bytes
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.cluster.link import Link
 from polylin_master.cluster.placement import Placement
+from polylin_master.gate import Admission, Gate
 from polylin_master.limits import Limits
-from polylin_master.methods.choice import Choice
 from polylin_master.metrics import Metrics
-from polylin_master.planning.resources import Resources
-from polylin_master.systems.deployment import Deployment, deploy
+from polylin_master.planning.resources import Resources, WorkerRoom
+from polylin_master.rounds.deployment import Deployment
+from polylin_master.systems.live_plan import LivePlan, assemble
 from polylin_master.systems.record import Record, load, reopen
 from polylin_master.systems.stages import Stages
 from polylin_master.systems.store import Entry, Store
-from polylin_master.systems.system import RETURN_SECONDS, System, Tenancy
-from polylin_master.threads import to_the_end
+from polylin_master.systems.system import RETURN_SECONDS, STORED, System, Tenancy
+from polylin_master.threads import in_turn, to_the_end
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +47,8 @@ LAPSE_SECONDS = 4.0
 
 
 class Catalog:
+    """All the master's systems by name, kept in step with the state directory."""
+
     def __init__(self, store: Store, cluster: Cluster, limits: Limits) -> None:
         self.store, self.cluster, self.limits = store, cluster, limits
         self.systems: dict[str, System] = {}
@@ -56,6 +60,9 @@ class Catalog:
         self.untidy = False
         # For each Preprocess call that has a request id.
         self.stages: dict[str, Stages] = {}
+        # Admits the plans that no call asked for: those of repairs, and extra ones.
+        self.unasked = Gate("plans", sys.maxsize, 0, self.account)
+        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._sequence = 0
         # Held across every change, so that memory and the disk tell the same story.
         self._changing = asyncio.Lock()
@@ -107,14 +114,14 @@ class Catalog:
             with contextlib.suppress(NotEnoughWorkers):
                 await self.cluster.wait_for_workers(None)
 
-    def _reopen(self, entry: Entry, record: Record) -> Deployment:
+    def _reopen(self, entry: Entry, record: Record) -> LivePlan:
         entry.verify()
         with contextlib.suppress(PolyLinError):
             entry.sweep()
         method, arranged = reopen(entry, record), load(entry, record.encoding)
         # The plan was within the master's memory when it was made, and must open regardless.
         workload, options = method.workload(sys.maxsize), method.constrain(record.options, False)
-        return deploy(
+        plan = assemble(
             self.cluster,
             record.name,
             record.encoding,
@@ -123,28 +130,38 @@ class Catalog:
             record.plan,
             options,
             arranged,
+            record.findings,
         )
+        plan.placement.peak = record.peak_bytes or plan.placement.peak
+        return plan
 
     def next_sequence(self) -> int:
         self._sequence += 1
         return self._sequence
 
-    def install(self, system: System, record: Record, main: Deployment) -> None:
+    def install(self, system: System, record: Record, main: LivePlan) -> None:
         """Put a plan in service. Solves move over to it, unless it is for another matrix."""
         if (old := self.systems.get(system.name, system)) is not system:
             self.draining.append(old)
         system.retire()
-        system.record, system.main, system.unmended, system.norms = record, main, "", {}
-        system.used, system.tenancy.lapses_at = True, time.monotonic() + RETURN_SECONDS
+        system.record, system.plans, system.unmended, system.norms = record, {STORED: main}, "", {}
+        system.tenancy.lapses_at, main.placement.in_service = (
+            time.monotonic() + RETURN_SECONDS,
+            True,
+        )
         self.systems[system.name], self.untidy = system, True
         self.drain()
-        self.cluster.place(main.placement, self.rivals(None))
+        if main.placement.evicted:
+            self.cluster.place(
+                main.placement, self.cluster.in_the_way(main.placement, self.rivals())
+            )
         self.weigh()
         log.info("system %r: %s, %s", system.name, main.method.name, record.plan)
 
     def drain(self) -> None:
+        """Retire the replaced systems whose last solves have ended, or cannot end."""
         for system in list(self.draining):
-            if not system.calls or all(each.placement.shortfall for each in system.deployments):
+            if not system.calls or all(each.shortfall for each in system.placements):
                 self.draining.remove(system)
                 system.retire()
                 self.untidy = True
@@ -152,24 +169,16 @@ class Catalog:
 
     def weigh(self, coming: int = 0) -> None:
         """If systems keep too much, beside what is `coming`, the idlest lose their extras."""
-        systems, room = (
-            [*self.systems.values(), *self.draining],
-            int(KEPT_SHARE * self.account.limit),
-        )
-        for system in systems:
-            if system.used:
-                system.weigh()
+        systems, room = [*self.systems.values(), *self.draining], KEPT_SHARE * self.account.limit
         total = sum(system.nbytes for system in systems)
-        if total + coming > room:
-            idle = (each for each in systems if each.main and each.used_at and not each.calls)
-            for system in sorted(idle, key=lambda each: each.used_at):
-                before = system.nbytes
-                system.slim()
-                self.untidy, total = True, total - before + system.nbytes
-                if total + coming <= room:
-                    break
+        for system in sorted(systems, key=lambda each: each.used_at):
+            if total + coming > room and len(system.plans) > 1 and not system.calls:
+                total -= system.nbytes
+                for need in system.plans.keys() - {STORED}:
+                    system.forget(need)
+                self.untidy, total = True, total + system.nbytes
         # Stored systems open even if they are more than that.
-        self._kept.resize(min(total, room))
+        self._kept.resize(int(min(total, room)))
 
     def require_room(self, nbytes: int, replaced: System | None) -> None:
         self.weigh(nbytes - (replaced.nbytes if replaced else 0))
@@ -190,11 +199,13 @@ class Catalog:
 
     @contextlib.contextmanager
     def using(self, system: System) -> Iterator[None]:
-        system.calls, system.used = system.calls + 1, True
+        system.calls += 1
         try:
             yield
         finally:
-            system.calls -= 1
+            system.calls, system.used_at = system.calls - 1, time.monotonic()
+            if system.making_way_for or system.making_room.locked():
+                self.cluster.changed()
             if self.draining:
                 self.drain()
 
@@ -207,13 +218,30 @@ class Catalog:
         finally:
             tenancy.holders, tenancy.lapses_at = tenancy.holders - 1, time.monotonic() + then
 
-    async def open(self, name: str, deadline: float) -> System:
-        """The system, once it has been read back from disk."""
+    @contextlib.asynccontextmanager
+    async def turn(self, name: str, admitted: Admission) -> AsyncIterator[None]:
+        """Be the only change to the system of this name. Changes go in order of arrival."""
+        lock = self._turns.setdefault(name, asyncio.Lock())
+        timeout = admitted.seconds_left
+        admitted.step_aside()
+        async with in_turn(lock, admitted.deadline, f"another call changed system {name!r}"):
+            admitted.deadline = asyncio.get_running_loop().time() + timeout
+            yield
+
+    async def open(self, name: str, deadline: float, to_solve: bool = False) -> System:
+        """Return the system, once it has been read back from disk.
+
+        A solve also waits while a new plan is built in the room of the old, and so begins with
+        whichever values the system has after that.
+        """
 
         def decided() -> bool:
-            return bool(self.find(name).main or self.find(name).damage)
+            system = self.find(name)
+            return bool(system.damage or (system.main and not (to_solve and system.making_way_for)))
 
         if not decided() and not await self.cluster.until(decided, deadline):
+            if self.find(name).main:
+                raise Unavailable(f"the timeout passed while system {name!r} was given a new plan")
             raise Unavailable(f"the master is still reading system {name!r} from its disk")
         system = self.find(name)
         if system.main is None:
@@ -231,48 +259,41 @@ class Catalog:
         elif not replacing:
             raise SystemExists(f"there is a system {name!r} already; drop it, or ask to replace it")
 
-    def rivals(self, making_way: System | None) -> list[Placement]:
-        """The plans whose memory a new one may take: idle extras, and all those on the way out."""
-        extras = [each for s in self.systems.values() for each in s.extra_deployments]
-        own = [each for s in (*self.draining, making_way) if s for each in s.deployments]
-        return [each.placement for each in [e for e in extras if not e.users] + own]
+    def rivals(self, own: Iterable[Placement] = ()) -> list[Placement]:
+        """Return the plans whose room a new one may take, in the order in which they give it up.
+
+        Idle extra plans go first, then those of replaced systems, and last the caller's `own`.
+        """
+        extras = [each for system in self.systems.values() for each in system.deployments[:-1]]
+        replaced = [placement for system in self.draining for placement in system.placements]
+        return [*(each.placement for each in extras if not each.users), *replaced, *own]
 
     async def resources(
         self,
         deadline: float,
-        making_way: System | None,
+        own: Collection[Placement] = (),
         described: CostModel | None = None,
         among: Collection[Link] | None = None,
     ) -> Resources:
+        """Return the cluster as a new plan would find it, once its rivals had made way."""
         cluster = self.cluster
         if described:
             return Resources.described(described, self.limits, cluster.hedging)
         await cluster.wait_for_workers(deadline)
-        room = cluster.room(self.rivals(making_way))
+        taken, links = cluster.committed(self.rivals(own)), cluster.pool.usable
         for system in self.systems.values():
-            # A stored plan that has made way for its system's own extra will want its room back.
-            if system.main and system.main.placement.evicted and system is not making_way:
-                plan = system.main.layout.plan
-                for link in sorted(room, key=room.__getitem__, reverse=True)[: plan.workers]:
-                    room[link] = max(0, room[link] - plan.shard_bytes)
-        links = [link for link in room if among is None or link in among]
-        workers = [(room[link], link.kernels) for link in links]
+            # A stored plan that has made way for another of its system will want its room back.
+            if (main := system.main) and main.placement.evicted and main.placement not in own:
+                roomiest = sorted(links, key=lambda link: taken[link] - link.memory)
+                for link in roomiest[: main.placement.scheme.plan.workers]:
+                    taken[link] += main.placement.size
+        links = [link for link in links if among is None or link in among]
+        workers = [
+            WorkerRoom(max(0, x.memory - taken[x]), max(0, x.total_memory - taken[x]), x.kernels)
+            for x in links
+        ]
         model = cluster.calibration.model(links)
         return Resources(model, workers, self.limits, cluster.hedging, live=True)
-
-    async def reconsider(
-        self,
-        system: System,
-        options: PlanOptions | None,
-        deadline: float,
-        described: CostModel | None = None,
-    ) -> Choice:
-        """The choice for a stored system. With no new options, it keeps its method if it can."""
-        record, main = system.opened
-        resources = await self.resources(deadline, system, described)
-        choice = Choice(system.problem, record.method, options or record.options, resources)
-        choice.known, choice.keep = main.method, None if options else record.reason
-        return choice
 
     async def drop(self, name: str, id: str = "") -> None:
         async def commit() -> None:
@@ -319,7 +340,7 @@ class Catalog:
         def per_system(name: str, text: str, read: Callable[[Deployment], float]) -> None:
             def rows() -> list[tuple[list[str], float]]:
                 systems = list(self.systems.values())
-                return [([s.name], read(s.main)) for s in systems if s.main]
+                return [([s.name], read(main.deployment)) for s in systems if (main := s.main)]
 
             metrics.family(name, text, ["system"], rows)
 

@@ -1,28 +1,27 @@
-"""Adding, updating and replanning systems. What they replace answers until they are ready."""
+"""Adding, updating and replanning systems. What they replace answers until they are ready.
+
+The caller of each function here has the system's turn; see `Catalog.turn`.
+"""
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-from polylin_common.errors import NotEnoughWorkers, Overloaded, PolyLinError, Unavailable
+from polylin_common.errors import NotEnoughWorkers, PolyLinError, StorageError
 from polylin_common.records import PlanOptions
-from polylin_common.work import interruptible
 from polylin_master.gate import Admission
-from polylin_master.methods.choice import REFUSALS, Choice, asks_for_steps
-from polylin_master.methods.local_solves import Factored
-from polylin_master.numerics.cores import all_cores
+from polylin_master.methods.auto import Wishes, asks_for_steps
+from polylin_master.methods.candidate import Candidate
 from polylin_master.problems import Problem
+from polylin_master.systems.builder import PlanBuilder
 from polylin_master.systems.catalog import Catalog
-from polylin_master.systems.commission import Commission
-from polylin_master.systems.deployment import Deployment
+from polylin_master.systems.live_plan import LivePlan, memory_of
 from polylin_master.systems.record import Record, load
 from polylin_master.systems.stages import Stages
 from polylin_master.systems.store import Entry
-from polylin_master.systems.system import System, weight_of
-from polylin_master.threads import in_turn
+from polylin_master.systems.system import System
 
 
 async def add(
@@ -30,7 +29,6 @@ async def add(
     entry: Entry,
     problem: Problem,
     draft: Record,
-    replacing: bool,
     admitted: Admission,
     stages: Stages,
 ) -> None:
@@ -38,143 +36,102 @@ async def add(
 
     A draft with an id has new values for the system with that id.
     """
-    name, old = draft.name, catalog.systems.get(draft.name)
-    choice = Choice(
-        problem, draft.method, draft.options, await catalog.resources(admitted.deadline, old)
-    )
-    commission = Commission(
-        catalog, choice, name, entry, old, admitted.memory, admitted.seconds_left
-    )
-    commission.stages = stages
-    if draft.id:
-        await _inherit(commission, catalog.find(name, draft.id))
+    name, wishes = draft.name, Wishes(draft.method, draft.options)
+    old = catalog.find(name, draft.id) if draft.id else catalog.systems.get(name)
+    builder = PlanBuilder(catalog, problem, name, admitted, old, entry, stages=stages)
+    if old and draft.id:
+        record, main = old.opened
+        # An iterative method may have won only because the old values could not be factored.
+        keeps = main.method.factors and not asks_for_steps(draft.options)
+        wishes = replace(wishes, earlier=main.method, keep=record.reason if keeps else None)
+        builder.precedent = record.plan, load(old.entry, record.encoding)
+        builder.awaits_lost_workers = True
 
-    async def commit(record: Record, main: Deployment) -> None:
-        catalog.check_name(name, replacing)
+    async def commit(record: Record, plan: LivePlan) -> None:
+        # It may have been dropped meanwhile.
         old = catalog.find(name, draft.id) if draft.id else catalog.systems.get(name)
-        if old and draft.id and old.opened[0].options != draft.options:
-            raise Overloaded(f"system {name!r} was given other options during its update")
-        catalog.require_room(weight_of(main), old)
-        system = (
-            System(name, entry, tenancy=old.tenancy) if old and draft.id else System(name, entry)
-        )
-        if old and draft.id and old.entry.leased:
-            await asyncio.to_thread(entry.lease)
+        catalog.check_name(name, replacing=True)
+        catalog.require_room(memory_of([plan]), old)
+        system = System(name, entry)
+        if old and draft.id:
+            system.tenancy = old.tenancy
+            if old.entry.leased:
+                await asyncio.to_thread(entry.lease)
         record = replace(record, sequence=catalog.next_sequence())
         await asyncio.to_thread(entry.commit, record.to_json(), record.groups)
-        catalog.install(system, record, main)
+        catalog.install(system, record, plan)
         if old:
             await asyncio.to_thread(old.entry.remove)
 
-    await _carry_out(commission, draft, admitted, commit)
+    await _build_and_store(builder, await builder.listed(wishes), draft, commit)
 
 
-async def _inherit(commission: Commission, old: System) -> None:
-    """Start from the old values' method, and from their plan and ordering if those still hold."""
-    (record, main), choice = old.opened, commission.choice
-    if choice.automatic and not (
-        isinstance(main.method, Factored) or asks_for_steps(choice.options)
-    ):
-        # It may have won only because the old values could not be factored.
-        return
-    # Mapped now, while no other change can have removed the files.
-    arranged = load(old.entry, record.encoding)
-    update = partial(main.method.updated, choice.problem, choice.resources.limits.memory)
-    try:
-        choice.known, same = await interruptible(
-            all_cores(choice.problem.matrix)(update), commission.memory, commission.patience
-        )
-    except REFUSALS as refusal:
-        if not choice.automatic:
-            raise
-        choice.reject(main.method.name, refusal)
-        return
-    choice.keep, choice.untried = record.reason, True
-    if same:
-        commission.precedent = main.layout.plan, arranged
+def wishes_for(system: System, options: PlanOptions | None) -> Wishes:
+    """Return the wishes for a new plan. With no new options, the last ones and the method stand."""
+    record, main = system.opened
+    keep = None if options else record.reason
+    return Wishes(record.method, options or record.options, earlier=main.method, keep=keep)
 
 
-async def replan(
-    catalog: Catalog, system: System, options: PlanOptions | None, admitted: Admission
-) -> None:
-    """With no new options, the last ones stand."""
-    async with in_turn(system.replanning, admitted.deadline, "another call planned the system"):
-        choice = await catalog.reconsider(system, options, admitted.deadline)
-        await adopt(catalog, system, choice, choice.options, system, admitted)
-
-
-async def adopt(
-    catalog: Catalog,
-    system: System,
-    choice: Choice,
-    options: PlanOptions,
-    making_way: System | None,
-    admitted: Admission,
-) -> None:
-    """Give a system the choice's plan, and store `options` as the user's. Hold `replanning`."""
-
-    async def commit(record: Record, main: Deployment) -> None:
-        if catalog.find(system.name) is not system:
-            raise Unavailable(f"system {system.name!r} was replaced while it was being planned")
-        await asyncio.to_thread(system.entry.commit, record.to_json(), record.groups)
-        catalog.install(system, record, main)
-
-    draft = replace(system.opened[0], options=options)
-    # The arrays of the old plan are the best guide to those of the new.
+async def replanner(catalog: Catalog, system: System, admitted: Admission) -> PlanBuilder:
+    """Return a builder for another plan of a stored system, with the memory to begin."""
     await admitted.turn()
-    guess = min(system.nbytes, catalog.account.limit) // 2
-    await admitted.memory.grow(guess, "planning this system", admitted.deadline)
+    # The arrays of the old plan are the best guide to those of the new.
+    await admitted.reserve(min(system.nbytes, catalog.account.limit) // 2, "planning this system")
+    return PlanBuilder(catalog, system.problem, system.name, admitted, system, system.entry)
+
+
+async def replan(builder: PlanBuilder, listed: Iterator[Candidate], options: PlanOptions) -> None:
+    """Give the builder's system the first plan that passes, and store `options` as the user's."""
+    catalog, system = builder.catalog, builder.system
+    assert system
+
+    async def commit(record: Record, plan: LivePlan) -> None:
+        catalog.find(system.name, system.id)
+        await asyncio.to_thread(system.entry.commit, record.to_json(), record.groups)
+        catalog.install(system, record, plan)
+
     try:
-        commission = Commission(
-            catalog,
-            choice,
-            system.name,
-            system.entry,
-            making_way,
-            admitted.memory,
-            admitted.seconds_left,
-        )
-        await _carry_out(commission, draft, admitted, commit)
+        await _build_and_store(builder, listed, replace(system.opened[0], options=options), commit)
+    except StorageError:
+        # If the system has been dropped, that is the real cause.
+        catalog.find(system.name, system.id)
+        raise
     finally:
         with contextlib.suppress(PolyLinError):
             system.entry.sweep()
 
 
-async def _carry_out(
-    commission: Commission,
+async def _build_and_store(
+    builder: PlanBuilder,
+    listed: Iterator[Candidate],
     draft: Record,
-    admitted: Admission,
-    commit: Callable[[Record, Deployment], Coroutine[Any, Any, None]],
+    commit: Callable[[Record, LivePlan], Coroutine[Any, Any, None]],
 ) -> None:
-    catalog, choice, patience = commission.catalog, commission.choice, commission.patience
-    admitted.idle = commission.lacks_workers
-    main, reason = await commission.run()
-    record = replace(
-        draft,
-        problem=replace(draft.problem, method=main.method.name),
-        plan=main.layout.plan,
-        encoding=main.placement.encoding,
-        automatic=choice.automatic,
-        reason=reason,
-        warning=main.method.warning,
-    )
-    try:
-        admitted.step_aside()
-        await _until_ready(catalog, main, draft.name, patience)
-        await catalog.change(lambda: commit(record, main))
-    finally:
-        if not any(system.main is main for system in catalog.systems.values()):
-            commission.withdraw(main)
+    catalog, admitted = builder.catalog, builder.admitted
 
-
-async def _until_ready(catalog: Catalog, new: Deployment, name: str, patience: float) -> None:
-    """Wait for a plan's shards, for as long as the one that it replaces can answer."""
-    placement, cluster = new.placement, catalog.cluster
-
-    def needless() -> bool:
-        old = catalog.systems.get(name)
+    def old_plan_is_silent() -> bool:
+        old = catalog.systems.get(draft.name)
         return not (old and old.main) or old.main.placement.redundancy < 0
 
-    await cluster.settle(placement, asyncio.get_running_loop().time() + patience, needless)
-    if placement.shortfall and not needless():
-        raise NotEnoughWorkers(f"the timeout passed, so the old plan stays: {placement.shortfall}")
+    async def swap_in(plan: LivePlan, candidate: Candidate) -> None:
+        placement = plan.placement
+        admitted.step_aside()
+        await catalog.cluster.settle(placement, builder.deadline(), old_plan_is_silent)
+        if placement.shortfall and not old_plan_is_silent():
+            raise NotEnoughWorkers(
+                f"the timeout passed, so the old plan stays: {placement.shortfall}"
+            )
+        record = replace(
+            draft,
+            problem=replace(draft.problem, method=candidate.name),
+            plan=plan.deployment.layout.plan,
+            peak_bytes=placement.peak,
+            encoding=placement.encoding,
+            automatic=not candidate.named,
+            reason=candidate.explanation(),
+            findings=plan.findings,
+        )
+        await catalog.change(lambda: commit(record, plan))
+
+    await builder.build(listed, swap_in)

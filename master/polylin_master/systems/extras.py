@@ -1,152 +1,162 @@
-"""Giving each solve a plan that can serve it, and that plan its room on the workers."""
+"""Giving each solve a plan that can serve it, and that plan its room on the workers.
+
+Mostly that is the stored plan. A transposed solve, or one that asks for plain steps, may need an
+extra plan. Those are made on first use, and never stored.
+"""
 
 import asyncio
-import contextlib
-from collections.abc import AsyncIterator
 from dataclasses import replace
 
-from polylin_common.account import Reservation
-from polylin_common.errors import PlanRefused, Unavailable
-from polylin_common.records import CostModel, PlanOptions
+from polylin_common.errors import Unavailable
+from polylin_common.records import CostModel
 from polylin_common.work import interruptible
+from polylin_master.cluster.placement import Placement
+from polylin_master.drivers.trial import LAST_TRIAL_SECONDS, Trial
+from polylin_master.gate import Admission
 from polylin_master.methods import Method
-from polylin_master.methods.base import SINGULAR
-from polylin_master.methods.choice import Choice
+from polylin_master.methods.auto import Wishes, asks_for_steps, candidates
+from polylin_master.methods.candidate import Candidate
 from polylin_master.planning.resources import Resources
 from polylin_master.rounds.poll import PlanChanged
+from polylin_master.systems.builder import Eviction, PlanBuilder
 from polylin_master.systems.catalog import Catalog
-from polylin_master.systems.commission import Commission
-from polylin_master.systems.deployment import Deployment
+from polylin_master.systems.live_plan import LivePlan
+from polylin_master.systems.record import SPARSE_COPIES
 from polylin_master.systems.system import Need, System
 from polylin_master.threads import in_turn
 
 # A plan that misses the timeout for want of workers says so itself, if it is given a moment.
 GRACE_SECONDS = 0.5
+# A trial that a solve waits for takes at most this share of that solve's timeout.
+TRIAL_SHARE = 1 / 3
 
 
-def _lacks_steps(system: System) -> bool:
+async def plan_for(
+    catalog: Catalog, system: System, need: Need, to_tolerance: bool, deadline: float
+) -> LivePlan:
+    """Return the plan for a solve. It is set up, and tried if the solve is `to_tolerance`."""
+    if need.plain_steps and not _needs_other_method(system, need):
+        need = Need(need.transposed)
+    while not system.opened[1].placement.retired:
+        plan = system.plans.get(need)
+        if plan and plan.solver and not (to_tolerance and plan.lacks_trial):
+            return plan
+        mine = need not in system.preparing
+        if mine:
+            work = _prepare(catalog, system, need, to_tolerance, deadline)
+            system.preparing[need] = asyncio.create_task(work)
+            system.preparing[need].add_done_callback(lambda _: system.preparing.pop(need))
+        # Other solves may wait for it too, so a caller that leaves does not cancel it.
+        task, left = system.preparing[need], deadline - asyncio.get_running_loop().time()
+        await asyncio.wait([task], timeout=left + GRACE_SECONDS)
+        if not task.done():
+            raise Unavailable(
+                f"the timeout passed while system {system.name!r} was being given a plan for this "
+                "solve; that work goes on, so try again"
+            )
+        error = None if task.cancelled() else task.result()
+        # Another solve's timeout may have been shorter than this one's.
+        if error and (mine or not isinstance(error, Unavailable)):
+            raise error
+    raise PlanChanged
+
+
+def _needs_other_method(system: System, need: Need) -> bool:
     """Only `auto` promised plain steps. A method that the user named has them, or refuses."""
     record, main = system.opened
-    return record.automatic and not main.method.has_steps
+    if not record.automatic or asks_for_steps(record.options):
+        return False
+    # For the transpose, `auto` may come to a method without steps.
+    return need.transposed or not main.method.plain_steps
 
 
 def stepping_method(catalog: Catalog, system: System) -> Method:
-    """The method of the system's plain steps, with no plan and so no need of workers."""
+    """Return the method of the system's plain steps. This needs no workers."""
     record, main = system.opened
-    if not _lacks_steps(system):
+    if not _needs_other_method(system, Need()):
         return main.method
     anywhere = Resources.described(CostModel(1), catalog.limits, hedging=False)
-    choice = Choice(system.problem, "auto", record.options, anywhere, main.method, for_steps=True)
-    return next(choice.picks()).build()
+    wishes = Wishes("auto", record.options, plain_steps=True, earlier=main.method)
+    return next(candidates(system.problem, wishes, anywhere)).recipe.method()
 
 
-async def method_for(
-    catalog: Catalog, system: System, need: Need, deadline: float
-) -> tuple[Method, Deployment]:
-    _, main = system.opened
-    if main.placement.retired:
-        raise PlanChanged
-    need = Need(need.transposed, need.plain_steps and _lacks_steps(system))
-    if not need.plain_steps and (own := main.method.transposed if need.transposed else main.method):
-        return own, main
-    patience = deadline - asyncio.get_running_loop().time()
-    if need not in system.extras:
-        system.extras[need] = asyncio.create_task(_make(catalog, system, need, patience))
-    task = system.extras[need]
-    # Other solves may wait for it too, so a caller that leaves does not cancel it.
-    await asyncio.wait([task], timeout=patience + GRACE_SECONDS)
-    if not task.done():
-        raise Unavailable(
-            f"the timeout passed while system {system.name!r} was being given a plan for this "
-            "solve; that work goes on, so try again"
-        )
-    if task.cancelled():
-        raise PlanChanged
-    if task.exception() and system.extras.get(need) is task:
-        del system.extras[need]
-    return task.result().method, task.result()
-
-
-async def _make(catalog: Catalog, system: System, need: Need, patience: float) -> Deployment:
-    (record, main), deadline = system.opened, asyncio.get_running_loop().time() + patience
-    problem = await interruptible(
-        lambda: system.problem.transposed if need.transposed else system.problem
-    )
-    name, known = "auto" if need.plain_steps else main.method.name, main.method
-    label = system.name + " (transposed)" * need.transposed + " (steps)" * need.plain_steps
-    options = replace(record.options, solves=None)
-    if not need.plain_steps:
-        options = main.method.constrain(options, named_by_user=False)
-
-    async def attempt(options: PlanOptions, making_way: System | None) -> Deployment:
-        resources = await catalog.resources(deadline, making_way)
-        choice = Choice(problem, name, options, resources, for_steps=True)
-        choice.known = None if need.transposed else known
-        commission = Commission(catalog, choice, label, None, making_way, memory, patience)
-        deployment, _ = await commission.run()
-        if deployment.method is not main.method:
-            return deployment
-        commission.withdraw(deployment)
-        return main
-
-    with Reservation(catalog.account, urgent=True) as memory:
-        guess = min(system.nbytes, catalog.account.limit // 2)
-        await memory.grow(guess, "a plan for this solve", deadline)
-        # Where the system itself has lost redundancy, this plan need not have more.
-        left = replace(options, stragglers=max(0, main.placement.redundancy))
-        ways = [(options, None), (options, system)]
-        ways += [(left, system)] * (
-            not main.placement.evicted and main.placement.redundancy < record.promised
-        )
-        for way in ways:
-            try:
-                deployment = await attempt(*way)
-                break
-            except PlanRefused:
-                if way is ways[-1]:
-                    raise
-    if deployment.method.has_steps and main.method.warning == SINGULAR:
-        deployment.method.warning = SINGULAR
-    return deployment
-
-
-@contextlib.asynccontextmanager
-async def in_service(
-    catalog: Catalog, system: System, deployment: Deployment, deadline: float
-) -> AsyncIterator[None]:
-    """Keep the plan on the workers for the length of the block."""
-    if deployment.placement.evicted or system.making_room.locked():
-        async with in_turn(
-            system.making_room, deadline, "another solve waited for the workers' memory"
-        ):
-            await _make_room(catalog, system, deployment, deadline)
-    deployment.users += 1
+async def _prepare(
+    catalog: Catalog, system: System, need: Need, to_tolerance: bool, deadline: float
+) -> Exception | None:
+    """Bring the plan for a need one stage further. Return the error, for whoever still waits."""
+    main, plan, trial = system.opened[1], system.plans.get(need), None
+    shared = plan is None and need == Need(transposed=True) and main.method.shares_transpose
     try:
-        yield
-    finally:
-        deployment.users -= 1
-        if system.making_room.locked():
-            catalog.cluster.changed()
+        if shared:
+            plan = await plan_for(catalog, system, Need(), to_tolerance, deadline)
+        with catalog.using(system), catalog.unasked.admit(deadline, urgent=True) as admitted:
+            # The arrays of the stored plan are the best guide to those of this one.
+            problem, guess = system.problem, system.nbytes
+            if need.transposed and problem.sparse:
+                guess += SPARSE_COPIES * problem.matrix.data.nbytes
+            await admitted.reserve(min(guess, catalog.account.limit // 2), "a plan for this solve")
+            if plan is None:
+                await _build_extra(catalog, system, need, admitted)
+                return None
+            timeout = admitted.seconds_left
+            if to_tolerance and plan.lacks_trial:
+                trial = Trial(seconds=min(TRIAL_SHARE * timeout, LAST_TRIAL_SECONDS))
+            await make_room(catalog, system, plan, deadline)
+            with plan.in_use():
+                system.plans[need] = await plan.prepared(
+                    catalog.cluster, admitted, timeout, trial, transposed=shared
+                )
+    except PlanChanged:
+        return None
+    except Exception as error:
+        return error
+    return None
 
 
-async def _make_room(
-    catalog: Catalog, system: System, deployment: Deployment, deadline: float
-) -> None:
-    """Plans of one system that do not fit together take turns, a whole solve at a time."""
-    cluster, placement = catalog.cluster, deployment.placement
+async def _build_extra(catalog: Catalog, system: System, need: Need, admitted: Admission) -> None:
+    (record, main), problem, label = system.opened, system.problem, system.name
+    if need.transposed:
+        problem, label = await interruptible(problem.transposed), f"{label} (transposed)"
+    options = record.options
+    if need.plain_steps:
+        options, label = replace(options, solves=None), f"{label} (steps)"
+    keep = None if need.plain_steps or asks_for_steps(options) else record.reason
+    wishes = Wishes(record.method, options, need.plain_steps, main.method, keep)
+    builder = PlanBuilder(catalog, problem, label, admitted, system, awaits_lost_workers=True)
+    builder.eviction = Eviction.LAST_RESORT
+
+    async def swap_in(plan: LivePlan, candidate: Candidate) -> None:
+        system.plans[need], plan.placement.in_service = plan, True
+
+    await builder.build(await builder.listed(wishes), swap_in)
+
+
+async def make_room(catalog: Catalog, system: System, plan: LivePlan, deadline: float) -> None:
+    """Bring a plan back to the workers if it has made way for another.
+
+    Plans of one system that do not fit together take turns, a whole solve at a time.
+    """
+    cluster, placement = catalog.cluster, plan.placement
+    if not (placement.evicted or system.making_room.locked()):
+        return
+
+    def rivals() -> list[Placement]:
+        return catalog.rivals([each.placement for each in system.deployments if not each.users])
 
     def possible() -> bool:
-        others = [each for each in system.deployments if each is not deployment]
-        idle = catalog.rivals(None) + [each.placement for each in others if not each.users]
-        return not any(each.users for each in others) or cluster.has_room(placement, idle)
+        busy = any(each.users for each in system.deployments if each is not plan.deployment)
+        fits = not busy or cluster.has_room(placement, rivals(), placement.peak)
+        return placement.retired or (fits and not system.making_way_for)
 
-    if placement.evicted and not await cluster.until(possible, deadline):
-        raise Unavailable(
-            f"the timeout passed while solves with another plan of system {system.name!r} held "
-            "the workers' memory"
-        )
-    if placement.retired:
-        raise PlanChanged
-    if placement.evicted:
-        own = [each.placement for each in system.deployments if not each.users]
-        cluster.place(placement, catalog.rivals(None) + own)
+    async with in_turn(
+        system.making_room, deadline, "another solve waited for the workers' memory"
+    ):
+        if placement.evicted and not await cluster.until(possible, deadline):
+            raise Unavailable(
+                f"the timeout passed while another plan of system {system.name!r} held the "
+                "workers' memory"
+            )
+        if placement.retired:
+            raise PlanChanged
+        if placement.evicted:
+            cluster.place(placement, cluster.in_the_way(placement, rivals()))

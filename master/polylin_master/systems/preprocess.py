@@ -1,13 +1,14 @@
 """One Preprocess call, from the first chunk to the last shard."""
 
 import asyncio
+import contextlib
 import secrets
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 from polylin_common.arrays import ArraySpec
-from polylin_common.errors import InvalidInput, SystemExists
+from polylin_common.errors import InvalidInput
 from polylin_common.matrices import CSR_PARTS
 from polylin_common.records import (
     Comparison,
@@ -20,12 +21,12 @@ from polylin_common.work import interruptible
 from polylin_master import methods
 from polylin_master.gate import Admission, Gate
 from polylin_master.limits import Limits
-from polylin_master.methods.choice import Choice
+from polylin_master.methods.auto import Wishes
 from polylin_master.planning import planner
 from polylin_master.problems import Problem
 from polylin_master.systems import changes
+from polylin_master.systems.builder import predict
 from polylin_master.systems.catalog import Catalog
-from polylin_master.systems.commission import predict
 from polylin_master.systems.record import Record, admit_problem, uploaded, working_bytes
 from polylin_master.systems.stages import Stages
 from polylin_master.systems.store import Entry
@@ -36,6 +37,8 @@ PREPARING = "preparing this matrix"
 
 @dataclass(frozen=True)
 class Upload:
+    """A Preprocess request, with its matrix still to arrive as `chunks`."""
+
     name: str
     problem: ProblemOptions
     plan: PlanOptions
@@ -65,9 +68,9 @@ async def preprocess(catalog: Catalog, gate: Gate, upload: Upload) -> SystemInfo
 async def _preprocess(
     catalog: Catalog, gate: Gate, upload: Upload, stages: Stages
 ) -> SystemInfo | Comparison:
-    limits, shape = catalog.limits, None
+    limits = catalog.limits
     if upload.update:
-        upload, shape = await _as_update(catalog, upload)
+        upload = await _as_update(catalog, upload)
     methods.check_options(upload.problem)
     options = planner.check_options(upload.plan, limits.max_depth)
     _check_specs(upload.specs)
@@ -84,47 +87,67 @@ async def _preprocess(
 
     catalog.account.require(working_bytes(upload.specs), PREPARING)
 
-    loop = asyncio.get_running_loop()
+    now = asyncio.get_running_loop().time
     with gate.admit(upload.deadline) as admitted:
         if upload.cluster is None:
             # Before the upload, which would disturb the probes and be wasted with no workers.
             await catalog.cluster.wait_for_workers(upload.deadline)
         # The timeout is for waiting, so the upload and the work on it do not count.
-        patience = upload.deadline - loop.time()
-        entry = catalog.store.begin(stages.expected)
+        timeout, entry = admitted.seconds_left, catalog.store.begin(stages.expected)
         try:
             await _receive(entry, upload, stages)
-            admitted.deadline = loop.time() + patience
-            problem = await _admit(entry, upload, limits, admitted)
-            stages.working = True
-            if shape and (problem.rows, problem.columns) != shape:
-                raise InvalidInput(
-                    f"system {name!r} is {shape[0]} x {shape[1]}, and the update is {problem.rows} "
-                    f"x {problem.columns}; for another shape, preprocess with replace"
-                )
-            admitted.deadline = loop.time() + patience
-            if upload.dry_run:
-                old = catalog.systems.get(name)
-                resources = await catalog.resources(admitted.deadline, old, upload.cluster)
-                choice = Choice(problem, upload.problem.method, options, resources)
-                return await interruptible(partial(predict, choice), admitted.memory, patience)
-            if upload.leased:
-                await to_the_end(asyncio.to_thread(entry.lease))
-            draft = Record(name, 0, upload.request_id, upload.problem, options, id=upload.update)
-            await changes.add(catalog, entry, problem, draft, upload.replace, admitted, stages)
-        except SystemExists:
-            # The first attempt was still running when its repeat began.
-            if _created_by(catalog, upload.request_id) != name:
-                raise
+            admitted.deadline = now() + timeout
+            async with contextlib.nullcontext() if upload.dry_run else catalog.turn(name, admitted):
+                # The first attempt may have been running still when its repeat began.
+                if not (earlier := _created_by(catalog, upload.request_id)):
+                    problem = await _admit(entry, upload, limits, admitted)
+                    admitted.deadline, stages.working = now() + timeout, True
+                    wishes = Wishes(upload.problem.method, options)
+                    if upload.dry_run:
+                        return await _dry_run(catalog, name, problem, wishes, upload, admitted)
+                    draft = _draft(catalog, name, problem, upload, options)
+                    if upload.leased:
+                        await to_the_end(asyncio.to_thread(entry.lease))
+                    await changes.add(catalog, entry, problem, draft, admitted, stages)
         finally:
             if name not in catalog.systems or catalog.systems[name].entry is not entry:
                 catalog.untidy = True
                 await to_the_end(asyncio.to_thread(entry.remove))
-    return await catalog.ready(name, loop.time() + patience)
+    return await catalog.ready(earlier or name, now() + timeout)
 
 
-async def _as_update(catalog: Catalog, upload: Upload) -> tuple[Upload, tuple[int, int]]:
-    """With the options of the system that it updates, and the shape of that."""
+async def _dry_run(
+    catalog: Catalog,
+    name: str,
+    problem: Problem,
+    wishes: Wishes,
+    upload: Upload,
+    admitted: Admission,
+) -> Comparison:
+    own = catalog.systems[name].placements if name in catalog.systems else []
+    resources = await catalog.resources(admitted.deadline, own, upload.cluster)
+    compare = partial(predict, problem, wishes, resources)
+    return await interruptible(compare, admitted.memory, admitted.seconds_left)
+
+
+def _draft(
+    catalog: Catalog, name: str, problem: Problem, upload: Upload, options: PlanOptions
+) -> Record:
+    """Return the system's record, without its plan. The changes before this one have ended."""
+    catalog.check_name(name, upload.replace)
+    if upload.update:
+        old = catalog.find(name, upload.update)
+        options, rows, columns = old.opened[0].options, old.problem.rows, old.problem.columns
+        if (problem.rows, problem.columns) != (rows, columns):
+            raise InvalidInput(
+                f"system {name!r} is {rows} x {columns}, and the update is {problem.rows} x "
+                f"{problem.columns}; for another shape, preprocess with replace"
+            )
+    return Record(name, 0, upload.request_id, upload.problem, options, id=upload.update)
+
+
+async def _as_update(catalog: Catalog, upload: Upload) -> Upload:
+    """Return the upload with the options of the system that it updates."""
     await catalog.open(upload.name, upload.deadline)
     old = catalog.find(upload.name, upload.update)
     has_q = any(spec.name.partition(".")[0] == "q" for spec in upload.specs)
@@ -132,8 +155,7 @@ async def _as_update(catalog: Catalog, upload: Upload) -> tuple[Upload, tuple[in
         raise InvalidInput(f"system {old.name!r} has a Q, so its update needs one too")
     record = old.opened[0]
     problem = replace(record.problem, method=record.method)
-    upload = replace(upload, problem=problem, plan=record.options, replace=True, leased=False)
-    return upload, (old.problem.rows, old.problem.columns)
+    return replace(upload, problem=problem, plan=record.options, replace=True, leased=False)
 
 
 def _created_by(catalog: Catalog, request_id: str) -> str | None:

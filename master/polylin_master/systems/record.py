@@ -6,7 +6,7 @@ the method's name, and what a plan added is in a group named by the plan's encod
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from polylin_common.arrays import ArraySpec
@@ -14,6 +14,7 @@ from polylin_common.errors import InvalidInput
 from polylin_common.matrices import from_arrays, to_arrays
 from polylin_common.records import Plan, PlanOptions, ProblemOptions, SystemInfo
 from polylin_common.wire import from_json
+from polylin_master.drivers.solver import SINGULAR, Findings
 from polylin_master.limits import Limits
 from polylin_master.methods import METHODS, Method
 from polylin_master.numerics.measures import require_finite
@@ -43,8 +44,9 @@ class Record:
     # Whether the method was left to us, and why it was chosen then.
     automatic: bool = False
     reason: str = ""
-    # What Preprocess learnt that makes every x doubtful.
-    warning: str = ""
+    findings: Findings = field(default_factory=Findings)
+    # The memory that a worker needs while it makes a shard, or 0 if that was not measured.
+    peak_bytes: int = 0
     # Set once it has been updated. Until then, its id is the name of its folder.
     id: str = ""
 
@@ -72,7 +74,16 @@ class Record:
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Record":
-        nested = {"problem": ProblemOptions, "options": PlanOptions, "plan": Plan}
+        nested = {
+            "problem": ProblemOptions,
+            "options": PlanOptions,
+            "plan": Plan,
+            "findings": Findings,
+        }
+        if "findings" not in values:
+            # Format 2 has only the text of a warning. The plan has its trial when first used.
+            values = {**values, "findings": {"singular": values.get("warning") == SINGULAR}}
+            values.pop("warning", None)
         record = cls(
             **{k: from_json(nested[k], v) if k in nested else v for k, v in values.items()}
         )
@@ -114,9 +125,7 @@ def reopen(entry: Entry, record: Record) -> Method:
     # In format 1 there are no groups, and the method's arrays lie beside the upload.
     # A kind that once had a single method may have stored it as "auto".
     derived = {**stored, **(load(entry, options.method) or load(entry, "auto"))}
-    method = METHODS[options.kind][options.method](problem, derived)
-    method.warning = method.warning or record.warning
-    return method
+    return METHODS[options.kind][options.method](problem, derived)
 
 
 def save(entry: Entry, stored: Stored, group: str = "") -> None:

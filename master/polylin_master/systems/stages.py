@@ -7,7 +7,9 @@ from polylin_master.cluster.placement import Placement
 
 @dataclass
 class Stages:
-    # Of the upload.
+    """What one Preprocess call has done so far."""
+
+    # The bytes of the upload.
     expected: int
     received: int = 0
     working: bool = False

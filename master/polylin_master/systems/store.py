@@ -25,7 +25,7 @@ from polylin_common.errors import DamagedSystem, DiskFull, InvalidInput, Storage
 from polylin_common.units import format_bytes
 from polylin_master.systems.mapping import map_array
 
-FORMAT = 2
+FORMAT = 3
 MANIFEST, LEASED = "manifest.json", "leased"
 # Folders and files are named by the master alone; a system's name is only ever in its manifest.
 _FOLDER = re.compile(r"[0-9a-f]{16}")
@@ -43,6 +43,8 @@ def _disk(doing: str) -> Iterator[None]:
 
 
 class Store:
+    """The state directory, which one master has locked."""
+
     def __init__(self, root: Path, durable: bool = True) -> None:
         """Take the directory for this process. Without `durable`, nothing is flushed."""
         self.durable = durable

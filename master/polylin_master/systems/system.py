@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from polylin_common.records import SystemInfo
+from polylin_master.cluster.placement import Placement
+from polylin_master.gate import Admission
 from polylin_master.problems import Problem
-from polylin_master.systems.deployment import Deployment
-from polylin_master.systems.footprint import footprint
+from polylin_master.rounds.deployment import Deployment
+from polylin_master.systems.live_plan import LivePlan, memory_of
 from polylin_master.systems.record import Record
 from polylin_master.systems.store import Entry
 
@@ -24,9 +26,16 @@ class Need(NamedTuple):
     plain_steps: bool = False
 
 
-@dataclass
+# The need that a system's stored plan meets.
+STORED = Need()
+
+
+@dataclass(eq=False)
 class Tenancy:
-    """The calls that keep a system if it is leased, and when it lapses if there are none."""
+    """The calls that keep a system if it is leased, and when it lapses if there are none.
+
+    An update makes a new `System`, which takes the old one's tenancy over.
+    """
 
     holders: int = 0
     lapses_at: float = field(default_factory=lambda: time.monotonic() + RETURN_SECONDS)
@@ -34,23 +43,24 @@ class Tenancy:
 
 @dataclass(eq=False)
 class System:
+    """One matrix under one name: its folder, its record and its plans."""
+
     name: str
     entry: Entry
     # None where the manifest is damaged.
     record: Record | None = None
-    # The stored plan; None until the system is open.
-    main: Deployment | None = None
-    # Plans for what the stored one cannot serve. They are made on first use, and never stored.
-    extras: dict[Need, asyncio.Task[Deployment]] = field(default_factory=dict)
+    # The stored plan, once the system is open, and any extra ones. `extras.py` explains those.
+    plans: dict[Need, LivePlan] = field(default_factory=dict)
+    # The tasks that are making a plan or setting it up. Each ends with its error, or None.
+    preparing: dict[Need, asyncio.Task[Exception | None]] = field(default_factory=dict)
     damage: str = ""
-    # Held while one plan waits for another to give up its memory, and while planning again.
+    # Held while one plan waits for another to give up its memory.
     making_room: asyncio.Lock = field(default_factory=asyncio.Lock)
-    replanning: asyncio.Lock = field(default_factory=asyncio.Lock)
-    # The calls that are using it, and whether any has since it was last weighed.
+    # The calls that are building a plan in the room of its present ones. New solves wait for them.
+    making_way_for: set[Admission] = field(default_factory=set)
+    # The calls that are using it, and when the last of those ended.
     calls: int = 0
-    used: bool = False
     used_at: float = 0.0
-    nbytes: int = 0
     tenancy: Tenancy = field(default_factory=Tenancy)
     # Why the master could not plan it again by itself.
     unmended: str = ""
@@ -62,52 +72,50 @@ class System:
         return (self.record and self.record.id) or self.entry.folder.name
 
     @property
-    def opened(self) -> tuple[Record, Deployment]:
-        assert self.record and self.main
-        return self.record, self.main
+    def main(self) -> LivePlan | None:
+        """The stored plan, or None until the system is open."""
+        return self.plans.get(STORED)
+
+    @property
+    def opened(self) -> tuple[Record, LivePlan]:
+        assert self.record
+        return self.record, self.plans[STORED]
 
     @property
     def problem(self) -> Problem:
-        return self.opened[1].method.problem
+        return self.plans[STORED].method.problem
 
     @property
-    def extra_deployments(self) -> list[Deployment]:
-        return [each for each in map(_made, self.extras.values()) if each and each is not self.main]
+    def nbytes(self) -> int:
+        return memory_of(self.plans.values())
 
     @property
     def deployments(self) -> list[Deployment]:
-        return self.extra_deployments + ([self.main] if self.main else [])
+        """Those of its extra plans, and last that of the stored one."""
+        return list(dict.fromkeys(plan.deployment for plan in self.plans.values()))[::-1]
 
-    def weigh(self) -> None:
-        self.nbytes, self.used = weight_of(*self.deployments), bool(self.calls)
-        self.used_at = time.monotonic()
+    @property
+    def placements(self) -> list[Placement]:
+        return [deployment.placement for deployment in self.deployments]
 
-    def slim(self) -> None:
-        """Let go of what the next solve that needs it can make again."""
-        for extra in self.extra_deployments:
-            self.forget(extra)
-        for holder in (self.problem, self.opened[1].method):
-            vars(holder).pop("transposed", None)
-        self.nbytes, self.used_at = weight_of(*self.deployments), 0.0
-
-    def forget(self, extra: Deployment) -> None:
-        extra.placement.retire()
-        self.extras = {need: task for need, task in self.extras.items() if _made(task) is not extra}
+    def forget(self, need: Need) -> None:
+        """Let go of an extra plan. The next solve that needs it makes it again."""
+        if (placement := self.plans.pop(need).placement) not in self.placements:
+            placement.retire()
 
     def retire(self) -> None:
-        for deployment in self.deployments:
-            deployment.placement.retire()
-        for task in self.extras.values():
+        for placement in self.placements:
+            placement.retire()
+        for task in self.preparing.values():
             task.cancel()
-        self.extras.clear()
 
     def info(self) -> SystemInfo:
         if self.main is None:
             state = "damaged" if self.damage else "opening"
             return SystemInfo(self.name, state, self.damage, id=self.id, leased=self.entry.leased)
         (record, main), problem = self.opened, self.problem
-        present = [each for each in self.deployments if not each.placement.evicted]
-        placement = (present[-1] if present else main).placement
+        present = [each for each in self.placements if not each.evicted]
+        placement = present[-1] if present else main.placement
         filled, redundancy = len(placement.serving), placement.redundancy
         state = "ready" if filled == placement.scheme.plan.workers else "degraded"
         return SystemInfo(
@@ -125,11 +133,3 @@ class System:
             id=self.id,
             leased=self.entry.leased,
         )
-
-
-def _made(task: asyncio.Task[Deployment]) -> Deployment | None:
-    return task.result() if task.done() and not (task.cancelled() or task.exception()) else None
-
-
-def weight_of(*deployments: Deployment) -> int:
-    return footprint(*((each.method, each.placement.scheme, each.check) for each in deployments))

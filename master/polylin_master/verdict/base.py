@@ -17,7 +17,7 @@ FEW_DIGITS = 1e-3
 
 @dataclass(frozen=True)
 class Finding:
-    """Each field has one entry for each column of an iterate."""
+    """What a verdict found of one iterate. Each field has an entry for each column."""
 
     # The size of the true residual, as the problem defines it.
     plain: Array

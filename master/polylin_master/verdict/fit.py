@@ -17,7 +17,7 @@ from polylin_master.verdict.residual import ROUNDING
 
 
 class FitGauge:
-    """The columns of D `lift` are orthonormal, and span those of D."""
+    """What estimates the error of a fit. The columns of D `lift` are orthonormal, and span D's."""
 
     def __init__(self, design: Design, lift: Array, doubtful: bool) -> None:
         self.design, self.lift, self.doubtful = design, lift, doubtful
@@ -30,6 +30,8 @@ class FitGauge:
 
 
 class FitVerdict(Verdict):
+    """The verdict on a fit whose design has been orthogonalized at the master."""
+
     def __init__(self, gauge: FitGauge, reference: Array, y: Array, options: SolveOptions) -> None:
         super().__init__(reference, options)
         self._gauge, self._y, self._length = gauge, y, column_norms(y)
@@ -63,7 +65,10 @@ class FitVerdict(Verdict):
 
 
 class AugmentedVerdict(Verdict):
-    """D was rounded when it was scaled, so the error that rounding may hide always counts."""
+    """The verdict on a fit that is solved as an augmented square system.
+
+    D was rounded when it was scaled, so the error that rounding may hide always counts.
+    """
 
     def __init__(
         self,

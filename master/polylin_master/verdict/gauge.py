@@ -24,6 +24,8 @@ def targets(size: int) -> Array:
 
 
 class ErrorGauge:
+    """An estimator of the error of any x, from its residual and the W described above."""
+
     def __init__(self, matrix: Any, w: Array, singular: bool) -> None:
         """Of a numerically singular matrix, W tells nothing."""
         self.rows = np.ascontiguousarray(w.T)
@@ -47,6 +49,10 @@ class ErrorGauge:
         self.singular = singular or not np.isfinite(self._exposure).all()
         # The relative error that rounding hides in a typical x.
         self.noise = EPS * float(column_norms(self._exposure)[0]) / len(self._exposure) ** 0.5
+
+    @property
+    def nbytes(self) -> int:
+        return self.rows.nbytes + self._exposure.nbytes
 
     def seen(self, r: Array) -> Array:
         """The length of the error that this residual shows."""

@@ -22,6 +22,8 @@ CHEAP_PRODUCTS = 30_000
 
 
 class ResidualVerdict(Verdict):
+    """The usual verdict: the residual must pass as given, and with equilibrated rows."""
+
     def __init__(
         self,
         problem: Problem,

@@ -50,7 +50,9 @@ def is_large(problem: Problem) -> bool:
 
 
 class Sketches:
-    """Of the residual, of that with equilibrated rows, and of the error if there is a gauge."""
+    """The sketches of one problem: of the residual, of that with equilibrated rows,
+    and of the error if there is a gauge.
+    """
 
     def __init__(self, problem: Problem, gauge: ErrorGauge | None) -> None:
         scale = problem.rows_scale
@@ -60,9 +62,14 @@ class Sketches:
         self.scaled = Sketch(problem, secret * scale.weights.T) if scale.uneven else None
         self.heaviest = float(scale.weights.max())
         self.error = gauge and Sketch(problem, gauge.rows)
+        # Each sketch keeps its rows, and their product with the matrix.
+        rows = ROWS * (2 if scale.uneven else 1) + (len(gauge.rows) if gauge else 0)
+        self.nbytes = rows * (problem.rows + problem.columns) * problem.dtype.itemsize
 
 
 class SketchVerdict(ResidualVerdict):
+    """A verdict that tries the sketches before it reads the matrix."""
+
     def __init__(self, sketches: Sketches, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._sketches, self._source = sketches, self._problem.source(self._y)

@@ -34,6 +34,7 @@ class DescribeResponse(google.protobuf.message.Message):
     MEMORY_FIELD_NUMBER: builtins.int
     SHARDS_FIELD_NUMBER: builtins.int
     KERNELS_FIELD_NUMBER: builtins.int
+    TOTAL_MEMORY_FIELD_NUMBER: builtins.int
     worker_id: builtins.str
     """Random for each process, so one worker under two addresses counts once."""
     host: builtins.str
@@ -42,6 +43,8 @@ class DescribeResponse(google.protobuf.message.Message):
     threads: builtins.int
     memory: builtins.int
     """Room for shards, in bytes."""
+    total_memory: builtins.int
+    """All that it may use, for shards and for the work of making them. 0 for an older worker."""
     @property
     def shards(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]: ...
     @property
@@ -58,8 +61,9 @@ class DescribeResponse(google.protobuf.message.Message):
         memory: builtins.int = ...,
         shards: collections.abc.Iterable[builtins.str] | None = ...,
         kernels: collections.abc.Iterable[builtins.str] | None = ...,
+        total_memory: builtins.int = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["cores", b"cores", "host", b"host", "kernels", b"kernels", "memory", b"memory", "shards", b"shards", "threads", b"threads", "worker_id", b"worker_id"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["cores", b"cores", "host", b"host", "kernels", b"kernels", "memory", b"memory", "shards", b"shards", "threads", b"threads", "total_memory", b"total_memory", "worker_id", b"worker_id"]) -> None: ...
 
 global___DescribeResponse = DescribeResponse
 
@@ -158,19 +162,23 @@ class LoadShardResponse(google.protobuf.message.Message):
 
     NBYTES_FIELD_NUMBER: builtins.int
     REFUSAL_FIELD_NUMBER: builtins.int
+    PEAK_BYTES_FIELD_NUMBER: builtins.int
     nbytes: builtins.int
     """What the shard takes in memory. With a refusal it is what the shard would take, or 0 if the
     cause is not its size.
     """
     refusal: builtins.str
     """Why the shard was not kept, where sending it again would not help."""
+    peak_bytes: builtins.int
+    """The most memory that making the shard took. 0 for an older worker."""
     def __init__(
         self,
         *,
         nbytes: builtins.int = ...,
         refusal: builtins.str = ...,
+        peak_bytes: builtins.int = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["nbytes", b"nbytes", "refusal", b"refusal"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["nbytes", b"nbytes", "peak_bytes", b"peak_bytes", "refusal", b"refusal"]) -> None: ...
 
 global___LoadShardResponse = LoadShardResponse
 

@@ -12,7 +12,7 @@ import numpy as np
 from polylin_common import machine
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
-from polylin_common.kernels import Operation
+from polylin_common.kernels import FACTORING_BYTES_PER_ENTRY, Operation
 from polylin_common.schemes.base import RightHandSide
 from polylin_common.work import draw
 from polylin_worker.kernels.base import Kernel, integers, square_csr
@@ -22,7 +22,6 @@ from polylin_worker.kernels.triangle import Triangle
 # Factors with this many entries take about a second, and a helper process would add half as much
 # again. So they are computed in the worker itself, if it has ten times the memory that should take.
 SMALL_FILL = 10_000_000
-PEAK_BYTES_PER_ENTRY = 40
 
 
 @dataclass(frozen=True)
@@ -67,8 +66,10 @@ class FactorKernel(Kernel):
             order, piece = np.arange(0), np.zeros((interface, interface), self.dtype)
             self._factors = Factors(nothing, nothing, np.ones((0, 1)), order, order, piece)
         else:
-            small = fill < min(SMALL_FILL, machine.memory_limit() / (10 * PEAK_BYTES_PER_ENTRY))
-            draw(small * fill * PEAK_BYTES_PER_ENTRY, "factoring")
+            small = fill < min(
+                SMALL_FILL, machine.memory_limit() / (10 * FACTORING_BYTES_PER_ENTRY)
+            )
+            draw(small * fill * FACTORING_BYTES_PER_ENTRY, "factoring")
             self._factors = factor(matrix, interior, small)
         self._rows = _Side.of(arrays, "row", self._factors.rows)
         self._columns = _Side.of(arrays, "column", self._factors.columns)

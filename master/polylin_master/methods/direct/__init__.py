@@ -1,30 +1,30 @@
 """Sparse LU in parts: workers factor the interiors, and the master the interface between them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Self
 
 from scipy import sparse
 
 from polylin_common.arrays import Array
-from polylin_common.cached import cached_property
-from polylin_common.errors import ShardRefused
+from polylin_common.kernels import FACTORING_BYTES_PER_ENTRY
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes.base import Layout, Scheme, Shape
 from polylin_master.drivers.job import Job
-from polylin_master.drivers.refinement import Correction
+from polylin_master.drivers.refinement import LOST_DIGITS, Correction, refinement
+from polylin_master.drivers.solver import Findings, Solver
 from polylin_master.methods.base import Forecast
+from polylin_master.methods.copies import CopiesMethod, plan_of_copies
 from polylin_master.methods.direct import ordering
 from polylin_master.methods.direct.fill import Fill
-from polylin_master.methods.direct.parts import Parts
-from polylin_master.methods.direct.probe import probe
-from polylin_master.methods.local_solves import Factored, plan_of_copies
-from polylin_master.numerics.measures import within_pattern
+from polylin_master.methods.direct.parts import Interface, Parts
+from polylin_master.methods.direct.probe import NEARLY_SINGULAR_INTERIOR, probe
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import require_memory, require_square
 from polylin_master.problems.linear import RECTANGULAR
-from polylin_master.refusals import Unsuitable
 from polylin_master.rounds.round import Rounds
 from polylin_master.verdict.gauge import targets
 
@@ -40,12 +40,12 @@ IMBALANCE = 1.1
 AT_BEST = 0.65
 
 
-class Direct(Factored):
+class Direct(CopiesMethod):
+    """The method `direct`. `parts.py` shows how one solve runs."""
+
     name = "direct"
     kernel = "factors"
-    # The gauge estimates the length of this, transposed, times the error; by default of all of it.
-    watched: Array | None = None
-    _transposed = False
+    factors = True
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
@@ -56,25 +56,24 @@ class Direct(Factored):
 
     @classmethod
     def forecast(
-        cls, problem: Problem, resources: Resources, known: Self | None
+        cls, problem: Problem, resources: Resources, built: Callable[[], Self]
     ) -> Forecast | None:
         memory = resources.limits.memory
         if not problem.sparse:
             return None
-        method = known or cls.build(problem, memory)
+        method = built()
         whole, complexity = Fill.of(method._derived["levels"], 1), (problem.dtype.itemsize / 8) ** 2
         seconds = SECONDS_PER_NONZERO * problem.matrix.nnz + SECONDS_PER_ROW * problem.rows
         seconds += SECONDS_PER_ENTRY * whole.entries + SECONDS_PER_FLOP * whole.flops * complexity
-        return Forecast(seconds, method.workload(memory), lambda: method, factors=True)
+        return Forecast(seconds, method.workload(memory))
 
-    def updated(self, problem: Problem, memory: int) -> tuple[Self, bool]:
-        same = problem.sparse and within_pattern(problem.matrix, self.problem.matrix)
-        if same and (derived := ordering.reanalyse(problem.matrix, self._derived)):
-            return type(self)(problem, derived), True
-        return self.build(problem, memory), False
+    @classmethod
+    def rederive(cls, problem: Problem, memory: int, earlier: Self) -> Stored | None:
+        return ordering.reanalyse(problem.matrix, earlier.derived) if problem.sparse else None
 
     def workload(self, memory: int) -> Workload:
         size, item = self.problem.rows, self.problem.dtype.itemsize
+        matrix_bytes = self.problem.matrix.size * (item + 4) + 32 * size
 
         def layouts(options: PlanOptions, workers: int, stragglers: int) -> Iterator[Layout]:
             most = max(1, min(workers // (stragglers + 1), size))
@@ -96,11 +95,14 @@ class Direct(Factored):
                     int(2 * (rows + fill.touched) * item / stages),
                     stages,
                     fill.interface**2 * item,
+                    peak_bytes=fill.entries * FACTORING_BYTES_PER_ENTRY + matrix_bytes / parts,
                 )
 
         return Workload(Shape(size, item), lambda depth: 1, 1, layouts, AT_BEST)
 
-    def arrange(self, plan: Plan) -> Stored:
+    def arrange(self, plan: Plan, earlier: Stored | None) -> Stored:
+        if earlier:
+            return {name: earlier[name] for name in ("unknowns", "bounds")}
         return ordering.arrange(sparse.csr_array(self.problem.matrix), self._derived, plan.parts)
 
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
@@ -108,44 +110,40 @@ class Direct(Factored):
         matrix = sparse.csr_array(self.problem.matrix)
         return Parts(plan, matrix, {**self._derived, **arranged}, fill)
 
-    def set_up(self, scheme: Scheme) -> Rounds[None]:
+    @property
+    def shares_transpose(self) -> bool:
+        return True
+
+    def solver(self, scheme: Scheme, watched: Array | None = None) -> Rounds[Solver]:
+        """The gauge estimates the length of `watched`^T times the error, or else of all of it."""
         assert isinstance(scheme, Parts)
-        yield from scheme.set_up()
-        yield from self._probe(scheme)
+        interface = yield from scheme.factor_interface()
+        solver = yield from self._solver(scheme, interface, False, watched)
+        transposed = partial(self._solver, scheme, interface, True, None)
+        return replace(solver, transposed=transposed, setup_bytes=interface.nbytes)
 
-    def prepare(self, scheme: Scheme) -> Rounds[None]:
-        assert isinstance(scheme, Parts)
-        if self.gauge is None:
-            yield from self._probe(scheme)
+    def _solver(
+        self, parts: Parts, interface: Interface, transposed: bool, watched: Array | None
+    ) -> Rounds[Solver]:
+        problem = self.problem.transposed() if transposed else self.problem
+        scales = self._derived["left"], self._derived["right"]
+        gauge = yield from probe(
+            partial(parts.solve, interface, transposed=not transposed),
+            sparse.csr_array(problem.matrix),
+            scales[::-1] if transposed else scales,
+            targets(problem.columns) if watched is None else watched,
+            bool(parts.interface),
+        )
 
-    def _probe(self, scheme: Parts) -> Rounds[None]:
-        left, right = self._derived["left"], self._derived["right"]
-        scales = (right, left) if self._transposed else (left, right)
-        matrix = sparse.csr_array(self.problem.matrix)
-        watched = targets(self.problem.columns) if self.watched is None else self.watched
-        self.adopt((yield from probe(scheme, matrix, scales, self._transposed, watched)))
+        def correct(job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
+            return job.counting(parts.solve(interface, residual, transposed))
 
-    @cached_property
-    def transposed(self) -> Self:
-        twin = self.twin()
-        twin._transposed = True
-        return twin
-
-    def correct(
-        self, job: Job, scheme: Scheme, residual: Array, columns: Array
-    ) -> Rounds[Correction]:
-        assert isinstance(scheme, Parts)
-        return job.counting(scheme.solve(residual, self._transposed))
-
-    def trial(self, scheme: Scheme, steps: int | None) -> Rounds[None]:
-        assert isinstance(scheme, Parts)
-        if steps:
-            self.require_regular()
-        try:
-            if steps or scheme.interface:
-                yield from super().trial(scheme, 8)
-        except Unsuitable:
-            if not scheme.interface:
-                raise
+        return Solver(
+            problem,
+            partial(refinement, self.name, correct),
+            Findings(gauge.singular),
+            gauge=gauge,
+            advice="" if gauge.singular else LOST_DIGITS,
             # The matrix itself may be sound, and fewer parts have other interiors.
-            raise ShardRefused("the interior of a part is nearly singular") from None
+            layout_fault=NEARLY_SINGULAR_INTERIOR if parts.interface else "",
+        )

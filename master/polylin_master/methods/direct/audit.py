@@ -50,8 +50,15 @@ class Sensitivity:
         return cls(*np.nan_to_num([_peaks(probe.first.values)[0], _peaks(probe.x)[1]], posinf=0))
 
 
-def wrong_replies(evidence: Evidence, sensitivity: Sensitivity, probing: bool) -> list[Reply]:
-    """The reply that is wrong, if one is. With `probing`, the second column tries the piece."""
+def wrong_replies(
+    evidence: list[Evidence], sensitivities: list[Sensitivity], probing: bool
+) -> list[Reply]:
+    """Return the wrong replies of all parts. With `probing`, the second column tries the piece."""
+    pairs = zip(evidence, sensitivities, strict=True)
+    return [reply for pair in pairs for reply in _wrong_in_part(*pair, probing)]
+
+
+def _wrong_in_part(evidence: Evidence, sensitivity: Sensitivity, probing: bool) -> list[Reply]:
     e, interior = evidence, len(evidence.y)
     if not _peaks(e.y).max() * max(1, e.unit) < LARGE:
         return []

@@ -11,7 +11,6 @@ A worker that missed round 1 is sent y_i in round 2, and does both halves.
 
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from polylin_master.drivers.refinement import Correction
 from polylin_master.methods.direct.audit import Evidence, Sensitivity, wrong_replies
 from polylin_master.methods.direct.ordering import equilibrated
 from polylin_master.numerics.cores import safe_threads
+from polylin_master.numerics.measures import held_bytes
 from polylin_master.problems import Stored
 from polylin_master.rounds.round import Blame, Call, Reply, Rounds
 
@@ -47,7 +47,24 @@ class _Side:
         return cls([np.sort(own) for own in interiors], interface, order, scale[order][:, None])
 
 
+@dataclass(frozen=True)
+class Interface:
+    """What the master gathers from the workers before the first solve."""
+
+    # The LU factors of the Schur complement, or nothing if there is no interface.
+    factors: tuple[Array, ...]
+    # For each part: its piece of that complement, and how much it magnifies rounding errors.
+    pieces: list[Reply]
+    sensitivities: list[Sensitivity]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(each.nbytes for each in (*self.factors, *(p.values for p in self.pieces)))
+
+
 class Parts(Copies):
+    """The scheme of `direct`: it cuts out each part's shard, and runs the rounds of a solve."""
+
     def __init__(self, plan: Plan, matrix: Any, derived: Stored, fill: int) -> None:
         """`derived` has what `analyse` and `arrange` found. `fill` is that of one part."""
         super().__init__(plan)
@@ -61,10 +78,11 @@ class Parts(Copies):
         coupling = abs(matrix[:, self._first :]) + abs(matrix[self._first :]).T
         # The interface unknowns that each part touches.
         self._touched = [np.unique(coupling[span].indices) for span in self._spans]
-        # These come from `set_up`.
-        self._schur: Any = None
-        self._pieces: list[Reply] = []
-        self._sensitivities = [Sensitivity()] * plan.parts
+
+    @property
+    def nbytes(self) -> int:
+        # Each of the two sides has three vectors.
+        return held_bytes(self._matrix, *self._touched) + 6 * 8 * self._matrix.shape[0]
 
     @property
     def interface(self) -> int:
@@ -95,10 +113,10 @@ class Parts(Copies):
         side = self._columns if source.name == "t" else self._rows
         return source.values[_span_of(side.interiors[self.part_of(slot)])]
 
-    def set_up(self) -> Rounds[None]:
+    def factor_interface(self) -> Rounds[Interface]:
         """Gather the pieces of the Schur complement, check them, and factor their sum."""
         if not self.interface:
-            return
+            return Interface((), [], [Sensitivity()] * self.plan.parts)
         widths, random = [len(touched) for touched in self._touched], np.random.default_rng()
         # The first column tries the first half of a solve alone, and the second the piece.
         y = np.zeros((len(self._rows.order), 2), self._matrix.dtype)
@@ -106,29 +124,30 @@ class Parts(Copies):
         x = (random.standard_normal((self.interface, 1)) * [0, 1]).astype(y.dtype)
         wrong: list[Reply] = []
         while True:
-            self._pieces = yield Call(Operation("piece", (), max(1, *widths), False), widths)
+            pieces = yield Call(Operation("piece", (), max(1, *widths), False), widths)
             source = RightHandSide("b", y)
             first = yield self._reduce(source)
             second = yield self._finish(source, x, first)
-            evidence = [self._evidence(source, first, x, second, p) for p in range(len(widths))]
-            self._sensitivities = [Sensitivity.of(each) for each in evidence]
-            repeating, wrong = bool(wrong), self._wrong(source, first, x, second, probing=True)
+            evidence = self._evidence(pieces, source, first, x, second)
+            sensitivities = [Sensitivity.of(each) for each in evidence]
+            repeating, wrong = bool(wrong), wrong_replies(evidence, sensitivities, probing=True)
             if not ((wrong or repeating) and (yield Blame(wrong))):
                 break
         if wrong:
             raise ShardRefused("no copy of one part passed its check; it may be nearly singular")
         schur = self._matrix[self._first :, self._first :].toarray(order="F")
-        for touched, piece in zip(self._touched, self._pieces, strict=True):
+        for touched, piece in zip(self._touched, pieces, strict=True):
             schur[np.ix_(touched, touched)] -= piece.values[:, : len(touched)]
         with (
             warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning),
             safe_threads(len(schur)),
         ):
-            self._schur = linalg.lu_factor(schur, overwrite_a=True, check_finite=False)
-        if not (np.isfinite(self._schur[0]).all() and self._schur[0].diagonal().all()):
+            factors = linalg.lu_factor(schur, overwrite_a=True, check_finite=False)
+        if not (np.isfinite(factors[0]).all() and factors[0].diagonal().all()):
             raise ShardRefused("the matrix is singular")
+        return Interface(factors, pieces, sensitivities)
 
-    def solve(self, y: Array, transposed: bool) -> Rounds[Correction]:
+    def solve(self, gathered: Interface, y: Array, transposed: bool) -> Rounds[Correction]:
         source = RightHandSide("t" if transposed else "b", y)
         inward, outward = self._sides(source)
         first, interface, x = [], None, np.empty_like(y)
@@ -137,17 +156,24 @@ class Parts(Copies):
             reduced = y[inward.interface] * inward.scale[self._first :]
             for touched, reply in zip(self._touched, first, strict=True):
                 reduced[touched] -= reply.values
-            interface = linalg.lu_solve(self._schur, reduced, int(transposed), check_finite=False)
+            interface = linalg.lu_solve(
+                gathered.factors, reduced, int(transposed), check_finite=False
+            )
             x[outward.interface] = interface * outward.scale[self._first :]
         second = yield self._finish(source, interface, first)
         for own, reply in zip(outward.interiors, second, strict=True):
             # NumPy scatters a plain vector several times faster than the rows of a matrix.
             target, values = (x, reply.values) if y.shape[1] > 1 else (x[:, 0], reply.values[:, 0])
             target[_span_of(own)] = values
-        return Correction(x, partial(self._wrong, source, first, interface, second))
+
+        def audit() -> list[Reply]:
+            evidence = self._evidence(gathered.pieces, source, first, interface, second)
+            return wrong_replies(evidence, gathered.sensitivities, probing=False)
+
+        return Correction(x, audit)
 
     def _sides(self, source: RightHandSide) -> tuple[_Side, _Side]:
-        """Those of y and of x."""
+        """Return the side that y is on, and the side that x is on."""
         return (self._columns, self._rows) if source.name == "t" else (self._rows, self._columns)
 
     def _reduce(self, source: RightHandSide) -> Call:
@@ -162,48 +188,33 @@ class Parts(Copies):
         prepared = tuple(reply.slot for reply in first)
         return Call(operation, rows, interface, source, 1, prepared, joinable=True)
 
-    def _wrong(
-        self,
-        source: RightHandSide,
-        first: list[Reply],
-        interface: Array | None,
-        second: list[Reply],
-        probing: bool = False,
-    ) -> list[Reply]:
-        return [
-            reply
-            for part, sensitivity in enumerate(self._sensitivities)
-            for reply in wrong_replies(
-                self._evidence(source, first, interface, second, part), sensitivity, probing
-            )
-        ]
-
     def _evidence(
         self,
+        pieces: list[Reply],
         source: RightHandSide,
         first: list[Reply],
         interface: Array | None,
         second: list[Reply],
-        part: int,
-    ) -> Evidence:
-        (inward, outward), span, touched = (
-            self._sides(source),
-            self._spans[part],
-            self._touched[part],
-        )
-        positions = np.searchsorted(outward.interiors[part], outward.order[span])
-        x = second[part].values[positions] / outward.scale[span]
-        return Evidence(
-            self._block(part),
-            source.name == "t",
-            source.values[inward.order[span]] * inward.scale[span],
-            x,
-            x[:0] if interface is None else interface[touched],
-            float(outward.scale[span].max(initial=1)),
-            self._pieces[part] if first else None,
-            first[part] if first else None,
-            second[part],
-        )
+    ) -> list[Evidence]:
+        """Return each part's share of one solve, for the audit."""
+        (inward, outward), found = self._sides(source), []
+        for part, (span, touched) in enumerate(zip(self._spans, self._touched, strict=True)):
+            positions = np.searchsorted(outward.interiors[part], outward.order[span])
+            x = second[part].values[positions] / outward.scale[span]
+            found.append(
+                Evidence(
+                    self._block(part),
+                    source.name == "t",
+                    source.values[inward.order[span]] * inward.scale[span],
+                    x,
+                    x[:0] if interface is None else interface[touched],
+                    float(outward.scale[span].max(initial=1)),
+                    pieces[part] if first else None,
+                    first[part] if first else None,
+                    second[part],
+                )
+            )
+        return found
 
 
 def _span_of(ascending: Array) -> Array | slice:

@@ -1,12 +1,13 @@
 """One solve with the transpose, which gives the error gauge and the condition number."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.errors import ShardRefused
-from polylin_master.methods.direct.parts import Parts
+from polylin_master.drivers.refinement import Correction
 from polylin_master.numerics import scaling
 from polylin_master.numerics.measures import column_norms
 from polylin_master.rounds.round import Blame, Rounds
@@ -16,17 +17,23 @@ from polylin_master.verdict.gauge import ErrorGauge
 # Of the equilibrated system. Past this, a worker is wrong or an interior is nearly singular.
 POOR_BACKWARD_ERROR = 1e-11
 REFINEMENTS = 3
+NEARLY_SINGULAR_INTERIOR = "the interior of a part is nearly singular"
+
+Solve = Callable[[Array], Rounds[Correction]]
 
 
 def probe(
-    scheme: Parts, matrix: Any, scales: tuple[Array, Array], transposed: bool, targets: Array
+    solve: Solve, matrix: Any, scales: tuple[Array, Array], targets: Array, in_parts: bool
 ) -> Rounds[ErrorGauge]:
-    """`matrix` has the row and column `scales`, and is the scheme's own or its transpose."""
+    """Return the gauge of `matrix`, whose rows and columns have the given `scales`.
+
+    `solve` solves with the transpose of `matrix`.
+    """
     (left, right), width = scales, targets.shape[1]
     for look in range(scaling.LOOKS):
-        w, error, condition = yield from _solve(scheme, matrix, left, right, transposed, targets)
-        if not look and error > POOR_BACKWARD_ERROR and scheme.interface:
-            raise ShardRefused("the interior of a part is nearly singular")
+        w, error, condition = yield from _solve(solve, matrix, left, right, targets)
+        if not look and error > POOR_BACKWARD_ERROR and in_parts:
+            raise ShardRefused(NEARLY_SINGULAR_INTERIOR)
         # An error in the factors is magnified by the condition number.
         sound = scaling.is_sound(condition * max(1, error / EPS), look)
         if sound or not np.isfinite(condition):
@@ -36,15 +43,15 @@ def probe(
 
 
 def _solve(
-    scheme: Parts, matrix: Any, left: Array, right: Array, transposed: bool, targets: Array
+    solve: Solve, matrix: Any, left: Array, right: Array, targets: Array
 ) -> Rounds[tuple[Array, float, float]]:
-    """The solutions for the targets and the probes, their backward error, and the condition."""
+    """Return the solutions for the targets and probes, their backward error, and the condition."""
     b = np.hstack([targets, scaling.probes(right, matrix.dtype)])
     norm = (right * (abs(matrix).T @ left)).mean()
     w, r, repeating = np.zeros_like(b), b, False
     for _ in range(1 + REFINEMENTS):
         while True:
-            correction = yield from scheme.solve(r, not transposed)
+            correction = yield from solve(r)
             found = w + correction.values
             rest = b - matrix.T @ found
             sizes = norm * column_norms(found / left[:, None])

@@ -4,9 +4,9 @@ from polylin_common.errors import LimitExceeded
 from polylin_common.units import format_seconds
 
 # Only factors are accurate, so `auto` takes them over iterating unless they cost more than this.
-PATIENCE_SECONDS = 120.0
+LONGEST_SECONDS = 120.0
 
 
-def require_patience(seconds: float) -> None:
-    if seconds > PATIENCE_SECONDS:
+def refuse_if_slow(seconds: float) -> None:
+    if seconds > LONGEST_SECONDS:
         raise LimitExceeded(f"factoring would take {format_seconds(seconds)}")

@@ -7,21 +7,23 @@ Its condition number is about max(1 / a, a / s^2), where s is the least singular
 Refinement in doubled precision reaches full accuracy for as long as that is below 1 / eps.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from polylin_common.arrays import Array
-from polylin_common.records import Plan, ProblemOptions, SolveOptions
+from polylin_common.records import Plan, ProblemOptions
 from polylin_common.schemes.base import Scheme
-from polylin_master.drivers.job import Job
-from polylin_master.drivers.refinement import Correction
+from polylin_master.drivers.solver import Solver
 from polylin_master.methods.base import Forecast
+from polylin_master.methods.copies import CopiesMethod
 from polylin_master.methods.direct import Direct
-from polylin_master.methods.fits import require_patience
-from polylin_master.methods.local_solves import Factored
+from polylin_master.methods.fits import refuse_if_slow
+from polylin_master.numerics.measures import within_pattern
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
@@ -30,7 +32,6 @@ from polylin_master.problems.least_squares import LeastSquares
 from polylin_master.problems.linear import Linear
 from polylin_master.refusals import Singular
 from polylin_master.rounds.round import Rounds
-from polylin_master.verdict.base import Verdict
 from polylin_master.verdict.fit import AugmentedVerdict
 from polylin_master.verdict.gauge import targets
 
@@ -39,9 +40,12 @@ SHIFT = 2.0**-7
 USE_QR = "try the method 'inverse'"
 
 
-class Augmented(Factored):
+class Augmented(CopiesMethod):
+    """The method `direct` for least squares."""
+
     name = "direct"
     kernel = Direct.kernel
+    factors = True
     problem: LeastSquares
 
     @classmethod
@@ -54,67 +58,63 @@ class Augmented(Factored):
 
     @classmethod
     def forecast(
-        cls, problem: Problem, resources: Resources, known: Self | None
+        cls, problem: Problem, resources: Resources, built: Callable[[], Self]
     ) -> Forecast | None:
         if not problem.sparse:
             return None
-        method = known or cls.build(problem, resources.limits.memory)
-        forecast = Direct.forecast(method._direct.problem, resources, method._direct)
+        direct = built()._direct
+        forecast = Direct.forecast(direct.problem, resources, lambda: direct)
         assert forecast
-        require_patience(forecast.setup_seconds)
-        return replace(forecast, build=lambda: method)
+        refuse_if_slow(forecast.setup_seconds)
+        return forecast
+
+    @classmethod
+    def rederive(cls, problem: Problem, memory: int, earlier: Self) -> Stored | None:
+        # Centring may fill a column that it left sparse before.
+        square = _square(problem)
+        same = within_pattern(square.matrix, earlier._direct.problem.matrix)
+        return Direct.rederive(square, memory, earlier._direct) if same else None
 
     def __init__(self, problem: LeastSquares, derived: Stored) -> None:
         super().__init__(problem, derived)
-        self._direct, design = Direct(_square(problem), derived), problem.design
-        # Only the error of x counts, and that in the user's units.
-        watched = design.transposed_answer(targets(problem.columns))
-        self._direct.watched = np.vstack([np.zeros((problem.rows, watched.shape[1])), watched])
-        self.notes = design.notes
+        self._direct = Direct(_square(problem), derived)
 
     @property
-    def advice(self) -> str:
-        return f"the columns are too nearly dependent for sparse factors; {USE_QR}"
-
-    def updated(self, problem: Problem, memory: int) -> tuple[Self, bool]:
-        assert isinstance(problem, LeastSquares)
-        direct, same = self._direct.updated(_square(problem), memory)
-        return type(self)(problem, direct.to_store()), same
+    def nbytes(self) -> int:
+        return super().nbytes + self._direct.problem.nbytes
 
     def workload(self, memory: int) -> Workload:
         return self._direct.workload(memory)
 
-    def arrange(self, plan: Plan) -> Stored:
-        return self._direct.arrange(plan)
+    def arrange(self, plan: Plan, earlier: Stored | None) -> Stored:
+        return self._direct.arrange(plan, earlier)
 
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
         return self._direct.scheme(plan, arranged)
 
-    def set_up(self, scheme: Scheme) -> Rounds[None]:
-        yield from self._direct.set_up(scheme)
-        assert self._direct.gauge
-        self.adopt(self._direct.gauge)
+    def solver(self, scheme: Scheme) -> Rounds[Solver]:
+        problem, design = self.problem, self.problem.design
+        # Only the error of x counts, and that in the user's units.
+        watched = design.transposed_answer(targets(problem.columns))
+        watched = np.vstack([np.zeros((problem.rows, watched.shape[1])), watched])
+        square = yield from self._direct.solver(scheme, watched)
+        assert square.gauge
+        return replace(
+            square,
+            problem=problem,
+            findings=replace(square.findings, notes=design.notes),
+            start=self._start,
+            answer=lambda z: design.answer(z[problem.rows :]),
+            own_verdict=partial(AugmentedVerdict, problem, square.problem, square.gauge),
+            advice=f"the columns are too nearly dependent for sparse factors; {USE_QR}",
+            transposed=None,
+        )
 
-    def trial(self, scheme: Scheme, steps: int | None) -> Rounds[None]:
-        return self._direct.trial(scheme, steps)
-
-    def start(self, y: Array, x0: Array | None) -> Array:
+    def _start(self, y: Array, x0: Array | None) -> Array:
         if x0 is None:
             return np.zeros((self._direct.problem.rows, y.shape[1]), y.dtype)
         z = self.problem.design.unknown(x0)
         return np.vstack([self.problem.design.misfit(z, y)[0] / SHIFT, z])
-
-    def answer(self, z: Array) -> Array:
-        return self.problem.design.answer(z[self.problem.rows :])
-
-    def verdict(self, y: Array, options: SolveOptions) -> Verdict:
-        assert self.gauge
-        return AugmentedVerdict(self.problem, self._direct.problem, self.gauge, y, options)
-
-    def correct(
-        self, job: Job, scheme: Scheme, residual: Array, columns: Array
-    ) -> Rounds[Correction]:
-        return self._direct.correct(job, scheme, residual, columns)
 
 
 def _square(problem: Problem) -> Linear:

@@ -5,6 +5,8 @@ master holds B, which is square unless there are fewer equations than unknowns.
 """
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -12,31 +14,43 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.errors import LimitExceeded
 from polylin_common.operators import Operator
-from polylin_common.records import Plan, PlanOptions, SolveOptions
+from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes import SCHEMES
 from polylin_common.schemes.base import Matrices, RightHandSide, Scheme, Shape
 from polylin_master.drivers.job import Job
-from polylin_master.drivers.refinement import Correction
-from polylin_master.methods.base import Forecast, dense_seconds, one_step_per_round
-from polylin_master.methods.fits import qr, require_patience
+from polylin_master.drivers.refinement import Correction, refinement
+from polylin_master.drivers.solver import Findings, Solver
+from polylin_master.drivers.trial import Demand
+from polylin_master.methods.base import Forecast, Method, dense_seconds, one_step_per_round
+from polylin_master.methods.fits import qr, refuse_if_slow
 from polylin_master.methods.inverse import SPARSE_BYTES
-from polylin_master.methods.local_solves import Factored
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import dense, require_memory
 from polylin_master.problems.design import Design
-from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.round import Rounds
-from polylin_master.verdict.base import Verdict
 from polylin_master.verdict.fit import FitGauge, FitVerdict
 
 # Factoring holds the design, its Q, and two rearrangements of those.
 COPIES = 4
+HEAVY_ROWS = (
+    "some rows are so much heavier than others that float64 cannot see the light ones, and x may "
+    "be far off; give the rows less extreme weights"
+)
+STALLED = (
+    "the columns are too nearly dependent for float64, or the rows too different in weight; leave "
+    "a column out, or add a ridge"
+)
 
 
-class PseudoInverse(Factored):
+class PseudoInverse(Method):
+    """The method `inverse` for least squares."""
+
     name = "inverse"
+    factors = True
+    # Where QR fails, every other method does worse.
+    demand = Demand.NOTHING
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
@@ -53,22 +67,18 @@ class PseudoInverse(Factored):
         return {**columns, **vars(factors), "doubt": np.array([hidden], int)}
 
     @classmethod
-    def forecast(cls, problem: Problem, resources: Resources, known: Self | None) -> Forecast:
+    def forecast(
+        cls, problem: Problem, resources: Resources, built: Callable[[], Self]
+    ) -> Forecast:
         nbytes, item = _nbytes(problem), problem.dtype.itemsize
         if COPIES * nbytes > resources.limits.memory or (problem.sparse and nbytes > SPARSE_BYTES):
             raise LimitExceeded("it would take too much of the memory")
         seconds = (
             nbytes / item * (3e-8 + dense_seconds(8 * min(problem.matrix.shape), problem.dtype))
         )
-        require_patience(seconds)
-        return Forecast(
-            seconds,
-            _workload(problem, min(problem.matrix.shape)),
-            lambda: known or cls.build(problem, resources.limits.memory),
-            factors=True,
-            round_work=problem.matrix.size * item,
-            needs_trial=False,
-        )
+        refuse_if_slow(seconds)
+        workload = _workload(problem, min(problem.matrix.shape))
+        return Forecast(seconds, workload, round_work=problem.matrix.size * item)
 
     def __init__(self, problem: Problem, derived: Stored) -> None:
         super().__init__(problem, derived)
@@ -78,26 +88,12 @@ class PseudoInverse(Factored):
         basis = derived["basis"]
         zero = np.zeros((len(basis),) * 2, basis.dtype)
         self._matrices = Matrices(Operator(zero), Operator(basis))
-        self.rank, self.notes = derived["lift"].shape[1], self._design.notes
-        if self._gauge.cut:
-            self.notes += (
-                f"the rank is {self.rank} for {problem.columns} coefficients, so x is the shortest "
-                "of many solutions",
-            )
-        if self._gauge.doubtful:
-            self.warning = (
-                "some rows are so much heavier than others that float64 cannot see the light ones, "
-                "and x may be far off; give the rows less extreme weights"
-            )
 
     @property
-    def advice(self) -> str:
-        return (
-            "the columns are too nearly dependent for float64, or the rows too different in "
-            "weight; leave a column out, or add a ridge"
-        )
+    def nbytes(self) -> int:
+        return super().nbytes + self._design.nbytes + 2 * self._gauge.lift.nbytes
 
-    def constrain(self, options: PlanOptions, named_by_user: bool = True) -> PlanOptions:
+    def constrain(self, options: PlanOptions, named_by_user: bool) -> PlanOptions:
         return one_step_per_round(self.name, options)
 
     def workload(self, memory: int) -> Workload:
@@ -106,31 +102,36 @@ class PseudoInverse(Factored):
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
         return SCHEMES[plan.scheme](plan, self._matrices)
 
-    def round_check(self, plan: Plan, options: PlanOptions) -> RoundCheck:
-        check = RoundCheck(self._matrices)
-        check.keep((1.0,))
-        return check
+    def solver(self, scheme: Scheme) -> Solver:
+        problem, gauge = self.problem, self._gauge
+        rank, notes = gauge.lift.shape[1], self._design.notes
+        if gauge.cut:
+            notes += (
+                f"the rank is {rank} for {problem.columns} coefficients, so x is the shortest of "
+                "many solutions",
+            )
+        return Solver(
+            problem,
+            partial(refinement, self.name, self._correct),
+            Findings(warning=HEAVY_ROWS if gauge.doubtful else "", notes=notes, rank=rank),
+            start=self._start,
+            answer=self._design.answer,
+            own_verdict=lambda y, options: FitVerdict(gauge, problem.reference(y), y, options),
+            advice=STALLED,
+        )
 
-    def start(self, y: Array, x0: Array | None) -> Array:
+    def _start(self, y: Array, x0: Array | None) -> Array:
         # No correction would take x0's share of the null space out again.
         if x0 is None or self._gauge.cut:
             return np.zeros((len(self._gauge.lift), y.shape[1]), y.dtype)
         return self._design.unknown(x0)
 
-    def answer(self, z: Array) -> Array:
-        return self._design.answer(z)
-
-    def verdict(self, y: Array, options: SolveOptions) -> Verdict:
-        return FitVerdict(self._gauge, self.problem.reference(y), y, options)
-
-    def correct(
-        self, job: Job, scheme: Scheme, residual: Array, columns: Array
-    ) -> Rounds[Correction]:
+    def _correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
         design, lift = self._design, self._gauge.lift
         mean = residual.mean(axis=0) * design.constants
         found = yield from job.advance(None, RightHandSide("y", residual - mean), (1.0,))
         fitted = np.vstack([mean * len(residual) ** 0.5, found])[1 - design.constants :][
-            : self.rank
+            : lift.shape[1]
         ]
         if design.penalty.any():
             pull = design.penalty[:, None] * job.z[design.constants :, columns]

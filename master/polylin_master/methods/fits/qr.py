@@ -16,6 +16,8 @@ from polylin_master.verdict.base import EPS
 
 @dataclass(frozen=True)
 class Factors:
+    """The two factors of the pseudo-inverse."""
+
     # B, with a column for each independent direction.
     lift: Array
     # Q^H, less the row of D's constant column, and with one row of zeros if nothing else is left.

@@ -1,0 +1,113 @@
+"""The trial: one solve whose answer is known, to learn whether a plan can be trusted.
+
+An iterative method sees only its residual, and that can pass while x is wholly wrong.
+"""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from polylin_common.errors import NotEnoughWorkers, ShardRefused
+from polylin_common.records import SolveOptions
+from polylin_common.schemes.base import Matrices, blend
+from polylin_master.drivers import judge
+from polylin_master.drivers.job import Job
+from polylin_master.drivers.solver import Findings, Solver
+from polylin_master.refusals import Inaccurate, Singular, Unsuitable
+from polylin_master.rounds.round import Round, Rounds, Steps
+from polylin_master.verdict import sketch
+from polylin_master.verdict.base import FEW_DIGITS
+
+TRIAL_RTOL = 1e-9
+# A trial ends after this long, unless the next candidate is predicted to take longer still.
+LAST_TRIAL_SECONDS = 30.0
+# Factors that need more steps of refinement than this are of no use.
+REFINEMENT_STEPS = 8
+# If a trial stalls below this residual, a solve with a looser tolerance would have passed.
+SMALL_RESIDUAL = 1e-4
+INCONCLUSIVE = "the plan did not finish its trial, so nothing but the residual is known about x"
+
+
+class Demand(enum.IntEnum):
+    """What a plan must show in its trial. One that falls short is refused."""
+
+    # The plan is kept whatever happens, and its solves warn if the trial went badly.
+    NOTHING = enum.auto()
+    # The residual must pass.
+    RESIDUAL = enum.auto()
+    # x must be right too, and the matrix must not be singular.
+    ACCURACY = enum.auto()
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The terms of one trial: what is demanded, and how long it may take."""
+
+    demand: Demand = Demand.NOTHING
+    seconds: float = LAST_TRIAL_SECONDS
+    steps: int = SolveOptions.max_iterations
+
+    def run(
+        self, solver: Solver, findings: Findings, here: Matrices | None, clock: Callable[[], float]
+    ) -> Rounds[Findings]:
+        """Return `findings` with what the trial has added, or raise if the demand is not met.
+
+        If the matrices of the steps are given as `here`, no worker is asked for anything.
+        """
+        if self.demand is Demand.ACCURACY and solver.findings.singular:
+            raise Singular("the matrix is numerically singular")
+        findings = replace(findings, tried=True)
+        if not (test := solver.problem.test_case()):
+            return findings
+        steps = REFINEMENT_STEPS if solver.gauge else self.steps
+        verify = "sketch" if sketch.is_large(solver.problem) else "exact"
+        options = SolveOptions(TRIAL_RTOL, max_iterations=steps, verify=verify)
+        job = _TrialJob(solver, test.y, test.x0, options)
+        end = clock() + self.seconds
+        job.here, job.time_is_up = here, lambda: clock() > end
+        report = yield from judge(job, findings)
+        if report.outcome == "timeout" and not job.out_of_time:
+            raise NotEnoughWorkers("the timeout passed before the workers had ended the trial")
+
+        residual = job.relative(job.measured).max()
+        if not report.succeeded and solver.layout_fault:
+            raise ShardRefused(solver.layout_fault)
+        if not report.succeeded and self.demand is not Demand.NOTHING:
+            raise Unsuitable(
+                f"it left a residual of {residual:.1g} in a trial of {job.iterations} steps"
+            )
+        # A method that estimates its error tells each solve how far off it is.
+        if (
+            report.error_estimate is not None
+            or (error := test.error(solver.answer(job.z))) <= FEW_DIGITS
+        ):
+            return findings
+        if not (report.succeeded or (report.outcome == "stagnated" and residual < SMALL_RESIDUAL)):
+            return replace(findings, notes=(*findings.notes, INCONCLUSIVE))
+        flaw = f"in a trial, a residual of {residual:.1g} left a relative error of {error:.1g} in x"
+        if self.demand is Demand.ACCURACY:
+            raise Inaccurate(flaw)
+        return replace(findings, warning=f"{flaw}; the matrix is singular or ill-conditioned")
+
+
+class _TrialJob(Job):
+    """A job that watches the clock, and may take its steps at the master."""
+
+    here: Matrices | None
+    time_is_up: Callable[[], bool]
+
+    def run(self, round: Round) -> Rounds[Any]:
+        self.out_of_time = self.time_is_up()
+        if not (self.here and isinstance(round, Steps)):
+            return (yield from super().run(round))
+        a, b = self.here.a, round.inputs.get("b")
+        if self.here.q and "y" in round.inputs:
+            b = self.here.q.dot(round.inputs["y"])
+        x = round.inputs.get("x", np.zeros((a.shape[0], round.operation.columns), a.dtype))
+        for weight in round.weights:
+            x = blend(weight, x, a.dot(x), b)
+        self.rounds, self.iterations = self.rounds + 1, self.iterations + round.steps
+        return x

@@ -1,0 +1,194 @@
+"""Which methods to try for a problem, in what order, and why. These are all the rules of `auto`.
+
+Nothing here touches a worker or the disk, or learns what became of an earlier candidate.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, cast
+
+from polylin_common.errors import InvalidInput
+from polylin_common.records import DEFAULT_SOLVES, Estimate, PlanOptions
+from polylin_common.units import format_seconds
+from polylin_master.drivers.trial import LAST_TRIAL_SECONDS, Demand, Trial
+from polylin_master.methods import METHODS, Method
+from polylin_master.methods.candidate import Candidate, Recipe, ruled_out
+from polylin_master.methods.fixed_point import PowerSteps
+from polylin_master.methods.gradient import Gradient, NormalEquations
+from polylin_master.methods.inverse import Inverse
+from polylin_master.methods.jacobi import JACOBI_RADIUS, Jacobi
+from polylin_master.planning.resources import Resources
+from polylin_master.problems import Problem
+from polylin_master.problems.base import require_square
+from polylin_master.problems.linear import RECTANGULAR
+from polylin_master.refusals import REFUSALS, Inaccurate
+
+# Factors are the most accurate, so they are taken whenever they cost no more than this.
+CHEAP_SECONDS = 1.0
+CHEAP = "factoring takes about a second or less, and is the most accurate"
+# Factors are affordable if they take under this long, or under so many times an iteration's time.
+AFFORDABLE_SECONDS, AFFORDABLE_TIMES = 60.0, 10
+# A trial takes from so few to so many times the steps that were predicted.
+TRIAL_SLACK = (3, 10)
+# Predictions are rough and machines are busy, so no trial gets less time than this.
+SHORTEST_TRIAL_SECONDS = 5.0
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What is asked of a plan, by the user and by the change that needs it."""
+
+    # As the user gave them. The method may be "auto".
+    method: str
+    options: PlanOptions
+    # True if the plan is for a solve that asks for plain steps.
+    plain_steps: bool = False
+    # The method that the system has now, whose work may be reused.
+    earlier: Method | None = None
+    # If `auto` is to try that method before any other, this is the reason for which it was chosen.
+    keep: str | None = None
+    # True if no other method may take its place.
+    keep_only: bool = False
+
+
+@dataclass(frozen=True)
+class _Price:
+    """A method's predicted time for its set-up and all the solves, and its steps for one."""
+
+    kind: type[Method]
+    seconds: float
+    steps: int
+
+
+def is_named(kind: str, method: str) -> bool:
+    """Return False if the choice of the method is left to `auto`."""
+    return method in METHODS[kind]
+
+
+def asks_for_steps(options: PlanOptions) -> bool:
+    """Return True if the options say how plain steps are to be laid out."""
+    given = (options.depth, options.splits, options.parts, options.iterations)
+    return options.scheme != "auto" or any(given)
+
+
+def candidates(problem: Problem, wishes: Wishes, resources: Resources) -> Iterator[Candidate]:
+    """List what to try, the best first. A method is priced only once the list gets that far."""
+    kinds, options, earlier = METHODS[problem.options.kind], wishes.options, wishes.earlier
+    named, estimates = is_named(problem.options.kind, wishes.method), list[Estimate]()
+    # A plan for an exact number of steps may never have to solve to a tolerance.
+    last_trial = None if options.iterations or wishes.plain_steps else Trial()
+
+    @functools.cache
+    def recipe(kind: type[Method]) -> Recipe:
+        return Recipe(kind, problem, resources.limits.memory, earlier)
+
+    def offer(kind: type[Method], reason: str, trial: Trial | None, **more: Any) -> Candidate:
+        return Candidate(
+            recipe(kind), options, reason, named, trial, estimates=tuple(estimates), **more
+        )
+
+    # 1. A method that the user named is the only candidate.
+    if named:
+        yield offer(kinds[wishes.method], "", last_trial)
+        return
+    if problem.options.kind == "linear":
+        require_square(problem.matrix, RECTANGULAR)
+
+    # 2. A system keeps its method if it can. For another matrix, that must prove itself again.
+    if earlier and wishes.keep is not None and earlier.problem.sparse == problem.sparse:
+        trial = last_trial if earlier.problem is problem else Trial(earlier.demand)
+        yield offer(kinds[earlier.name], wishes.keep, trial)
+        if wishes.keep_only:
+            return
+
+    if wishes.plain_steps or asks_for_steps(options):
+        reason = "the plan options ask for plain steps"
+    else:
+        # 3. Factors are taken at once if they are cheap.
+        prices = []
+        for kind in kinds.values():
+            estimate, price = _price(recipe(kind), problem, options, resources)
+            estimates += [estimate] if estimate else []
+            if price and estimate and kind.factors and estimate.setup_seconds <= CHEAP_SECONDS:
+                yield offer(kind, CHEAP, Trial(kind.demand))
+            elif price:
+                prices.append(price)
+
+        # 4. The others follow by their predicted time. An iteration whose trial leaves a poor x
+        # gives way to factors that are affordable, and gets a second chance if those fail too.
+        prices.sort(key=lambda price: price.seconds)
+        factoring = min((p.seconds for p in prices if p.kind.factors), default=math.inf)
+        second_chances = []
+        for price, rival in zip(prices, [*prices[1:], None], strict=False):
+            kind, reason = price.kind, _quickest(price, rival, options)
+            lenient = _trial(price, rival, min(kind.demand, Demand.RESIDUAL))
+            if kind.factors or factoring < max(
+                AFFORDABLE_SECONDS, AFFORDABLE_TIMES * price.seconds
+            ):
+                yield offer(kind, reason, _trial(price, rival, kind.demand))
+                second_chances += [] if kind.factors else [(kind, reason, lenient)]
+            elif rival or kind is not Jacobi:
+                # Jacobi is the last resort anyway, so it would only be tried twice.
+                yield offer(kind, reason, lenient)
+        for each in second_chances:
+            yield offer(*each, only_after=Inaccurate)
+        reason = "no other method suits"
+
+    # 5. Plain steps are the last resort.
+    if problem.options.kind != "linear":
+        kind = PowerSteps if problem.options.kind == "pagerank" else NormalEquations
+        yield offer(kind, reason, last_trial)
+        return
+    radius = _jacobi_radius(recipe(Jacobi))
+    if (radius is None or radius > JACOBI_RADIUS) and Inverse.fits(problem, resources):
+        yield offer(Inverse, reason, Trial(Demand.RESIDUAL))
+    yield offer(Gradient if radius is None else Jacobi, reason, last_trial)
+
+
+def _jacobi_radius(recipe: Recipe) -> float | None:
+    """Return the spectral radius of D^-1 M, or None if the diagonal D has a zero."""
+    try:
+        return cast(Jacobi, recipe.method()).spectrum.radius
+    except InvalidInput:
+        return None
+
+
+def _price(
+    recipe: Recipe, problem: Problem, options: PlanOptions, resources: Resources
+) -> tuple[Any, _Price | None]:
+    """Return a method's estimate and price. One that is ruled out has only the estimate."""
+    kind = recipe.kind
+    # Unasked, the default straggler is not given up for the sake of one method.
+    default = int(len(resources.workers) > 1)
+    stragglers = default if options.stragglers is None else options.stragglers
+    try:
+        resources = resources.having(kind.kernel, kind.name, stragglers + 1)
+        if not (forecast := kind.forecast(problem, resources, recipe.method)):
+            return None, None
+        best = resources.compare(forecast.workload, options).candidates[0]
+    except REFUSALS as refusal:
+        return ruled_out(Estimate(kind.name), refusal), None
+    seconds = best.seconds + best.rounds * forecast.round_work / resources.model.compute_rate
+    total = forecast.setup_seconds + (options.solves or DEFAULT_SOLVES) * seconds
+    steps = best.rounds * best.plan.depth * forecast.steps
+    return Estimate(kind.name, forecast.setup_seconds, seconds), _Price(kind, total, steps)
+
+
+def _trial(price: _Price, rival: _Price | None, demand: Demand) -> Trial:
+    """Return a trial that goes on for as long as the method could still beat its rival."""
+    least, most = TRIAL_SLACK
+    if rival is None:
+        return Trial(demand, LAST_TRIAL_SECONDS, most * price.steps)
+    slack = min(max(1.5 * rival.seconds / price.seconds, least), most)
+    return Trial(demand, max(rival.seconds, SHORTEST_TRIAL_SECONDS), int(slack * price.steps))
+
+
+def _quickest(price: _Price, rival: _Price | None, options: PlanOptions) -> str:
+    solves = options.solves or DEFAULT_SOLVES
+    work = "set-up and 1 solve" if solves == 1 else f"set-up and {solves} solves"
+    reason = f"{work} are predicted to take {format_seconds(price.seconds)}"
+    if rival:
+        reason += f", against {format_seconds(rival.seconds)} for {rival.kind.name}"
+    return reason
