@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterable
 
-from prometheus_client import CollectorRegistry, Histogram
+from prometheus_client import CollectorRegistry
 
-from polylin_common.metrics import Live, Reader, Tally, tally
+from polylin_common.metrics import Histogram, Live, Reader, Tally, tally
 from polylin_common.schemes import SCHEMES
 
 SECONDS = [factor * 10.0**power for power in range(-4, 3) for factor in (1, 2.5, 5)]
@@ -16,6 +16,8 @@ FAULTS = ("shape", "not_finite", "wrong_value", "checksum")
 
 
 class Metrics:
+    """This holds one master's metrics, in a registry of their own."""
+
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
         self.rounds = self._split("rounds", "Rounds decoded", "scheme", SCHEMES)
@@ -45,6 +47,16 @@ class Metrics:
             [1, 2, 5, 10, 100, 1e3, 1e4, 1e6, 1e8],
         )
 
+    def count_round(
+        self, scheme: str, steps: int, solves: int, seconds: float, amplification: float
+    ) -> None:
+        """Count a decoded round, which advanced so many solves by so many steps each."""
+        self.rounds[scheme].inc()
+        self.iterations.inc(steps * solves)
+        self.batch_solves.observe(solves)
+        self.round_seconds.observe(seconds)
+        self.amplification.observe(amplification)
+
     def gauge(self, name: str, text: str, read: Callable[[], float]) -> None:
         self.family(name, text, [], lambda: [([], read())])
 
@@ -64,4 +76,6 @@ class Metrics:
 
     def _histogram(self, name: str, text: str, buckets: list[float] = SECONDS) -> Histogram:
         rounded = [float(f"{bucket:.3g}") for bucket in buckets]
-        return Histogram(f"polylin_{name}", text, buckets=rounded, registry=self.registry)
+        histogram = Histogram(f"polylin_{name}", text, rounded)
+        self.registry.register(histogram)
+        return histogram

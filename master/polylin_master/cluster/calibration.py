@@ -30,6 +30,8 @@ MAX_DRIFT = 3.0
 
 
 class Calibration:
+    """A calibration holds the best estimate of the cluster's cost model."""
+
     def __init__(self) -> None:
         self._probed = self._model = CostModel(workers=1)
         self._hosts: Counter[str] = Counter()
@@ -37,13 +39,21 @@ class Calibration:
         self._shared: dict[str, int] = {}
         self._probed_at = -math.inf
         self._probing = asyncio.Lock()
+        # The last result of `model`, after the estimate and the links that it was made from.
+        self._latest: tuple[CostModel | None, list[Link], CostModel] = (None, [], self._model)
 
     def model(self, links: Sequence[Link]) -> CostModel:
+        """Return the model of these workers. It stays the same object while nothing changes."""
+        estimate, (last_estimate, last_links, model) = self._model, self._latest
+        if estimate is last_estimate and links == last_links:
+            return model
         cores = sum(
             min(len(group), self._shared.get(group[0].host, group[0].capacity))
             for group in _by_host(links)
         )
-        return replace(self._model, workers=max(1, len(links)), cores=max(1, cores))
+        model = replace(estimate, workers=max(1, len(links)), cores=max(1, cores))
+        self._latest = (estimate, list(links), model)
+        return model
 
     def observe(self, model: CostModel, predicted: RoundCost, seconds: float) -> CostModel:
         """Charge a round's surprise to the parameter that accounts for most of it, if one does.
@@ -130,11 +140,11 @@ async def _fastest(links: Sequence[Link], tries: int, request: ProbeRequest = PI
 
 
 async def _probe(
-    links: Sequence[Link], request: ProbeRequest, patience: float = PROBE_SECONDS
+    links: Sequence[Link], request: ProbeRequest, timeout: float = PROBE_SECONDS
 ) -> tuple[float, dict[Link, ProbeResponse]]:
     """Probe the links at once. Return the time, infinite unless all answered, and the answers."""
     start = time.perf_counter()
-    calls = [asyncio.wait_for(link.probe(request), patience) for link in links]
+    calls = [asyncio.wait_for(link.probe(request), timeout) for link in links]
     results = zip(links, await asyncio.gather(*calls, return_exceptions=True), strict=True)
     answers = {link: result for link, result in results if isinstance(result, ProbeResponse)}
     return time.perf_counter() - start if len(answers) == len(links) else math.inf, answers
