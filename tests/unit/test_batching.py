@@ -1,6 +1,7 @@
-"""The batcher, on a line whose rounds end when the test says so."""
+"""The batcher, with runners whose rounds end when the test says so."""
 
 import asyncio
+import itertools
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,47 +9,63 @@ import pytest
 
 from polylin_common.errors import NotEnoughWorkers
 from polylin_master.rounds import batching
-from polylin_master.rounds.batching import Batcher, Seat
-from polylin_master.rounds.line import PartlyChecked
+from polylin_master.rounds.batching import Batcher
 from polylin_master.rounds.round import Steps, Unverified
+from polylin_master.rounds.runner import RoundResult
 
 
-class Line:
+class Runner:
     """A round doubles x. One with a negative column fails its check in that column."""
 
-    suspects, last_resort, shares = (), 1.0, True
-    poll = SimpleNamespace(seconds=[], stuck=lambda: NotEnoughWorkers("stuck"))
+    suspects, max_amplification = SimpleNamespace(workers={}), 1.0
+
+    def __init__(self, plan):
+        self.plan, self.id = plan, next(plan.ids)
+        plan.runners.add(self)
+
+    def sibling(self):
+        return Runner(self.plan)
+
+    def close(self):
+        self.plan.runners.remove(self)
+
+    def give_up_at(self, deadline, columns):
+        return deadline
+
+    def overdue(self):
+        return NotEnoughWorkers("stuck")
+
+    async def run(self, round, deadline, solves=1):
+        self.plan.rounds.append(round.x[0].tolist())
+        self.plan.began.set()
+        await self.plan.open.wait()
+        if (passed := round.x[0] >= 0).all():
+            return RoundResult(2 * round.x, [])
+        if solves > 1:
+            return RoundResult(2 * round.x, [], passed)
+        raise Unverified("bad")
+
+
+class Plan:
+    sparse, users = False, 1
+    placement = SimpleNamespace(serving={0: "worker"})
+    layout = SimpleNamespace(plan=SimpleNamespace(workers=1))
 
     def __init__(self, lanes=1):
         self.lanes, self.batcher, self.rounds = lanes, Batcher(), []
-        self.open, self.branches = asyncio.Event(), 0
-
-    def branch(self):
-        self.branches += 1
-        return self
-
-    def close(self):
-        self.branches -= 1
-
-    def patience(self, deadline, columns):
-        return deadline + 0.01 * columns
-
-    async def run(self, round, deadline, solves=1):
-        self.rounds.append(round.x[0].tolist())
-        await self.open.wait()
-        if (passed := round.x[0] >= 0).all():
-            return 2 * round.x
-        raise PartlyChecked(2 * round.x, passed) if solves > 1 else Unverified("bad")
+        self.open, self.began = asyncio.Event(), asyncio.Event()
+        self.ids, self.runners = itertools.count(), set()
 
     async def solve(self, value, weights=(1.0,), timeout=60, rounds=1):
-        seat, deadline = Seat(self), asyncio.get_running_loop().time() + timeout
+        runner, deadline = Runner(self), asyncio.get_running_loop().time() + timeout
         try:
             x = np.full((3, 1), float(value))
             for _ in range(rounds):
-                x, _ = await self.batcher.run(seat, Steps(x, None, weights), deadline)
+                x = (await self.batcher.run(runner, Steps(x, None, weights), deadline)).values
             return x[0, 0]
         finally:
-            self.batcher.leave(seat)
+            self.batcher.leave(runner)
+            runner.close()
 
     async def begin(self, *solves):
         tasks = [asyncio.create_task(solve) for solve in solves]
@@ -59,7 +76,8 @@ class Line:
         self.open.set()
         results = await asyncio.gather(*tasks, return_exceptions=True)
         await settled()
-        assert self.branches == self.batcher._busy == len(self.batcher._expected) == 0
+        batcher = self.batcher
+        assert not (self.runners or batcher._running or batcher._expected or batcher._batches)
         return results
 
 
@@ -69,9 +87,9 @@ async def settled():
 
 
 @pytest.fixture(autouse=True)
-def patient(monkeypatch):
+def endless_waits(monkeypatch):
     """Nothing here may depend on a wait running out."""
-    for name in ("PATIENCE_SECONDS", "LINGER", "MAX_LINGER_SECONDS"):
+    for name in ("QUEUE_TIMEOUT_SECONDS", "LINGER", "MAX_LINGER_SECONDS"):
         monkeypatch.setattr(batching, name, 1e9)
 
 
@@ -81,76 +99,78 @@ def scenario(test):
 
 @scenario
 async def test_the_first_solve_starts_at_once_and_the_rest_go_together():
-    line = Line()
-    tasks = await line.begin(*map(line.solve, (1, 2, 3, 4)), line.solve(5, weights=(0.5,)))
-    assert line.rounds == [[1]]
-    assert await line.finish(tasks) == [2, 4, 6, 8, 10]
-    assert line.rounds == [[1], [2, 3, 4], [5]]
+    plan = Plan()
+    tasks = await plan.begin(*map(plan.solve, (1, 2, 3, 4)), plan.solve(5, weights=(0.5,)))
+    assert plan.rounds == [[1]]
+    assert await plan.finish(tasks) == [2, 4, 6, 8, 10]
+    assert plan.rounds == [[1], [2, 3, 4], [5]]
 
 
 @scenario
 async def test_solves_fall_into_step_and_the_lane_waits_for_none_that_has_asked():
-    line = Line()
-    tasks = await line.begin(line.solve(1, rounds=4), line.solve(3, rounds=3), line.solve(5))
-    assert await line.finish(tasks) == [16, 24, 10]
-    assert line.rounds == [[1], [2, 3, 5], [4, 6], [8, 12]]
+    plan = Plan()
+    tasks = await plan.begin(plan.solve(1, rounds=4), plan.solve(3, rounds=3), plan.solve(5))
+    assert await plan.finish(tasks) == [16, 24, 10]
+    assert plan.rounds == [[1], [2, 3, 5], [4, 6], [8, 12]]
 
 
 @scenario
 async def test_a_solve_times_out_of_a_shared_round_and_the_others_stay():
-    line = Line()
-    tasks = await line.begin(line.solve(1), line.solve(2), line.solve(3, timeout=1))
+    plan = Plan()
+    tasks = await plan.begin(plan.solve(1), plan.solve(2), plan.solve(3, timeout=1))
     tasks[0].cancel()
     await asyncio.wait(tasks[2:])
-    _, kept, late = await line.finish(tasks)
-    assert kept == 4 and isinstance(late, NotEnoughWorkers) and line.rounds == [[1], [2, 3]]
+    _, kept, late = await plan.finish(tasks)
+    assert kept == 4 and isinstance(late, NotEnoughWorkers) and plan.rounds == [[1], [2, 3]]
 
 
 @scenario
 async def test_free_lanes_are_used_before_anyone_waits():
-    line = Line(lanes=2)
-    tasks = await line.begin(*map(line.solve, (1, 2, 3)))
-    assert line.rounds == [[1], [2]]
-    assert await line.finish(tasks) == [2, 4, 6]
+    plan = Plan(lanes=2)
+    tasks = await plan.begin(*map(plan.solve, (1, 2, 3)))
+    assert plan.rounds == [[1], [2]]
+    assert await plan.finish(tasks) == [2, 4, 6]
 
 
 @scenario
 async def test_a_round_is_bounded_in_width():
-    line = Line()
-    tasks = await line.begin(*map(line.solve, range(200)))
-    assert await line.finish(tasks) == list(range(0, 400, 2))
-    assert list(map(len, line.rounds)) == [1, 128, 71]
+    plan = Plan()
+    tasks = await plan.begin(*map(plan.solve, range(200)))
+    assert await plan.finish(tasks) == list(range(0, 400, 2))
+    assert list(map(len, plan.rounds)) == [1, 128, 71]
 
 
 @scenario
 async def test_only_the_column_that_failed_its_check_is_repeated():
-    line = Line()
-    results = await line.finish(await line.begin(*map(line.solve, (1, 2, -3, 4))))
+    plan = Plan()
+    results = await plan.finish(await plan.begin(*map(plan.solve, (1, 2, -3, 4))))
     assert isinstance(results.pop(2), Unverified) and results == [2, 4, 8]
-    assert line.rounds == [[1], [2, -3, 4], [-3]]
+    assert plan.rounds == [[1], [2, -3, 4], [-3]]
 
 
 @scenario
 async def test_a_solve_whose_time_is_up_does_not_wait_for_a_lane():
-    line = Line()
-    tasks = await line.begin(line.solve(1), line.solve(2), line.solve(3, timeout=0))
-    await asyncio.sleep(0.01)
-    assert line.rounds == [[1], [3]]
-    assert await line.finish(tasks) == [2, 4, 6]
+    plan = Plan()
+    tasks = await plan.begin(plan.solve(1), plan.solve(2), plan.solve(3, timeout=0))
+    while len(plan.rounds) < 2:
+        plan.began.clear()
+        await plan.began.wait()
+    assert plan.rounds == [[1], [3]]
+    assert await plan.finish(tasks) == [2, 4, 6]
 
 
 @pytest.mark.parametrize("ticks", range(8))
 @pytest.mark.parametrize("victims", [[0], [1], [1, 2], [1, 2, 3]])
 def test_solves_may_be_cancelled_at_any_moment(victims, ticks):
     async def run():
-        line = Line()
-        tasks = await line.begin(*map(line.solve, range(4)))
-        line.open.set()
+        plan = Plan()
+        tasks = await plan.begin(*map(plan.solve, range(4)))
+        plan.open.set()
         for _ in range(ticks):
             await asyncio.sleep(0)
         for victim in victims:
             tasks[victim].cancel()
-        results = await line.finish(tasks)
+        results = await plan.finish(tasks)
         assert all(results[i] == 2 * i for i in range(4) if i not in victims)
 
     asyncio.run(run())

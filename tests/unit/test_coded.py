@@ -13,7 +13,7 @@ from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes import basis
 from polylin_common.schemes.base import Matrices, RightHandSide, Shape
 from polylin_common.schemes.coded import CodedScheme
-from polylin_master.rounds.quorum import GOOD_AMPLIFICATION, Quorum
+from polylin_master.rounds.machine import GOOD_AMPLIFICATION
 from tests.reference import load_kernel, plain_steps, relative_error, reply, shard_arrays
 
 
@@ -118,11 +118,9 @@ def test_the_papers_160_workers_decode_in_any_order(splits, needed):
     answers = replies(scheme, kernels, x, RightHandSide("b", b), (1.0,) * depth)
     extra = []
     for _ in range(20):
-        quorum = Quorum(scheme, depth)
-        for slot in random.permutation(160).tolist():
-            quorum.add(slot, answers[slot])
-            if decoder := quorum.decoder():
-                break
+        order = random.permutation(160).tolist()
+        decoders = (scheme.decoder(frozenset(order[:n]), depth) for n in range(needed, 161))
+        decoder = next(each for each in decoders if each.amplification <= GOOD_AMPLIFICATION)
         assert relative_error(decoder.decode(answers), plain_steps(a, x, b, [1] * depth)) < 1e-9
         extra.append(len(decoder.slots) - needed)
     assert min(extra) >= 0

@@ -1,27 +1,31 @@
 """The objects that decide a round, fed by hand."""
 
 from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from prometheus_client import CollectorRegistry, Histogram, generate_latest
 
 from polylin import gallery
+from polylin_common import metrics
 from polylin_common.operators import Operator
 from polylin_common.records import Plan
 from polylin_common.schemes.base import Matrices, RightHandSide
 from polylin_common.schemes.coded import CodedScheme
+from polylin_common.schemes.replicated import ReplicatedScheme
 from polylin_master.cluster.outbox import MAX_ABANDONED, Outbox, Request, Task
 from polylin_master.cluster.pace import Pace
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.hedge import SURVEY_EVERY, Hedge
-from polylin_master.rounds.quorum import Quorum, tolerable_amplification
 from polylin_master.rounds.round import Steps
 from tests.reference import build_method, load_kernel, plain_steps, reply
 
 
 def request(solve, round_id, source=None):
-    return Request(Task(solve, 0, "shard", None, source, True, None, None), round_id, None, None)
+    task = Task(solve, "shard", 0, None, source, True, None, None)
+    return Request(task, round_id, None, print, [])
 
 
 def test_a_late_worker_skips_to_the_newest_round():
@@ -68,22 +72,10 @@ def test_a_source_is_sent_once_and_then_released():
 def test_a_task_is_told_again_only_when_the_worker_cannot_repeat_it():
     outbox, task, told = Outbox(), request(1, 0, RightHandSide("b", np.ones(1))).task, []
     for n in range(5):
-        outbox.submit(Request(task, n, None, None))
+        outbox.submit(Request(task, n, None, print, []))
         told.append(outbox.take()[1:])
         outbox.answered(n, refused=n == 3)
     assert told == [(True, True), (True, False), (False, False), (False, False), (True, True)]
-
-
-def test_a_quorum_counts_each_slot_once_and_knows_a_bad_set():
-    scheme = CodedScheme(Plan("polylin", 2, 40, 31, (16,)), Matrices(Operator(np.eye(2))))
-    quorum = Quorum(scheme, 2)
-    for slot in [*range(30), 0]:
-        quorum.add(slot, np.zeros((2, 1)))
-    assert quorum.best() is None
-    quorum.add(30, np.zeros((2, 1)))
-    assert quorum.decoder() is None
-    assert quorum.decoder(tolerable_amplification(1e-6))
-    assert quorum.decoder(tolerable_amplification(1e-12)) is None
 
 
 def test_only_persistent_lateness_is_slow():
@@ -98,22 +90,71 @@ def test_only_persistent_lateness_is_slow():
     assert pace.slow(1000, owed=[(990, 0.1)])
 
 
+STEP = Steps(np.ones((4, 1)), None, (1.0,))
+
+
+def hedge_of_two_parts():
+    """The hedge of a plan with three copies of two parts, and its workers by slot."""
+    plan = Plan("replicated", 1, 6, 4, (), 2)
+    serving = {slot: SimpleNamespace(behind=False, load=0) for slot in range(6)}
+    scheme = ReplicatedScheme(plan, Matrices(Operator(np.eye(4))))
+    return Hedge(SimpleNamespace(serving=serving, scheme=scheme)), serving
+
+
 def test_the_first_wave_is_whoever_decoded_last_with_a_survey_now_and_then():
-    hedge, waves = Hedge(), []
+    (hedge, _), waves = hedge_of_two_parts(), []
     for _ in range(SURVEY_EVERY + 2):
-        waves.append(hedge.first_wave("kind"))
-        hedge.learn("kind", (0, 3), 0.01)
+        waves.append(hedge.first_wave(STEP, False, 1.0))
+        hedge.learn(STEP, (0, 3), (), 0.01)
     assert [i for i, wave in enumerate(waves) if wave is None] == [0, SURVEY_EVERY]
-    hedge.learn("kind", (2, 3), 5.0)
-    slots, wait = hedge.first_wave("kind")
-    assert slots == (2, 3)
-    assert 0.01 < wait < 0.03
+    hedge.learn(STEP, (2, 3), (), 5.0)
+    wave = hedge.first_wave(STEP, False, 1.0)
+    assert wave.slots == [2, 3]
+    assert 0.01 < wave.timeout < 0.03
+
+
+def test_a_worker_that_was_overdue_or_is_behind_leaves_the_first_wave():
+    hedge, serving = hedge_of_two_parts()
+    hedge.learn(STEP, (0, 1), {0}, 0.01)
+    assert hedge.first_wave(STEP, False, 1.0).slots == [1, 2]
+    serving[1].behind = True
+    assert hedge.first_wave(STEP, False, 1.0).slots == [2, 3]
+
+
+def test_rounds_that_spread_out_take_the_idlest_copies_and_allow_for_their_queues():
+    hedge, serving = hedge_of_two_parts()
+    for slot, load in enumerate([2, 1, 0, 3, 1, 2]):
+        serving[slot].load = load
+    wave = hedge.first_wave(STEP, True, 1.0)
+    assert (wave.slots, wave.timeout) == ([2, 1], 5.0)
+
+
+def test_a_histogram_is_scraped_like_the_librarys():
+    ours, theirs, bounds = CollectorRegistry(), CollectorRegistry(), [0.001, 1.0, 1e8]
+    ours.register(histogram := metrics.Histogram("seconds", "Text", bounds))
+    for each in (histogram, Histogram("seconds", "Text", buckets=bounds, registry=theirs)):
+        for value in (0, 0.001, 0.5, 1, 7, 1e9):
+            each.observe(value)
+    expected = [line for line in generate_latest(theirs).splitlines() if b"_created" not in line]
+    assert generate_latest(ours).splitlines() == expected
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("with_q", [False, True])
+def test_the_check_knows_its_memory(dtype, with_q):
+    q = Operator(np.ones((40, 7), dtype)) if with_q else None
+    check = RoundCheck(Matrices(Operator(gallery.contraction(40).astype(dtype)), q))
+    check.keep((0.9, 1.1), prefixes=True)
+    projections = [check.project(weights) for weights in [(0.9,), (0.9, 1.1), (0.5, 0.5)]]
+    arrays = [array for p in projections for array in (*p.rows.values(), *p.peaks.values())]
+    held = 40 * 8 + sum(array.nbytes for array in arrays)
+    assert held <= check.nbytes <= 1.25 * held
 
 
 @pytest.mark.parametrize("source_name", [None, "b", "y"])
-@pytest.mark.parametrize(("error", "kind"), [(1e-6, "wrong_value"), (np.nan, "not_finite")])
+@pytest.mark.parametrize("error", [1e-6, np.nan])
 @pytest.mark.parametrize("scale", [1e-170, 1.0, 1e170])
-def test_a_small_lie_fails_the_check_and_the_audit_names_the_liar(source_name, error, kind, scale):
+def test_a_small_lie_fails_the_check_and_the_audit_names_the_liar(source_name, error, scale):
     random = np.random.default_rng(0)
     matrices = Matrices(Operator(gallery.contraction(40)), Operator(gallery.dense(40)))
     scheme, check = CodedScheme(Plan("polylin", 3, 6, 5, (2, 2)), matrices), RoundCheck(matrices)
@@ -129,7 +170,7 @@ def test_a_small_lie_fails_the_check_and_the_audit_names_the_liar(source_name, e
     assert not check.passing(
         projection, steps, decoder.decode(answers), decoder.amplification
     ).all()
-    assert check.audit(projection, scheme, steps, answers) == {3: kind}
+    assert check.audit(scheme, steps, answers) == [3]
 
 
 def test_every_shorter_round_is_checked_without_reading_the_matrix():

@@ -192,7 +192,7 @@ class Link:
         if x is None and task.source and not self.kernels:
             # Such a worker must be sent x, which is as long as b.
             x = np.zeros(task.source.values.shape, task.expected.dtype)
-        arrays = task.arrays(task, x, with_source)
+        arrays = task.arrays(x, with_source)
         message = pb.RoundsRequest(round=request.round, solve=task.solve)
         if with_task:
             message.finished.extend(self._outbox.take_finished())
@@ -244,34 +244,33 @@ class Link:
         if self._outbox.waiting:
             self._wake.set()
         rows = request.task.expected.shape[0]
-        if error and reply.missing_shard:
-            request.void = True
-            self.shards.discard(request.task.shard)
-            self._changed()
-        elif error and reply.again:
-            request.void = True
-            request.notify(request)
-        elif error:
-            request.error = f"worker {self.address} says: {error[:300]}"
-            request.notify(request)
-        elif reply.rows != rows:
-            raise InvalidInput(f"{reply.rows} rows in place of {rows}")
-        else:
+        if not error:
+            if reply.rows != rows:
+                raise InvalidInput(f"{reply.rows} rows in place of {rows}")
             if 0 <= (seconds := reply.compute_seconds) < 1e6:
                 self._metrics.compute_seconds.observe(seconds)
             return request
+        if reply.missing_shard:
+            self.shards.discard(request.task.shard)
+            self._changed()
+        if reply.missing_shard or reply.again:
+            request.void = True
+        else:
+            request.error = f"worker {self.address} says: {error[:300]}"
+        if request.notify:
+            request.notify(request)
         return None
 
     def _deliver(self, request: Request, reply: Array) -> None:
         now = time.monotonic()
-        request.latency = now - request.sent_at
-        if request.abandoned:
+        request.latency = request.reply_seconds[request.task.slot] = now - request.sent_at
+        if request.notify:
+            request.reply = reply
+            request.notify(request)
+        else:
             self._metrics.replies["late"].inc()
             self.pace.late_replies += 1
             self.pace.observe(request.latency, request.late_after, now)
-        else:
-            request.reply = reply
-        request.notify(request)
 
     async def send_shard(
         self,

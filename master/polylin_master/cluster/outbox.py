@@ -9,48 +9,64 @@ from dataclasses import dataclass, replace
 
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.kernels import Operation
-from polylin_common.schemes.base import RightHandSide
+from polylin_common.schemes.base import RightHandSide, Scheme
 
 # A worker that still owes this many replies to finished rounds gets no task from any solve.
 MAX_ABANDONED = 2
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Task:
-    """What one slot is asked, round after round. A worker is told it only when it changes."""
+    """A task is what one slot is asked, round after round. A worker is told it when it changes."""
 
     solve: int
-    slot: int
     shard: str
+    slot: int
     operation: Operation
     source: RightHandSide | None
     has_x: bool
     expected: ArraySpec
-    # Picks the slot's arrays from x, with or without the source. A skipped task never needs them.
-    arrays: Callable[["Task", Array | None, bool], dict[str, Array]]
+    # None once the solve has ended.
+    scheme: Scheme | None
+
+    def arrays(self, x: Array | None, with_source: bool) -> dict[str, Array]:
+        """Return the slot's entries of x, and of the source. A skipped task never needs them."""
+        arrays = {}
+        if self.scheme and x is not None:
+            arrays["x"] = self.scheme.x_for(self.slot, x, len(self.operation.parameters))
+        if self.scheme and with_source and self.source:
+            arrays[self.source.name] = self.scheme.source_for(self.slot, self.source)
+        return arrays
 
 
 @dataclass(eq=False, slots=True)
 class Request:
-    """One slot's part in one round, from asking to reply."""
+    """A request is one slot's part in one round, from asking to reply."""
 
     task: Task
     round: int
     x: Array | None
-    # Called when the worker has answered, even if that is too late.
-    notify: Callable[["Request"], None]
+    # Called when the worker has answered. None once the request is abandoned.
+    notify: Callable[["Request"], None] | None
+    # The round's times by slot. This request's latency is entered there, even if it comes too late.
+    reply_seconds: list[float]
     reply: Array | None = None
     error: str = ""
     # The worker had lost the shard or lacked the memory, so the task must be given again.
     void: bool = False
-    abandoned: bool = False
     sent_at: float = 0.0
     latency: float = 0.0
     # The latency that counts as slow: a generous guess, until half the needed replies are in.
     late_after: float = float("inf")
 
+    @property
+    def abandoned(self) -> bool:
+        return self.notify is None
+
 
 class Outbox:
+    """An outbox holds one worker's requests, and knows what the worker remembers of them."""
+
     def __init__(self) -> None:
         self._waiting: dict[int, Request] = {}
         self._in_flight: dict[int, Request] = {}
@@ -71,7 +87,7 @@ class Outbox:
         self._waiting[request.task.solve] = request
 
     def abandon(self, request: Request) -> None:
-        request.abandoned, request.x, request.reply = True, None, None
+        request.notify = request.x = request.reply = None
         if self._waiting.get(request.task.solve) is request:
             del self._waiting[request.task.solve]
 
@@ -112,7 +128,7 @@ class Outbox:
             self._finished.append(solve)
         if owed := self._in_flight.get(solve):
             # A hung worker may owe this for ever, and must not keep the vectors or the matrix.
-            owed.task = replace(owed.task, source=None, arrays=lambda *_: {})
+            owed.task = replace(owed.task, source=None, scheme=None)
 
     def owes(self, solve: int) -> bool:
         return solve in self._in_flight

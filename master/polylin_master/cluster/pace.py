@@ -1,17 +1,41 @@
-"""Whether a worker stays slow. It is given the time, and has no clock."""
+"""Whether a reply is late, and whether a worker stays slow. Nothing here reads a clock."""
 
 from collections.abc import Iterable
+
+from polylin_master.cluster.outbox import Request
 
 # One late reply is weather. Slow means this many in a row, over at least this long.
 STRIKES = 3
 SECONDS = 5.0
 # A worker that lost its slots is asked nothing, so it could never clear its name.
 PARDON_SECONDS = 60.0
+# With no other reply to go by, a worker is late after so many times the expected, and seconds.
+HUNG_ROUNDS, HUNG_SECONDS = 20, 10.0
 
 
-def lateness_limit(median_latency: float) -> float:
-    """The latency beyond which a reply is late, given that of its round's middle reply."""
-    return 4 * median_latency + 0.01
+class Lateness:
+    """A round's lateness is the latency beyond which its replies count as late.
+
+    It is a generous guess, until half the needed replies are in and settle it.
+    """
+
+    def __init__(self, expected_seconds: float) -> None:
+        self._guess = HUNG_ROUNDS * expected_seconds
+        self.settled = 0.0
+
+    def limit(self, queued: int) -> float:
+        """Return the limit for a worker that has so many other tasks to answer."""
+        return self.settled or max(self._guess * (1 + queued), HUNG_SECONDS)
+
+    def settle(self, median_latency: float, requests: Iterable[Request]) -> None:
+        self.settled = 4 * median_latency + 0.01
+        for request in requests:
+            request.late_after = self.settled
+
+    def allow_for(self, abandoned: Request, now: float) -> None:
+        """If a request was late, the guess may have been wrong, and a stand-in be just as late."""
+        if now > abandoned.sent_at + abandoned.late_after:
+            self._guess = 2 * abandoned.late_after
 
 
 def overdue(now: float, owed: Iterable[tuple[float, float]]) -> bool:
@@ -20,6 +44,8 @@ def overdue(now: float, owed: Iterable[tuple[float, float]]) -> bool:
 
 
 class Pace:
+    """A pace follows one worker's latencies, to tell whether it stays slow."""
+
     def __init__(self) -> None:
         self.average = 0.0
         self.late_replies = 0

@@ -79,8 +79,8 @@ class Placement:
         self.refusal: tuple[ShardRefused, Link] | None = None
         # Why the last transfer failed, for whoever waits in vain.
         self.last_error = ""
-        # Set whenever the slots may have changed.
-        self.watchers: set[asyncio.Event] = set()
+        # Each is called whenever the slots may have changed.
+        self.watchers: set[Callable[[], None]] = set()
         self._changed, self._encoding_room = changed, encoding_room
         self._limit, self.kernel = limit, kernel
         self.longest_transfer = 0.0
@@ -241,7 +241,7 @@ class Placement:
 
     def notify(self) -> None:
         for watcher in self.watchers:
-            watcher.set()
+            watcher()
 
     def _empty(self) -> list[int]:
         slots = [] if self.evicted else self.scheme.slot_order()

@@ -1,114 +1,96 @@
-"""Solves that wait on one plan share rounds, as columns.
+"""The queue in which solves that wait on one plan come to share rounds, as columns.
 
 A plan has a few lanes, each for one round at a time. A round that finds a lane free runs at once.
-The others wait, and those that ask the same of the workers then go together. Each solve keeps its
-own driver, and so its own tolerance and verdict; it may join or leave at any round. If anything
-goes wrong in a shared round, the solves that it concerns repeat it alone.
+The others wait, and those that ask the same of the workers then go together as a batch. Each solve
+keeps its own driver, and so its own tolerance and verdict; it may join or leave at any round. If
+anything goes wrong in a shared round, the solves that it concerns repeat it alone.
+
+Here a solve is known by its `RoundRunner`.
 """
 
 import asyncio
-import itertools
 import logging
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
-from polylin_common.arrays import Array
 from polylin_common.errors import PolyLinError
 from polylin_common.schemes.base import RightHandSide
-from polylin_master.rounds.line import Line, PartlyChecked
-from polylin_master.rounds.poll import PlanChanged
-from polylin_master.rounds.round import Call, Reply, Round, Unverified
+from polylin_master.rounds.round import Call, PlanChanged, Round, Unverified
+from polylin_master.rounds.runner import RoundResult, RoundRunner
 
 log = logging.getLogger(__name__)
 
 # Wider rounds gain little, and the master must copy them.
 MAX_COLUMNS, MAX_BYTES = 128, 32 << 20
-# A round with more of its own would hold its company up, and a lane too, so it takes neither.
+# A round with more of its own would hold a batch up, and a lane too, so it takes neither.
 WIDE_COLUMNS, WIDE_BYTES = 32, MAX_BYTES // 2
+# SciPy's sparse products take three times as long for two columns as for one, and then grow slowly.
+FEWEST_TO_SHARE_SPARSE = 8
 # A lane waits this share of its last round for that round's solves to ask for their next.
 LINGER, MAX_LINGER_SECONDS = 0.25, 0.1
 # A round may be stuck for want of workers that the next can do without. So nobody waits for a lane
 # for more than this many rounds, or seconds if that is longer.
-PATIENCE_ROUNDS, PATIENCE_SECONDS = 4, 1.0
-
-# What a driver is sent, and when each slot replied.
-Outcome = tuple[Array | list[Reply], list[float]]
-
-_numbers = itertools.count()
+QUEUE_TIMEOUT_ROUNDS, QUEUE_TIMEOUT_SECONDS = 4, 1.0
 
 
-@dataclass(eq=False)
-class Seat:
-    """One solve."""
+class QueuedRound:
+    """A queued round is one solve's round, from when it has to wait until it has its turn."""
 
-    line: Line
-    # With whom it shared its last round.
-    team: "_Team | None" = None
-    number: int = field(default_factory=_numbers.__next__)
-
-
-@dataclass(eq=False)
-class _Ticket:
-    seat: Seat
-    round: Round
-    # Rounds of one kind can be joined.
-    kind: Hashable
-    since: float
-    # Given the team that takes it along, or None with a lane for the solve to use by itself.
-    turn: "asyncio.Future[_Team | None]"
-    # Then given its share of the team's result, or None if it must repeat the round alone.
-    share: "asyncio.Future[Outcome | None]"
+    def __init__(self, solve: RoundRunner, round: Round, last_batch: "Batch | None") -> None:
+        self.solve, self.round, self.since = solve, round, asyncio.get_running_loop().time()
+        # Workers keep the first half of some calls, under the id of the batch or solve that asked.
+        self.continues = isinstance(round, Call) and bool(round.prepared)
+        # Rounds of one kind can be joined.
+        self.kind = (
+            round.operation.name,
+            round.operation.parameters,
+            round.x is None,
+            round.source and round.source.name,
+            (last_batch or solve) if self.continues else None,
+        )
+        # Set when the wait is over. If there is then no result, the solve runs the round itself.
+        self.ready = asyncio.Event()
+        self.result: RoundResult | None = None
 
 
-class _Team:
-    """For as long as the same solves go together, workers keep their joined source."""
+class Batch:
+    """A batch is some solves that share rounds. While it lasts, workers keep its joined source."""
 
-    def __init__(self, seats: list[Seat]) -> None:
-        self.seats = seats
-        self.line = min((seat.line for seat in seats), key=lambda line: line.last_resort).branch()
-        self.running: asyncio.Task[list[Outcome | None]] | None = None
-        # Of the round that runs.
+    def __init__(self, solves: set[RoundRunner]) -> None:
+        self.solves = solves
+        self.runner = min(solves, key=lambda solve: solve.max_amplification).sibling()
+        # The task and the width of its latest round.
+        self.task: asyncio.Task[None]
         self.columns = 0
         self._sources: list[RightHandSide] = []
-        self._joined: RightHandSide | None = None
+        self._joined_source: RightHandSide | None = None
 
-    def release(self, seat: Seat) -> None:
-        seat.team = None
-        if all(each.team is not self for each in self.seats):
-            if self.running and self.running.cancel():
-                self.running.add_done_callback(lambda _: self.line.close())
-            else:
-                self.line.close()
-
-    async def run(self, rounds: list[Round]) -> list[Outcome | None]:
-        passed = np.ones(self.columns, bool)
+    async def run(self, members: list[QueuedRound]) -> None:
+        """Run the rounds as one, and give each its columns of the result if they passed."""
         try:
-            result = await self.line.run(self._join(rounds), None, len(rounds))
-        except PartlyChecked as partly:
-            result, passed = partly.x, partly.passed
+            joined = self._join([each.round for each in members])
+            result = await self.runner.run(joined, None, solves=len(members))
         except Exception as error:
             # Whichever solve the cause belongs to meets it again, alone, and reports it.
             expected = isinstance(error, PolyLinError | PlanChanged | Unverified)
-            log.info("a shared round failed: %r", error, exc_info=not expected)
-            return [None] * len(rounds)
-        stops = itertools.accumulate((each.operation.columns for each in rounds), initial=0)
-        return [
-            _outcome(_columns(result, own), self.line) if passed[own].all() else None
-            for own in itertools.starmap(slice, itertools.pairwise(stops))
-        ]
+            return log.info("a shared round failed: %r", error, exc_info=not expected)
+        own = slice(0, 0)
+        for each in members:
+            own = slice(own.stop, own.stop + each.round.operation.columns)
+            if result.passed is None or result.passed[own].all():
+                each.result = _columns_of(result, own)
 
     def _join(self, rounds: list[Round]) -> Round:
         first, sources = rounds[0], [each.source for each in rounds if each.source]
         if sources and sources != self._sources:
             values = np.hstack([source.values for source in sources])
-            self._sources, self._joined = sources, RightHandSide(sources[0].name, values)
+            self._sources, self._joined_source = sources, RightHandSide(sources[0].name, values)
         xs = [each.x for each in rounds if each.x is not None]
         joined = replace(
-            first, x=np.hstack(xs) if xs else None, source=self._joined if sources else None
+            first, x=np.hstack(xs) if xs else None, source=self._joined_source if sources else None
         )
         if isinstance(joined, Call):
             return replace(joined, operation=replace(first.operation, columns=self.columns))
@@ -116,164 +98,165 @@ class _Team:
 
 
 class Batcher:
+    """A batcher is one plan's queue. It decides when each round runs, and with which others."""
+
     def __init__(self) -> None:
-        self._waiting: list[_Ticket] = []
-        self._busy = 0
-        # Solves that have had a result, and neither asked for more nor ended.
-        self._expected: set[Seat] = set()
+        self._queue: dict[RoundRunner, QueuedRound] = {}
+        # Each of these solves and batches has a lane.
+        self._running: set[RoundRunner | Batch] = set()
+        # The batch of each solve whose latest round was shared.
+        self._batches: dict[RoundRunner, Batch] = {}
+        # Solves that have had a result, and have neither asked for more nor ended.
+        self._expected: set[RoundRunner] = set()
         self._linger_until = self._round_seconds = 0.0
         self._timer: asyncio.TimerHandle | None = None
 
-    async def run(self, seat: Seat, round: Round, deadline: float) -> Outcome:
-        self._expected.discard(seat)
-        loop, line = asyncio.get_running_loop(), seat.line
-        if line.suspects or not line.shares or not _joinable(round):
-            return await self._alone(seat, round, deadline)
-        lingering = self._expected and loop.time() < self._linger_until
-        if not (self._waiting or lingering or (self._busy and self._busy >= line.lanes)):
-            self._busy += 1
-        elif outcome := await self._in_company(seat, round, deadline):
-            return outcome
+    async def run(self, solve: RoundRunner, round: Round, deadline: float) -> RoundResult:
+        """Run a solve's round, alone or in a batch. The solve must `leave` when it ends."""
+        self._expected.discard(solve)
+        loop = asyncio.get_running_loop()
+        if _may_share(solve, round):
+            lingering = self._expected and loop.time() < self._linger_until
+            must_wait = self._queue or lingering or len(self._running) >= solve.plan.lanes
+            if must_wait and (result := await self._wait(solve, round, deadline)):
+                return result
+            self._running.add(solve)
+        self._leave_batch(solve)
         start = loop.time()
         try:
-            return await self._alone(seat, round, deadline)
+            return await solve.run(round, deadline)
         finally:
-            self._free([seat], start)
+            if solve in self._running:
+                self._free_lane(solve, [solve], start)
 
-    def leave(self, seat: Seat) -> None:
-        self._expected.discard(seat)
-        if seat.team:
-            seat.team.release(seat)
+    def leave(self, solve: RoundRunner) -> None:
+        """Forget a solve that has ended, even if it was cancelled while it waited."""
+        self._queue.pop(solve, None)
+        self._running.discard(solve)
+        self._expected.discard(solve)
+        self._leave_batch(solve)
         self._dispatch()
 
-    async def _alone(self, seat: Seat, round: Round, deadline: float) -> Outcome:
-        if seat.team:
-            seat.team.release(seat)
-        return _outcome(await seat.line.run(round, deadline), seat.line)
-
-    async def _in_company(self, seat: Seat, round: Round, deadline: float) -> Outcome | None:
-        """None if the solve must run the round itself. A lane is then counted as its own."""
-        loop = asyncio.get_running_loop()
-        futures: Any = loop.create_future(), loop.create_future()
-        ticket = _Ticket(seat, round, _kind(seat, round), loop.time(), *futures)
-        self._waiting.append(ticket)
-        self._dispatch()
-        try:
-            # A solve whose time is up waits for nobody.
-            await asyncio.wait([ticket.turn], timeout=max(0, deadline - loop.time()))
-        except asyncio.CancelledError:
-            self._busy -= ticket.turn.done() and not ticket.turn.result()
-            raise
-        finally:
-            if not ticket.turn.done():
-                self._waiting.remove(ticket)
-        if ticket.turn.done():
-            if not (team := ticket.turn.result()):
-                return None
-            try:
-                async with asyncio.timeout_at(team.line.patience(deadline, team.columns)):
-                    if outcome := await ticket.share:
-                        return outcome
-            except TimeoutError:
-                if team.line.poll:
-                    raise team.line.poll.stuck() from None
-        self._busy += 1
-        return None
-
-    def _free(self, seats: list[Seat], start: float) -> None:
-        now = asyncio.get_running_loop().time()
-        self._busy -= 1
-        self._expected.update(seats)
-        self._round_seconds = now - start
-        self._linger_until = now + min(LINGER * self._round_seconds, MAX_LINGER_SECONDS)
-        self._dispatch()
+    async def _wait(self, solve: RoundRunner, round: Round, deadline: float) -> RoundResult | None:
+        """Return the solve's share of a batch's result, or None if it must run the round itself."""
+        queued = self._queue[solve] = QueuedRound(solve, round, self._batches.get(solve))
+        # Behind other rounds, and with more to come, this one changes nothing about when to start.
+        if len(self._queue) == 1 or not self._expected:
+            self._dispatch()
+        # A solve whose time is up waits no longer for a lane, and only briefly for its batch.
+        if not await _is_set_by(queued.ready, deadline) and not self._queue.pop(solve, None):
+            batch = self._batches[solve]
+            if not await _is_set_by(queued.ready, solve.give_up_at(deadline, batch.columns)):
+                try:
+                    raise batch.runner.overdue()
+                finally:
+                    self.leave(solve)
+        return queued.result
 
     def _dispatch(self) -> None:
         """Start the rounds that can start, and set the timer for when another could."""
         if self._timer:
             self._timer.cancel()
-        loop = asyncio.get_running_loop()
-        while self._waiting:
-            first, now = self._waiting[0], loop.time()
-            free = first.seat.line.lanes - self._busy
-            due = first.since + max(PATIENCE_ROUNDS * self._round_seconds, PATIENCE_SECONDS)
+        while self._queue:
+            first, loop = next(iter(self._queue.values())), asyncio.get_running_loop()
+            free = first.solve.plan.lanes - len(self._running)
+            timeout = max(QUEUE_TIMEOUT_ROUNDS * self._round_seconds, QUEUE_TIMEOUT_SECONDS)
+            due = first.since + timeout
             if free > 0:
-                due = min(due, self._linger_until) if self._expected else now
-            if now < due:
+                due = min(due, self._linger_until) if self._expected else first.since
+            if loop.time() < due:
                 self._timer = loop.call_at(due, self._dispatch)
                 return
             self._start(self._take(first, max(1, free)))
 
-    def _take(self, first: _Ticket, lanes: int) -> list[_Ticket]:
-        """The tickets for one of so many free lanes."""
-        alike = [each for each in self._waiting if each.kind == first.kind]
-        if not _continues(first.round):
+    def _take(self, first: QueuedRound, lanes: int) -> list[QueuedRound]:
+        """Remove and return the rounds for one of so many free lanes."""
+        alike = [each for each in self._queue.values() if each.kind == first.kind]
+        if not first.continues:
             alike = alike[: math.ceil(len(alike) / lanes)]
         taken, columns, nbytes = [], 0, 0
-        for ticket in alike:
-            columns += ticket.round.operation.columns
-            nbytes += _nbytes(ticket.round)
-            if ticket is first or (columns <= MAX_COLUMNS and nbytes <= MAX_BYTES):
-                taken.append(ticket)
-                self._waiting.remove(ticket)
-        return sorted(taken, key=lambda ticket: ticket.seat.number)
+        for each in alike:
+            columns += each.round.operation.columns
+            nbytes += _nbytes(each.round)
+            if each is first or (columns <= MAX_COLUMNS and nbytes <= MAX_BYTES):
+                taken.append(self._queue.pop(each.solve))
+        # A steady order keeps the joined source the same from round to round.
+        return sorted(taken, key=lambda each: each.solve.id)
 
-    def _start(self, tickets: list[_Ticket]) -> None:
-        self._busy += 1
-        seats = [ticket.seat for ticket in tickets]
-        if len(seats) == 1:
-            tickets[0].turn.set_result(None)
-            return
-        team = seats[0].team
-        if not (team and team.seats == seats and all(seat.team is team for seat in seats)):
-            team = _Team(seats)
-            for seat in seats:
-                if seat.team:
-                    seat.team.release(seat)
-                seat.team = team
+    def _start(self, members: list[QueuedRound]) -> None:
+        solves, first = {each.solve for each in members}, members[0]
+        if len(members) == 1:
+            self._running.add(first.solve)
+            return first.ready.set()
+        batch = self._batches.get(first.solve)
+        if not batch or batch.solves != solves:
+            batch = Batch(solves)
+            for solve in solves:
+                self._leave_batch(solve)
+                self._batches[solve] = batch
+        self._running.add(batch)
+        batch.columns = sum(each.round.operation.columns for each in members)
+        batch.task = asyncio.create_task(self._run_batch(batch, members))
+
+    async def _run_batch(self, batch: Batch, members: list[QueuedRound]) -> None:
         start = asyncio.get_running_loop().time()
-        team.columns = sum(ticket.round.operation.columns for ticket in tickets)
-        team.running = asyncio.create_task(team.run([ticket.round for ticket in tickets]))
-        for ticket in tickets:
-            ticket.turn.set_result(team)
+        try:
+            await batch.run(members)
+        finally:
+            for each in members:
+                each.ready.set()
+            self._free_lane(batch, batch.solves, start)
 
-        def ended(task: asyncio.Task[list[Outcome | None]]) -> None:
-            self._free([seat for seat in seats if seat.team is team], start)
-            outcomes = [None] * len(tickets) if task.cancelled() else task.result()
-            for ticket, outcome in zip(tickets, outcomes, strict=True):
-                if not ticket.share.done():
-                    ticket.share.set_result(outcome)
+    def _free_lane(
+        self, holder: RoundRunner | Batch, solves: Collection[RoundRunner], start: float
+    ) -> None:
+        now = asyncio.get_running_loop().time()
+        self._running.discard(holder)
+        self._expected.update(solves)
+        self._round_seconds = now - start
+        self._linger_until = now + min(LINGER * self._round_seconds, MAX_LINGER_SECONDS)
+        self._dispatch()
 
-        team.running.add_done_callback(ended)
+    def _leave_batch(self, solve: RoundRunner) -> None:
+        """The last solve to leave a batch ends it, and any round that it is running."""
+        if batch := self._batches.pop(solve, None):
+            batch.solves.remove(solve)
+            if not batch.solves:
+                batch.task.cancel()
+                batch.runner.close()
+                self._running.discard(batch)
 
 
-def _joinable(round: Round) -> bool:
-    narrow = round.operation.columns <= WIDE_COLUMNS and _nbytes(round) <= WIDE_BYTES
-    return narrow and (not isinstance(round, Call) or round.joinable)
-
-
-def _continues(round: Round) -> bool:
-    """Whether workers have kept half of its work from the round before."""
-    return isinstance(round, Call) and bool(round.prepared)
-
-
-def _kind(seat: Seat, round: Round) -> Hashable:
-    operation, source = round.operation, round.source and round.source.name
-    company = (seat.team or seat) if _continues(round) else None
-    return operation.name, operation.parameters, round.x is None, source, company
+def _may_share(solve: RoundRunner, round: Round) -> bool:
+    """Return whether the round can be joined with others, and is likely to gain from it."""
+    plan, placement = solve.plan, solve.plan.placement
+    has_empty_slots = len(placement.serving) < plan.layout.plan.workers
+    return (
+        (not isinstance(round, Call) or round.joinable)
+        and round.operation.columns <= WIDE_COLUMNS
+        and _nbytes(round) <= WIDE_BYTES
+        and (not plan.sparse or plan.users >= FEWEST_TO_SHARE_SPARSE)
+        and not solve.suspects.workers
+        and not (plan.users > 1 and has_empty_slots and placement.shortfall)
+    )
 
 
 def _nbytes(round: Round) -> int:
-    arrays = (round.x, round.source.values if round.source else None)
-    return sum(array.nbytes for array in arrays if array is not None)
+    x_bytes = 0 if round.x is None else round.x.nbytes
+    return x_bytes + (round.source.values.nbytes if round.source else 0)
 
 
-def _columns(result: Array | list[Reply], own: slice) -> Array | list[Reply]:
-    if isinstance(result, list):
-        return [replace(reply, values=reply.values[:, own].copy()) for reply in result]
-    return result[:, own].copy()
+def _columns_of(result: RoundResult, own: slice) -> RoundResult:
+    """Return a copy of some columns, so that no solve keeps the whole batch's arrays alive."""
+    if isinstance(result.values, list):
+        replies = [replace(each, values=each.values[:, own].copy()) for each in result.values]
+        return RoundResult(replies, result.reply_seconds)
+    return RoundResult(result.values[:, own].copy(), result.reply_seconds)
 
 
-def _outcome(result: Array | list[Reply], line: Line) -> Outcome:
-    assert line.poll
-    return result, line.poll.seconds
+async def _is_set_by(event: asyncio.Event, deadline: float) -> bool:
+    try:
+        async with asyncio.timeout_at(deadline):
+            return await event.wait()
+    except TimeoutError:
+        return event.is_set()

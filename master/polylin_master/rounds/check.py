@@ -28,6 +28,8 @@ NOISE_MARGIN = 1e3
 
 @dataclass(frozen=True)
 class Projection:
+    """A projection predicts s.x' from a round's inputs, for one sequence of weights."""
+
     # What multiplies x and each kind of source, by name.
     rows: dict[str, Array]
     # The largest value that each entry reached on the way, which bounds the rounding.
@@ -35,6 +37,8 @@ class Projection:
 
 
 class RoundCheck:
+    """A round check tests a decoded x against a secret vector, and finds the wrong replies."""
+
     def __init__(self, matrices: Matrices) -> None:
         self._matrices = matrices
         random, size = np.random.default_rng(), matrices.a.shape[0]
@@ -46,7 +50,12 @@ class RoundCheck:
 
     @property
     def nbytes(self) -> int:
-        return self._secret.nbytes * (1 + 4 * (len(self._kept) + len(self._projections)))
+        """The memory that it holds now: the secret, and two vectors per input of a projection."""
+        q, size = self._matrices.q, len(self._secret)
+        entries = 2 * size + (0 if q is None else q.shape[1])
+        # One vector of each pair has the matrix's type, and the other, its peaks, is real.
+        each = entries * (self._matrices.a.dtype.itemsize + self._secret.itemsize)
+        return self._secret.nbytes + each * (len(self._kept) + len(self._projections))
 
     def keep(self, weights: Weights, prefixes: bool = False) -> None:
         """Project these steps now and for good, and with `prefixes` every shorter round of them."""
@@ -54,16 +63,17 @@ class RoundCheck:
             self._kept |= self._compute(weights, prefixes)
 
     def known(self, weights: Weights) -> Projection | None:
+        """Return the projection if that takes no work."""
         return self._kept.get(weights) or self._projections.get(weights)
 
     def project(self, weights: Weights) -> Projection:
-        """Costs one product with A per step, the first time."""
+        """Return the projection. The first time, that costs one product with A per step."""
         with self._computing:
-            if weights not in self._projections:
+            if not self.known(weights):
                 if len(self._projections) >= MAX_PROJECTIONS:
                     del self._projections[next(iter(self._projections))]
                 self._projections |= self._compute(weights)
-            return self._projections[weights]
+            return self._kept.get(weights) or self._projections[weights]
 
     def _compute(self, weights: Weights, prefixes: bool = False) -> dict[Weights, Projection]:
         # T and B are polynomials in A, so the steps can be taken in their own, stable, order.
@@ -92,7 +102,7 @@ class RoundCheck:
     def passing(
         self, projection: Projection, steps: Steps, result: Array, amplification: float
     ) -> Array:
-        """Which columns pass."""
+        """Return which columns of the result pass the check."""
         inputs = steps.inputs
         predicted = sum(projection.rows[name] @ values for name, values in inputs.items())
         gap = np.abs(self._secret @ result - predicted)
@@ -103,18 +113,16 @@ class RoundCheck:
             passed |= gap <= tolerance * _scale(projection, inputs)
         return passed & np.isfinite(gap)
 
-    def audit(
-        self, projection: Projection, scheme: StepScheme, steps: Steps, replies: Mapping[int, Array]
-    ) -> dict[int, str]:
-        """Recompute the replies, and return the kind of fault of each one that is wrong."""
+    def audit(self, scheme: StepScheme, steps: Steps, replies: Mapping[int, Array]) -> list[int]:
+        """Recompute the replies, and return the slots of those that are wrong."""
         source, q = steps.source, self._matrices.q
         from_y = source is not None and source.name == "y"
         zero = np.zeros((len(self._secret), steps.operation.columns), self._matrices.a.dtype)
         x, b = steps.inputs.get("x", zero), zero if source is None else source.values
         if from_y and q is not None:
             b = q.dot(b)
-        scale = _scale(projection, steps.inputs)
-        faults = {}
+        scale = _scale(self.known(steps.weights) or self.project(steps.weights), steps.inputs)
+        wrong = []
         for slot, reply in replies.items():
             expected = scheme.expected(slot, x, b, steps.weights, from_y)
             size = np.maximum(scale, column_norms(expected))
@@ -127,8 +135,8 @@ class RoundCheck:
                 again = scheme.expected(slot, _jitter(x), _jitter(b), steps.weights, from_y)
                 agrees |= gaps <= NOISE_MARGIN * column_norms(again - expected)
             if not agrees.all():
-                faults[slot] = "wrong_value" if np.isfinite(reply).all() else "not_finite"
-        return faults
+                wrong.append(slot)
+        return wrong
 
 
 def _jitter(values: Array) -> Array:

@@ -4,41 +4,40 @@ import asyncio
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
-from polylin_common.arrays import Array
 from polylin_common.errors import LimitExceeded, Overloaded
 from polylin_master.cluster.calibration import awake
 from polylin_master.cluster.cluster import Cluster
+from polylin_master.cluster.link import Link
+from polylin_master.cluster.pace import HUNG_ROUNDS
 from polylin_master.gate import Admission
-from polylin_master.rounds.batching import Seat
 from polylin_master.rounds.deployment import Deployment
-from polylin_master.rounds.line import Line
-from polylin_master.rounds.poll import HUNG_ROUNDS, Overdue
-from polylin_master.rounds.quorum import tolerable_amplification
+from polylin_master.rounds.machine import tolerable_amplification
 from polylin_master.rounds.round import (
     Blame,
     Call,
     Draw,
     Pause,
-    Reply,
     Round,
     Rounds,
+    T,
     Unfinished,
     Unverified,
 )
+from polylin_master.rounds.runner import Overdue, RoundResult, RoundRunner
 from polylin_master.threads import INLINE_BYTES, compute
 
 MAX_TRACED_ROUNDS = 2000
 # A driver gets memory that it could do without only if this share stays free for other calls.
 SPARE_SHARE = 1 / 4
 
-T = TypeVar("T")
-
 
 class Exchange:
+    """An exchange stands between one solve's driver and a deployment, and does what it yields."""
+
     def __init__(
         self,
         deployment: Deployment,
@@ -52,20 +51,18 @@ class Exchange:
         draws. `trace` collects each round's reply times.
         """
         self._deployment, self._admitted, self._trace = deployment, admitted, trace
-        self._base = base
+        self._base, self._metrics = base, cluster.metrics
         self._reserved = admitted.memory.nbytes if admitted else 0
-        # Whether other calls had memory that the driver asked for.
+        # True once the driver has been refused memory because other calls had it.
         self.crowded = False
-        alone = (lambda: admitted.alone) if admitted else bool
-        self._line = Line(deployment, cluster, tolerable_amplification(rtol), alone=alone)
-        self._batcher, self._seat = deployment.batcher, Seat(self._line)
+        self._runner = RoundRunner(deployment, cluster, tolerable_amplification(rtol), admitted)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._batcher.leave(self._seat)
-        self._line.close()
+        self._deployment.batcher.leave(self._runner)
+        self._runner.close()
 
     async def drive(
         self,
@@ -79,32 +76,39 @@ class Exchange:
         while True:
             if self._admitted:
                 await self._admitted.turn()
-            step = await compute(work(), partial(_resume, driver, result))
-            if isinstance(step, tuple):
-                return step[0]
+            step, returned = await compute(work(), partial(_resume, driver, result))
+            if step is None:
+                return returned
             if isinstance(step, Pause):
                 result = None
-                if isinstance(step, Draw):
-                    await self._draw(step)
+                if isinstance(step, Draw) and self._admitted:
+                    await self._draw(step, self._admitted)
             elif isinstance(step, Blame):
-                result = self._line.suspects.blame(step)
+                result = self._blame(step)
             else:
                 try:
-                    result = await self._run(step, deadline())
+                    result = (await self._run(step, deadline())).values
                 except Unverified as cause:
                     result = cause
 
-    async def _draw(self, step: Draw) -> None:
-        if not self._admitted:
-            return
-        hold, nbytes = self._admitted.memory, max(self._base + step.nbytes, self._reserved)
+    def _blame(self, blame: Blame) -> bool:
+        """Return whether the driver should repeat its call."""
+        if blame.replies:
+            self._metrics.audits.inc()
+        ruling = self._runner.suspects.rule(blame.replies)
+        self._runner.enforce(ruling)
+        return ruling.repeat
+
+    async def _draw(self, step: Draw, admitted: Admission) -> None:
+        """Reserve the memory that the driver is about to use, or tell it that it may not."""
+        hold, nbytes = admitted.memory, max(self._base + step.nbytes, self._reserved)
         account = hold.account
         # This gives back the basis of the cycle before.
         hold.resize(min(hold.nbytes, nbytes))
         others, room = account.used - account.kept - hold.nbytes, account.limit - account.kept
         try:
             if not step.optional:
-                return await self._admitted.reserve(nbytes, "the basis")
+                return await admitted.reserve(nbytes, "the basis")
             spare = nbytes == hold.nbytes or others + nbytes <= (1 - SPARE_SHARE) * room
             if spare and hold.try_grow(nbytes):
                 return
@@ -113,54 +117,58 @@ class Exchange:
             self.crowded |= isinstance(refusal, Overloaded)
         step.refused()
 
-    async def _run(self, round: Round, deadline: float) -> Array | list[Reply]:
-        result: Array | list[Reply]
-        divided, start = isinstance(round, Call) and round.by_column, time.monotonic()
+    async def _run(self, round: Round, deadline: float) -> RoundResult:
+        start = time.monotonic()
         try:
-            if isinstance(round, Call) and divided:
-                result, seconds = await self._divided(round, deadline)
+            if isinstance(round, Call) and round.by_column:
+                result = await self._run_divided(round, deadline)
             else:
-                result, seconds = await self._batcher.run(self._seat, round, deadline)
+                result = await self._deployment.batcher.run(self._runner, round, deadline)
         except Overdue as overdue:
-            expected = self._line.expected(round.operation.columns, round.steps)
-            long = divided or time.monotonic() - start < HUNG_ROUNDS * expected
-            if not long or self._deployment.placement.shortfall:
-                raise
-            if not overdue.silent or len(await awake(overdue.silent)) < len(overdue.silent):
-                raise
-            raise Unfinished("the workers had not ended their round; raise the timeout") from None
+            if await self._is_only_long(round, overdue.silent, time.monotonic() - start):
+                raise Unfinished(
+                    "the workers had not ended their round; raise the timeout"
+                ) from None
+            raise
         if self._trace is not None and len(self._trace) < MAX_TRACED_ROUNDS:
-            self._trace.append(seconds)
+            self._trace.append(result.reply_seconds)
         return result
 
-    async def _divided(self, call: Call, deadline: float) -> tuple[list[Reply], list[float]]:
+    async def _is_only_long(self, round: Round, silent: list[Link], seconds: float) -> bool:
+        """Return whether the silent workers are still at work, and neither missing nor frozen."""
+        expected = self._deployment.expected_seconds(round.operation.columns, round.steps)
+        plausible = (
+            isinstance(round, Call) and round.by_column
+        ) or seconds < HUNG_ROUNDS * expected
+        if not (plausible and silent) or self._deployment.placement.shortfall:
+            return False
+        return len(await awake(silent)) == len(silent)
+
+    async def _run_divided(self, call: Call, deadline: float) -> RoundResult:
         """Give each copy that can work beside the others some of the columns."""
-        pieces = call.divided(self._line.copies)
-        lines = [self._line.branch(self._line.suspects) for _ in pieces]
+        pieces = call.divided(self._deployment.copies)
+        runners = [self._runner.sibling(self._runner.suspects) for _ in pieces]
         tasks = [
-            asyncio.create_task(line.run(piece, deadline, crowded=len(pieces) > 1))
-            for line, piece in zip(lines, pieces, strict=True)
+            asyncio.create_task(runner.run(piece, deadline, crowded=len(pieces) > 1))
+            for runner, piece in zip(runners, pieces, strict=True)
         ]
         try:
-            replies = [reply for each in await asyncio.gather(*tasks) for reply in each]
+            results = await asyncio.gather(*tasks)
         finally:
-            for line, task in zip(lines, tasks, strict=True):
+            for runner, task in zip(runners, tasks, strict=True):
                 task.cancel()
-                task.add_done_callback(partial(_close, line))
-        times = [line.poll.seconds for line in lines if line.poll]
-        return replies, times[0] if len(times) == 1 else np.fmin.reduce(times).tolist()
+                # This also stops a worker that was overtaken by its stand-in.
+                runner.close()
+        if len(results) == 1:
+            return results[0]
+        replies = [reply for result in results for reply in result.values]
+        return RoundResult(replies, np.fmin.reduce([r.reply_seconds for r in results]).tolist())
 
 
-def _close(line: Line, task: asyncio.Task[Any]) -> None:
-    """This also stops a worker that was overtaken by its stand-in."""
-    line.close()
-    if not task.cancelled():
-        task.exception()
-
-
-def _resume(driver: Rounds[Any], result: object) -> Round | Blame | Pause | tuple[Any]:
-    """What the driver yields next, or in a tuple what it returns."""
+def _resume(driver: Rounds[Any], result: object) -> tuple[Round | Blame | Pause | None, Any]:
+    """Return what the driver yields next, or else None and what it returns."""
     try:
-        return driver.throw(result) if isinstance(result, Unverified) else driver.send(result)
+        step = driver.throw(result) if isinstance(result, Unverified) else driver.send(result)
     except StopIteration as stop:
-        return (stop.value,)
+        return None, stop.value
+    return step, None

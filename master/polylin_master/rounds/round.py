@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, TypeVar
 
+import numpy as np
+
 from polylin_common.arrays import Array
 from polylin_common.cached import cached_property
 from polylin_common.kernels import Operation
@@ -14,9 +16,10 @@ from polylin_common.schemes.partition import dense_bounds
 
 @dataclass(frozen=True)
 class Steps:
-    """One step from x for each weight. The driver is sent the new x, decoded and checked.
+    """This round takes one step from x for each weight.
 
-    No source means b = 0. No x means x = 0, and then none is sent.
+    The driver is sent the new x, decoded and checked. No source means b = 0. No x means x = 0, and
+    then none is sent.
     """
 
     x: Array | None
@@ -44,18 +47,27 @@ class Steps:
 
 @dataclass(frozen=True)
 class Reply:
+    """A reply is what the worker of one slot computed for a round."""
+
     values: Array
     slot: int
     # The worker that gave it, which may since have left the slot.
     author: Any
 
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.values).all())
+
 
 @dataclass(frozen=True)
 class Call:
-    """An operation on every part. The driver is sent one `Reply` for each, and must check them."""
+    """This round runs a kernel's operation on every part.
+
+    The driver is sent one `Reply` for each part, and must check them itself.
+    """
 
     operation: Operation
-    # Of each part's reply.
+    # How many rows each part's reply has.
     rows: Sequence[int]
     x: Array | None = None
     source: RightHandSide | None = None
@@ -63,9 +75,9 @@ class Call:
     steps: int = 0
     # Slots that have done some of the work already, and so are best asked first.
     prepared: tuple[int, ...] = ()
-    # Whether further columns cost less than the first, so that solves should share the round.
+    # True if further columns cost less than the first, so that solves should share the round.
     joinable: bool = False
-    # Or whether a single part solves for them one by one, each with one of the last parameters.
+    # True if a single part solves for the columns one by one, each with one of the last parameters.
     # The driver may then be sent several replies, which lie side by side.
     by_column: bool = False
 
@@ -73,7 +85,7 @@ class Call:
         return self.rows[slot % len(self.rows)]
 
     def divided(self, most: int) -> list["Call"]:
-        """Calls for runs of the columns, if it is `by_column`."""
+        """Return at most so many calls that share out the columns of a `by_column` call."""
         operation, source, columns = self.operation, self.source, self.operation.columns
         if (count := min(most, columns)) == 1:
             return [self]
@@ -92,7 +104,7 @@ class Call:
 
 @dataclass(frozen=True)
 class Blame:
-    """The replies to a `Call` that look wrong. The driver is sent whether to repeat that call.
+    """A blame names the replies to a `Call` that look wrong. The driver is sent whether to repeat.
 
     An awkward matrix or y can make honest work look wrong, so the repeat goes to other copies. If
     their replies are right, the driver says so by blaming none, and only then are the suspects set
@@ -112,20 +124,24 @@ class Draw(Pause):
 
     nbytes: int
     refused: Callable[[], None]
-    # Whether it could also do without.
+    # True if the driver could also do without them.
     optional: bool
 
 
 class Unverified(Exception):
-    """Thrown into a driver, in place of a round that failed its check through no worker's fault."""
+    """A round failed its check through no worker's fault. This is thrown into its driver."""
 
     outcome = "unstable"
 
 
 class Unfinished(Unverified):
-    """The same for a long round, which live workers had not ended at the timeout."""
+    """Live workers had not ended a long round at the timeout. This too is thrown into a driver."""
 
     outcome = "timeout"
+
+
+class PlanChanged(Exception):
+    """The system was planned again or dropped, or its plan evicted, in the middle of a solve."""
 
 
 Round = Steps | Call

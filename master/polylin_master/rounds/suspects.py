@@ -1,38 +1,49 @@
-"""Workers whose replies look wrong. They are set aside only once other copies have done better."""
+"""The rules of blame: whether a worker whose reply looks wrong is convicted or cleared."""
 
-import numpy as np
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 
 from polylin_common.schemes.base import Scheme
-from polylin_master.cluster.cluster import Cluster
-from polylin_master.cluster.link import Link
-from polylin_master.rounds.round import Blame, Reply
+from polylin_master.rounds.round import Reply
 
 
-class Suspects(dict[Link, Reply]):
-    def __init__(self, cluster: Cluster, scheme: Scheme) -> None:
-        super().__init__()
-        self._cluster, self._scheme = cluster, scheme
+@dataclass(frozen=True)
+class Ruling:
+    """A ruling says what follows from examining the replies to a round."""
 
-    def blame(self, blame: Blame, steps: int = 1) -> bool:
-        """Tell whether the round can be repeated without the suspects."""
-        if blame.replies:
-            self._cluster.metrics.audits.inc()
-            self.update({reply.author: reply for reply in blame.replies})
-            doubted = {reply.slot for reply in self.values()}
-            others = frozenset(range(self._scheme.plan.workers)) - doubted
-            if self._scheme.redundancy(others, steps) >= 0:
-                return True
-        else:
-            for reply in self.values():
-                accuse(reply)
-            # The next round must not be given to the accused.
-            self._cluster.reconcile()
-        self.clear()
-        return False
+    # The authors of these replies are to be set aside.
+    convicted: Sequence[Reply] = ()
+    # True if replies were thrown out, and other workers can do their work again.
+    repeat: bool = False
 
 
-def accuse(reply: Reply) -> None:
-    if np.isfinite(reply.values).all():
-        reply.author.accuse("wrong_value", "it replied with wrong numbers")
-    else:
-        reply.author.accuse("not_finite", "it replied with NaN or infinity")
+class Suspects:
+    """The suspects of a solve are the workers whose replies looked wrong, without proof.
+
+    An awkward matrix can make honest work look wrong. So suspects are asked nothing more, and are
+    convicted only once others have done the same round correctly. If there are no others, the
+    problem may be at fault, and the suspects are cleared.
+    """
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme = scheme
+        # Each suspect, with the reply that looked wrong.
+        self.workers: dict[Hashable, Reply] = {}
+
+    def rule(self, wrong: Sequence[Reply], steps: int = 1, audited: int = 0) -> Ruling:
+        """Return the ruling on a round's `wrong` replies. If there are none, the round was right.
+
+        `audited` is how many replies the master recomputed, or 0 if a driver judged them.
+        """
+        slots = self._scheme.plan.workers
+        # Recomputing is proof, unless most replies are finite and yet differ from the master's.
+        # Then the steps may be magnifying rounding errors, which a second worker would show.
+        if audited and (2 * sum(reply.finite for reply in wrong) <= audited or slots == 1):
+            return Ruling(convicted=wrong, repeat=bool(wrong))
+        self.workers.update({reply.author: reply for reply in wrong})
+        others = frozenset(range(slots)) - {reply.slot for reply in self.workers.values()}
+        if wrong and self._scheme.redundancy(others, steps) >= 0:
+            return Ruling(repeat=True)
+        convicted = [] if wrong else list(self.workers.values())
+        self.workers.clear()
+        return Ruling(convicted)

@@ -20,8 +20,7 @@ from polylin_master.planning.cost import round_cost
 from polylin_master.problems import Problem
 from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.exchange import Exchange
-from polylin_master.rounds.poll import PlanChanged
-from polylin_master.rounds.round import Rounds
+from polylin_master.rounds.round import PlanChanged, Rounds
 from polylin_master.solves.memory import working_bytes
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.extras import make_room, plan_for

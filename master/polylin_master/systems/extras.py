@@ -17,7 +17,7 @@ from polylin_master.methods import Method
 from polylin_master.methods.auto import Wishes, asks_for_steps, candidates
 from polylin_master.methods.candidate import Candidate
 from polylin_master.planning.resources import Resources
-from polylin_master.rounds.poll import PlanChanged
+from polylin_master.rounds.round import PlanChanged
 from polylin_master.systems.builder import Eviction, PlanBuilder
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.live_plan import LivePlan
