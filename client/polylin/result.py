@@ -4,6 +4,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from polylin_common.arrays import Array
 from polylin_common.display import Displayed, Table
 from polylin_common.errors import InvalidInput, PolyLinError
@@ -48,6 +50,9 @@ class Result(Displayed):
     # Of the entries of x, where the input named its nodes or columns. Empty if those were
     # the names of a system that has since been replaced.
     names: Sequence[Hashable] | None = field(default=None, repr=False)
+    # After a failure on a singular matrix: the indices in x of the unknowns that the equations
+    # leave free, at most 100,000 of them. Otherwise it is empty.
+    undetermined: Array = field(default_factory=lambda: np.zeros(0, int), repr=False)
 
     @property
     def converged(self) -> bool:

@@ -32,6 +32,7 @@ from polylin_common.records import (
     Report,
     SolveOptions,
     SystemInfo,
+    unknowns_in_words,
 )
 from polylin_common.wire import from_message, to_message
 from polylin_proto.v1 import solver_pb2 as pb
@@ -178,9 +179,15 @@ class System:
             # A master of an older release knows no other way.
             verified=report.verified or ("exact" if len(residuals) else ""),
             names=names,
+            undetermined=np.array(report.undetermined, int),
         )
         if not report.succeeded:
-            raise NotConverged(report.advice, result)
+            advice, free = report.advice, report.undetermined
+            if free and names is not None and len(names):
+                advice = advice.replace(
+                    unknowns_in_words(free), unknowns_in_words(free, list(names))
+                )
+            raise NotConverged(advice, result)
         if report.warning:
             warnings.warn(report.warning, AccuracyWarning, stacklevel=2)
         return result

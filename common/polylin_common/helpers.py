@@ -38,6 +38,18 @@ _idle: list["_Helper"] = []
 def in_helper(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, computed elsewhere. This blocks; see `work.interruptible`."""
     try:
+        return _in_one_helper(function, arguments)
+    except _Ended:
+        # Anything may end a process once. If it happens again, the cause is likely its memory.
+        return _in_one_helper(function, arguments)
+
+
+class _Ended(ShardRefused):
+    """The helper process ended in the middle of a call."""
+
+
+def _in_one_helper(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+    try:
         helper = _idle.pop()
     except IndexError:
         helper = _Helper()
@@ -106,8 +118,8 @@ class _Helper:
             raise ShardRefused(f"memory ran out: {error}", max(peak, 1)) from None
         except (OSError, EOFError, psutil.Error):
             ended = f"the helper process ended with status {self.end()}, at {format_bytes(peak)}"
-            # The likely cause is the kernel's want of memory.
-            raise ShardRefused(ended, max(peak, 1)) from None
+            work.give_back(before)
+            raise _Ended(ended, max(peak, 1)) from None
 
     def rest(self) -> None:
         calls = self._calls

@@ -1,12 +1,16 @@
 """The plain values that client and master exchange. `solver.proto` documents each field."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from polylin_common.display import Displayed, Table
 from polylin_common.units import format_bytes, format_seconds
 
 DEFAULT_TIMEOUT = 300.0
 DEFAULT_SOLVES = 100
+# A message names so many of the unknowns that it is about.
+SHOWN_UNKNOWNS = 8
 
 
 @dataclass(frozen=True)
@@ -219,6 +223,7 @@ class Report:
     rank: int | None = None
     verified: str = ""
     system_id: str = ""
+    undetermined: tuple[int, ...] = ()
 
     @property
     def succeeded(self) -> bool:
@@ -232,3 +237,13 @@ class Prediction:
     iterations: int
     norm: str
     contraction: float
+
+
+def unknowns_in_words(indices: Any, names: Sequence[Hashable] | None = None) -> str:
+    """Return the first few of these unknowns as a message lists them, by number or by name."""
+    first = [int(index) for index in indices[:SHOWN_UNKNOWNS]]
+    noun = "the unknown" if len(first) == 1 else "the unknowns"
+    if names is None:
+        return f"{noun} {', '.join(map(str, first))} (counting from 0)"
+    labels = [names[index] for index in first]
+    return f"{noun} " + ", ".join(repr(x) if isinstance(x, str) else str(x) for x in labels)

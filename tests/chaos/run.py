@@ -1,10 +1,13 @@
 """Concurrent solves while workers are killed, frozen and made to lie, and the master is killed.
 
+Meanwhile systems are updated and solved with their transposes, and two workers are short of memory.
+
 The seed fixes the problems and the sequence of faults; their timing against the solves is the
 machine's. At most `STRAGGLERS` workers are out at once, or else half the cluster is gone for long
 enough to be planned around. So every solve must succeed.
 """
 
+import contextlib
 import os
 import signal
 import statistics
@@ -13,6 +16,7 @@ import time
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import psutil
@@ -24,6 +28,9 @@ from tests.reference import plain_steps, relative_error, true_residual
 from tests.stack import Stack, eventually
 
 CLIENTS, WORKERS, STRAGGLERS = 8, 8, 2
+# The last two workers are short of memory: they can make no multigrid hierarchy, and must take
+# turns with factors and long vectors.
+TIGHT_WORKERS, TIGHT_MEMORY = 2, "64MB"
 WORKER_FAULTS = ("kill", "freeze", "lie", "nan", "shape", "slow")
 # A solve that takes this long has hung, and fails.
 TIMEOUT = 90
@@ -34,6 +41,8 @@ REPLAN_AFTER = 4
 LONG = 500_000
 # The cluster halves and doubles once in so many episodes.
 HALVING_EVERY = 12
+# An update multiplies the matrix by one of these.
+SCALES = (1, 2, 3)
 
 
 @dataclass
@@ -42,7 +51,7 @@ class Outcome:
     wrong: list[str] = field(default_factory=list)
     failed: list[str] = field(default_factory=list)
     faults: Counter = field(default_factory=Counter)
-    # Summed over the master's lives: workers set aside, plans changed, and rounds shared.
+    # Summed over the master's lives: workers set aside, plans changed, rounds shared, updates.
     counts: Counter = field(default_factory=Counter)
     # Sampled from a master and a worker that are never restarted in between.
     samples: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
@@ -70,7 +79,7 @@ class Outcome:
         return self.wrong + self.failed + unseen + [f"the {name} grew" for name in grown]
 
 
-def register(client):
+def register(client, counts):
     """Jobs, each of which solves for a random y and tells whether the answer is right."""
     a, dense, mesh = gallery.contraction(200), gallery.dense(150), gallery.poisson(16)
     plan = {"stragglers": STRAGGLERS, "workers": WORKERS - 1}
@@ -113,7 +122,33 @@ def register(client):
         with client.preprocess(matrix, stragglers=STRAGGLERS, timeout=TIMEOUT) as system:
             return true_residual(matrix, system.solve(y, timeout=TIMEOUT).x, y) <= 1e-8
 
+    def changing(method, matrix):
+        """Jobs on a system whose values change: one updates it, and one solves meanwhile."""
+        system, updating = (
+            client.preprocess(polylin.Linear(matrix, method), **plan),
+            threading.Lock(),
+        )
+
+        def solves_for(scales, random):
+            y, trans = random.standard_normal(matrix.shape[0]), str(random.choice(["N", "T"]))
+            x = system.solve(y, trans=trans, timeout=TIMEOUT).x
+            own = matrix.T if trans == "T" else matrix
+            return min(true_residual(scale * own, x, y) for scale in scales) <= 1e-8
+
+        def update(random):
+            if not updating.acquire(blocking=False):
+                return solves_for(SCALES, random)
+            with contextlib.ExitStack() as stack:
+                stack.callback(updating.release)
+                system.update((scale := random.choice(SCALES)) * matrix, timeout=TIMEOUT)
+                counts["updates"] += 1
+                return solves_for([scale], random)
+
+        return {f"update {method}": update, f"changing {method}": partial(solves_for, SCALES)}
+
     return {
+        **changing("direct", gallery.convection(80)),
+        **changing("jacobi", gallery.convection(10)),
         "long": long,
         "fleeting": fleeting,
         "exact": exact,
@@ -156,10 +191,12 @@ def run(folder, seed, solves, episodes):
     """Go on until both counts are reached. The master is killed only in the first half."""
     outcome, done, random = Outcome(), threading.Event(), np.random.default_rng(seed)
     with Stack(folder) as stack, ThreadPoolExecutor(CLIENTS) as threads:
-        client, master, workers = stack.cluster(
-            WORKERS, "--quarantine", 1, "--replan-after", REPLAN_AFTER, misbehaving=True
-        )
-        jobs, deadline = register(client), time.monotonic() + MAX_SECONDS
+        workers = stack.workers(WORKERS - TIGHT_WORKERS, misbehaving=True)
+        workers += stack.workers(TIGHT_WORKERS, "--total-memory", TIGHT_MEMORY, misbehaving=True)
+        master = stack.master(workers, "--quarantine", 1, "--replan-after", REPLAN_AFTER)
+        client = stack.connect(master)
+        client.wait_for_workers(WORKERS)
+        jobs, deadline = register(client, outcome.counts), time.monotonic() + MAX_SECONDS
 
         names = {info.name for info in client.systems()}
 

@@ -1,6 +1,5 @@
 """The account of memory, in the master and in a worker."""
 
-import contextlib
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -51,7 +50,10 @@ def test_a_solve_takes_no_more_than_it_reserved(measured, problem, plan, columns
         for each in (y[:, 0], y):
             for service in (master, *workers):
                 service.measure()
-            with contextlib.suppress(polylin.NotConverged):
+            if "max_iterations" in options or "rtol" in options:
+                with pytest.raises(polylin.NotConverged, match=r"iteration limit|stagnated"):
+                    system.solve(each, **options)
+            else:
                 system.solve(each, **options)
         reports = [service.activity() for service in (master, *workers)]
     assert y.nbytes < reports[0]["peak"] and reports[0]["reserved"] < 30 * y.nbytes
@@ -181,12 +183,14 @@ def test_of_two_systems_for_the_same_room_one_is_refused_and_leaves_nothing(stac
     client = stack.connect(stack.master(stack.workers(1, "--memory", "9MB")))
     matrix, together = gallery.contraction(1000), threading.Barrier(2)
 
-    def register(_):
+    def register():
         together.wait()
-        with contextlib.suppress(polylin.PlanRefused):
-            return client.preprocess(Iteration(matrix), timeout=30)
+        return client.preprocess(Iteration(matrix), timeout=30)
 
     with ThreadPoolExecutor(2) as threads:
-        (winner,) = filter(None, threads.map(register, range(2)))
+        calls = [threads.submit(register) for _ in range(2)]
+    won, lost = sorted(calls, key=lambda call: call.exception() is not None)
+    assert isinstance(lost.exception(), polylin.PlanRefused)
+    winner = won.result()
     assert [(info.name, info.state) for info in client.systems()] == [(winner.name, "ready")]
     assert len(list(stack.state.glob("*/*"))) == 1

@@ -1,6 +1,5 @@
 """A cluster that changes, and plans that follow it."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -78,8 +77,8 @@ def test_no_replan_turns_it_off_and_workers_is_a_maximum(stack):
     client, master, workers = stack.cluster(4, *SOON, "--no-replan")
     system = client.preprocess(Iteration(A), workers=4, stragglers=2, scheme="polylin", depth=1)
     workers[0].kill()
-    time.sleep(2)
-    assert (system.describe().state, replans(master)) == ("degraded", 0)
+    eventually(lambda: system.describe().state == "degraded")
+    assert "Repair.run" not in master.activity()["tasks"] and replans(master) == 0
     assert (system.replan().workers, system.plan.stragglers) == (3, 2)
     with pytest.warns(UserWarning, match="could lose 2 of its workers, and can now lose 1"):
         system.replan(workers=3, scheme="replicated")

@@ -107,11 +107,23 @@ def test_a_factoring_worker_serves_other_systems_and_stops_when_the_call_is_canc
     assert worker.metric("polylin_worker_shards") == 1
 
 
-def test_a_factorization_that_is_killed_for_memory_is_a_refusal_and_the_worker_lives(stack):
+def test_a_factorization_that_is_killed_twice_is_a_refusal_and_the_worker_lives(stack):
     client, _, (worker,) = stack.cluster(1)
     with ThreadPoolExecutor() as threads:
         pending = threads.submit(client.preprocess, Linear(CUBE, "direct"))
-        eventually(lambda: busy_helper(worker)).kill()
+        for _ in range(2):
+            (helper := eventually(lambda: busy_helper(worker))).kill()
+            eventually(lambda helper=helper: not helper.is_running())
         with pytest.raises(polylin.PlanRefused, match="direct does not fit"):
             pending.result()
     solves(client.preprocess(MESH))
+
+
+def test_a_factorization_that_is_killed_once_is_begun_again(stack):
+    client, _, (worker,) = stack.cluster(1)
+    matrix = gallery.poisson(40, 3)
+    with ThreadPoolExecutor() as threads:
+        pending = threads.submit(client.preprocess, Linear(matrix, "direct"))
+        eventually(lambda: busy_helper(worker)).kill()
+    y = np.ones(matrix.shape[0])
+    assert true_residual(matrix, pending.result().solve(y).x, y) <= 1e-8

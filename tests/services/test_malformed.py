@@ -220,3 +220,16 @@ def test_bytes_that_are_not_a_message_and_empty_streams(services, data):
     with contextlib.suppress(grpc.RpcError):
         list(channel.stream_stream(f"/{service.full_name}/{method}")(iter(messages), timeout=0.1))
     assert channel.unary_unary("/grpc.health.v1.Health/Check")(b"", timeout=20) == b"\x08\x01"
+
+
+@pytest.mark.parametrize(
+    "second", [{"matrix": {"rows": 1, "columns": 1, "values": [3]}}, {"data": b"1"}]
+)
+def test_nothing_may_follow_a_matrix_that_was_given_as_numbers(services, second):
+    client, channel, _ = services
+    first = {"name": "twice", "matrix": {"rows": 1, "columns": 1, "values": [2]}}
+    messages = [solver_pb2.PreprocessRequest(**fields) for fields in (first, second)]
+    with pytest.raises(grpc.RpcError, match="as numbers") as refusal:
+        SolverStub(channel).Preprocess(iter(messages))
+    assert refusal.value.code() == grpc.StatusCode.INVALID_ARGUMENT
+    assert "twice" not in [info.name for info in client.systems()]

@@ -86,8 +86,7 @@ def test_a_singular_consistent_system_still_solves(cluster):
     mesh = gallery.poisson(20)
     neumann = mesh - sparse.diags_array(mesh.sum(axis=1))
     system = cluster.preprocess(neumann)
-    assert system.info.problem.method == "jacobi"
-    assert "direct is ruled out" in system.info.reason
+    assert system.info.problem.method == "direct"
     y = neumann @ Y
     assert true_residual(neumann, system.solve(y).x, y) <= 1e-8
     system.drop()
@@ -97,7 +96,9 @@ def test_an_isolated_node_does_not_rule_out_multigrid(cluster):
     mesh = gallery.poisson(101)
     laplacian = sparse.block_diag([mesh - sparse.diags_array(mesh.sum(axis=1)), [[0]]], "csr")
     system, y = cluster.preprocess(laplacian), laplacian @ np.cos(np.arange(101**2 + 1))
-    assert system.info.problem.method == "multigrid"
+    assert system.info.problem.method == "direct"
+    system.drop()
+    system = cluster.preprocess(Linear(laplacian, "multigrid"))
     assert true_residual(laplacian, system.solve(y).x, y) <= 1e-8
     system.drop()
 

@@ -92,11 +92,11 @@ def test_a_refused_update_changes_nothing(cluster):
     cluster.drop(system.name)
 
 
-def test_auto_leaves_a_method_that_the_new_values_do_not_suit(cluster):
+def test_auto_keeps_its_factors_through_singular_values(cluster):
     singular = sparse.csr_array(MESH - sparse.diags_array(MESH.sum(axis=1)))
     with cluster.preprocess(MESH) as system, pytest.warns(polylin.AccuracyWarning):
         system.update(singular)
-        assert system.info.problem.method != "direct"
+        assert system.info.problem.method == "direct"
         assert true_residual(singular, system.solve(singular @ Y).x, singular @ Y) <= 1e-8
         system.update(MESH)
         assert system.info.problem.method == "direct" and "singular" not in system.info.reason

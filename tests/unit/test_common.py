@@ -1,3 +1,4 @@
+import ast
 import dataclasses
 import doctest
 import importlib
@@ -6,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pytest
 from google.protobuf.message import DecodeError
@@ -140,6 +142,27 @@ def test_imports_point_one_way(folder, forbidden):
         path.name for path in (ROOT / folder).rglob("*.py") if pattern.search(path.read_text())
     }
     assert offenders == ({"services.py"} if folder == "client" else set())
+
+
+@pytest.mark.parametrize("depth", [2, None], ids=["packages", "modules"])
+def test_no_imports_form_a_cycle(depth):
+    """Even those inside functions, or only for the type checker."""
+    paths = {
+        ".".join(path.relative_to(ROOT / folder).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for folder in ("common", "master", "worker")
+        for path in (ROOT / folder).rglob("*.py")
+    }
+    imports = nx.DiGraph()
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
+                inner = f"{node.module}.{alias.name}"
+                ends = [name, inner if inner in paths else node.module]
+                source, target = (".".join(end.split(".")[:depth]) for end in ends)
+                imports.add_edges_from([(source, target)] if source != target else [])
+    assert len(imports) > 40 and next(nx.simple_cycles(imports), None) is None
 
 
 @pytest.mark.parametrize(

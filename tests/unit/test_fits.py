@@ -70,9 +70,12 @@ def test_heavy_rows_lose_no_rank_in_silence(seed, intercept):
     rows, columns = 10.0 ** random.uniform(-12, 12, (6, 1)), 10.0 ** random.uniform(-12, 12, 4)
     matrix, y = rows * random.standard_normal((6, 4)) * columns, random.standard_normal(6)
     report, x = Workers(matrix, "inverse", kind="least-squares", intercept=intercept).solve(y)
-    assert report.succeeded or report.warning
     exact = exact_solution(np.c_[np.ones((6, int(intercept))), matrix], y, least_squares=True)
-    assert relative_error(x, exact) <= 100 * max(1e-8, report.error_estimate)
+    # Every one of these has full rank. One that seems not to must say so, and vouch for nothing.
+    lost = report.rank < len(exact)
+    assert report.succeeded and ("rows are so much heavier" in report.warning) == lost
+    assert np.isinf(report.error_estimate) == lost
+    assert relative_error(x, exact) <= max(1e-13, 10 * report.error_estimate)
 
 
 def test_timestamps_in_their_last_bits_keep_their_slope():

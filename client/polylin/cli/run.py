@@ -97,7 +97,9 @@ class Run:
             _summarise(system.info, result, facts)
         if failure:
             if reporting.as_json:
-                print_json(facts | {"advice": str(failure)})
+                print_json(
+                    facts | {"advice": str(failure), "undetermined": result.undetermined.tolist()}
+                )
             raise failure
         return result, facts
 

@@ -76,7 +76,7 @@ class SolverServicer:
         first, first_data = await caller.first()
         specs, data = read_specs(first.arrays), caller.data(first_data, _timeout(first))
         if given := [name for name in ("matrix", "q") if first.HasField(name)]:
-            if specs or first_data:
+            if specs or await streams.has_bytes(data):
                 raise InvalidInput("send the matrix either as numbers or as arrays, not both")
             matrices = {n: inline.read_matrix(n, getattr(first, n), self._limits) for n in given}
             arrays = to_arrays(matrices)

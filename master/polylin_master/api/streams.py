@@ -51,6 +51,8 @@ class Caller:
     async def data(self, start: memoryview, timeout: float) -> AsyncIterator[bytes | memoryview]:
         yield start
         while (more := await self._read(timeout)) is not grpc.aio.EOF:
+            if more.message.HasField("matrix") or more.message.HasField("q"):
+                raise InvalidInput("a matrix given as numbers must be whole in the first message")
             yield more.data
 
     async def collect(
@@ -109,3 +111,11 @@ class Caller:
 async def replay(chunks: Iterator[bytes]) -> AsyncIterator[bytes]:
     for chunk in chunks:
         yield chunk
+
+
+async def has_bytes(chunks: AsyncIterator[bytes | memoryview]) -> bool:
+    """Read a stream to its end, or up to its first byte."""
+    async for chunk in chunks:
+        if chunk:
+            return True
+    return False

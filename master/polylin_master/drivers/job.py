@@ -39,6 +39,8 @@ class Job:
         self.history: list[float] = []
         # Set from outside when the timeout has passed.
         self.out_of_time = False
+        # What refinement last added to some columns of z.
+        self.last_correction: Array | None = None
         # Whether a cycle was cut short for want of memory.
         self.cramped = False
         # What the verdict found of `z`, once that was measured.

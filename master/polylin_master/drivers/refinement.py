@@ -60,7 +60,7 @@ def refinement(
         job.aim()
         start, before, every = job.z, job.finding, len(columns) == len(setbacks)
         correction = yield from correct(job, residual if every else residual[:, columns], columns)
-        z = correction.values
+        z = job.last_correction = correction.values
         if not (correction.replaces or job.from_zero):
             z = z + (start if every else start[:, columns])
         if not every:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from polylin_common.errors import NotEnoughWorkers, ShardRefused
-from polylin_common.records import SolveOptions
+from polylin_common.records import SHOWN_UNKNOWNS, Report, SolveOptions, unknowns_in_words
 from polylin_common.schemes.base import Matrices, blend
 from polylin_master.drivers import judge
 from polylin_master.drivers.job import Job
@@ -28,6 +28,12 @@ LAST_TRIAL_SECONDS = 30.0
 REFINEMENT_STEPS = 8
 # If a trial stalls below this residual, a solve with a looser tolerance would have passed.
 SMALL_RESIDUAL = 1e-4
+# The outcomes that a singular matrix causes.
+STALLS = ("stagnated", "diverged")
+# An unknown is undetermined if a null vector moves it by over this share of its largest entry.
+NULL_SHARE = 0.01
+# A report is one message, so it lists no more of them than this.
+MOST_UNDETERMINED = 100_000
 INCONCLUSIVE = "the plan did not finish its trial, so nothing but the residual is known about x"
 
 
@@ -76,13 +82,12 @@ class Trial:
         if not report.succeeded and solver.layout_fault:
             raise ShardRefused(solver.layout_fault)
         if not report.succeeded and self.demand is not Demand.NOTHING:
-            raise Unsuitable(
-                f"it left a residual of {residual:.1g} in a trial of {job.iterations} steps"
-            )
+            kind = Singular if solver.findings.singular else Unsuitable
+            raise kind(f"it left a residual of {residual:.1g} in a trial of {job.iterations} steps")
         # A method that estimates its error tells each solve how far off it is.
         if (
             report.error_estimate is not None
-            or (error := test.error(solver.answer(job.z))) <= FEW_DIGITS
+            or (error := test.errors(solver.answer(job.z)).max()) <= FEW_DIGITS
         ):
             return findings
         if not (report.succeeded or (report.outcome == "stagnated" and residual < SMALL_RESIDUAL)):
@@ -91,6 +96,32 @@ class Trial:
         if self.demand is Demand.ACCURACY:
             raise Inaccurate(flaw)
         return replace(findings, warning=f"{flaw}; the matrix is singular or ill-conditioned")
+
+
+def with_undetermined(report: Report, job: Job, findings: Findings) -> Rounds[Report]:
+    """Return the report of a solve, naming the unknowns to look at if the matrix is singular.
+
+    They are those that a null vector moves. With factors, the last correction is such a vector.
+    An iteration finds one as the error that it leaves in a case whose answer is known.
+    """
+    solver, doubtful = job.solver, findings.singular or findings.warning
+    if not (doubtful and job.options.iterations is None and report.outcome in STALLS):
+        return report
+    if solver.gauge and job.last_correction is not None:
+        sizes = np.abs(solver.answer(job.last_correction))
+    elif not solver.gauge and (test := solver.problem.test_case()):
+        again = _TrialJob(solver, test.y, test.x0, SolveOptions(TRIAL_RTOL))
+        again.here, again.time_is_up = None, lambda: job.out_of_time
+        if not (yield from judge(again, findings)).succeeded:
+            return report
+        sizes = test.errors(solver.answer(again.z))
+    else:
+        return report
+    if not len(found := np.flatnonzero((sizes > NULL_SHARE * sizes.max(axis=0)).any(axis=1))):
+        return report
+    more = f", and {len(found) - SHOWN_UNKNOWNS:,} more" if len(found) > SHOWN_UNKNOWNS else ""
+    advice = f"{report.advice}; the equations do not determine {unknowns_in_words(found)}{more}"
+    return replace(report, advice=advice, undetermined=tuple(found[:MOST_UNDETERMINED].tolist()))
 
 
 class _TrialJob(Job):

@@ -6,7 +6,7 @@ Nothing here touches a worker or the disk, or learns what became of an earlier c
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from polylin_common.errors import InvalidInput
@@ -15,6 +15,8 @@ from polylin_common.units import format_seconds
 from polylin_master.drivers.trial import LAST_TRIAL_SECONDS, Demand, Trial
 from polylin_master.methods import METHODS, Method
 from polylin_master.methods.candidate import Candidate, Recipe, ruled_out
+from polylin_master.methods.direct import Direct
+from polylin_master.methods.direct.shifted import ShiftedDirect
 from polylin_master.methods.fixed_point import PowerSteps
 from polylin_master.methods.gradient import Gradient, NormalEquations
 from polylin_master.methods.inverse import Inverse
@@ -23,7 +25,7 @@ from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem
 from polylin_master.problems.base import require_square
 from polylin_master.problems.linear import RECTANGULAR
-from polylin_master.refusals import REFUSALS, Inaccurate
+from polylin_master.refusals import REFUSALS, Inaccurate, Singular
 
 # Factors are the most accurate, so they are taken whenever they cost no more than this.
 CHEAP_SECONDS = 1.0
@@ -34,6 +36,14 @@ AFFORDABLE_SECONDS, AFFORDABLE_TIMES = 60.0, 10
 TRIAL_SLACK = (3, 10)
 # Predictions are rough and machines are busy, so no trial gets less time than this.
 SHORTEST_TRIAL_SECONDS = 5.0
+# What to try after each method that factors, if it finds the matrix singular.
+AFTER_SINGULAR: dict[type[Method], list[type[Method]]] = {
+    Inverse: [Direct, ShiftedDirect],
+    Direct: [ShiftedDirect],
+}
+SINGULAR = "the matrix is singular, and only sparse factors bear that"
+# Up to this size, sparse factors of a dense matrix take no more than a few seconds.
+SMALL_DENSE = 3000
 
 
 @dataclass(frozen=True)
@@ -75,6 +85,27 @@ def asks_for_steps(options: PlanOptions) -> bool:
 
 def candidates(problem: Problem, wishes: Wishes, resources: Resources) -> Iterator[Candidate]:
     """List what to try, the best first. A method is priced only once the list gets that far."""
+    # Singular systems are ordinary, and iterations cannot solve most of them. So if a method that
+    # factors finds the matrix singular, `direct` goes on, and shifts its diagonal if it must.
+    mendable = problem.options.kind == "linear" and (problem.sparse or problem.rows <= SMALL_DENSE)
+    mendable &= not (wishes.plain_steps or asks_for_steps(wishes.options))
+    for candidate in _in_order(problem, wishes, resources):
+        yield candidate
+        kind = candidate.recipe.kind
+        if mendable and not candidate.named:
+            for then in AFTER_SINGULAR.get(kind, []):
+                recipe = Recipe(then, problem, resources.limits.memory, wishes.earlier)
+                reason = candidate.reason if then.name == kind.name else SINGULAR
+                yield replace(
+                    candidate,
+                    recipe=recipe,
+                    reason=reason,
+                    trial=Trial(then.demand),
+                    only_after=Singular,
+                )
+
+
+def _in_order(problem: Problem, wishes: Wishes, resources: Resources) -> Iterator[Candidate]:
     kinds, options, earlier = METHODS[problem.options.kind], wishes.options, wishes.earlier
     named, estimates = is_named(problem.options.kind, wishes.method), list[Estimate]()
     # A plan for an exact number of steps may never have to solve to a tolerance.
@@ -110,6 +141,10 @@ def candidates(problem: Problem, wishes: Wishes, resources: Resources) -> Iterat
         prices = []
         for kind in kinds.values():
             estimate, price = _price(recipe(kind), problem, options, resources)
+            if kind is Direct and estimate and "singular" in estimate.ruled_out:
+                # Its pattern alone makes the matrix singular.
+                kind = ShiftedDirect
+                estimate, price = _price(recipe(kind), problem, options, resources)
             estimates += [estimate] if estimate else []
             if price and estimate and kind.factors and estimate.setup_seconds <= CHEAP_SECONDS:
                 yield offer(kind, CHEAP, Trial(kind.demand))

@@ -42,8 +42,8 @@ class KnownCase:
     """A right-hand side for a trial, with a way to tell how wrong an answer to it is."""
 
     y: Array
-    # Returns the relative error of an x.
-    error: Callable[[Array], float]
+    # Returns the error of each entry of an x, relative to the largest entry.
+    errors: Callable[[Array], Array]
     x0: Array | None = None
 
 
@@ -122,9 +122,9 @@ def trial_solution(size: int) -> Array:
     return 1 + np.random.default_rng(3).standard_normal((size, 1))
 
 
-def largest_error(expected: Array, x: Array) -> float:
-    """Return the relative error of x by its worst entry, in which a local error shows too."""
-    return float(np.abs(x - expected).max() / np.abs(expected).max())
+def relative_errors(expected: Array, x: Array) -> Array:
+    """Return them entry by entry, since a norm would hide an error in a few unknowns."""
+    return np.abs(x - expected) / (np.abs(expected).max() or 1.0)
 
 
 def require_square(matrix: Any, advice: str = "") -> None:

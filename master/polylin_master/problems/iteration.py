@@ -16,7 +16,7 @@ from polylin_master.problems.base import (
     Problem,
     RowScale,
     Stored,
-    largest_error,
+    relative_errors,
     require_square,
     trial_solution,
 )
@@ -46,11 +46,11 @@ class Iteration(Problem):
     def test_case(self) -> KnownCase:
         x = trial_solution(self.columns).astype(self.dtype)
         if self.q is None:
-            return KnownCase(x - product(self.matrix, x), partial(largest_error, x))
+            return KnownCase(x - product(self.matrix, x), partial(relative_errors, x))
         # No y is known to give that x, so the answers from two different starts are compared.
         y = np.repeat(trial_solution(self.rows).astype(self.dtype), 2, axis=1)
         x0 = x * [0, np.abs(self.source(y)).max()]
-        return KnownCase(y, lambda found: largest_error(*found.T) if found.any() else 0.0, x0)
+        return KnownCase(y, lambda found: relative_errors(*np.hsplit(found, 2)), x0)
 
     def advice(self, singular: bool) -> str:
         return "I - A may be singular; if it is only ill-conditioned, solve Linear(I - A) for Q y"

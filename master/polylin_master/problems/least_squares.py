@@ -36,7 +36,9 @@ class LeastSquares(Problem):
     def test_case(self) -> KnownCase:
         # A ridge or dependent columns would move x, so only the verdict is tried. Every method
         # for a fit has an estimate or a warning of its own.
-        return KnownCase(trial_solution(self.rows).astype(self.dtype), lambda found: 0.0)
+        return KnownCase(
+            trial_solution(self.rows).astype(self.dtype), lambda found: np.zeros(found.shape)
+        )
 
     def advice(self, singular: bool) -> str:
         method = "direct" if self.sparse else "inverse"

@@ -15,7 +15,7 @@ from polylin_master.problems.base import (
     Problem,
     RowScale,
     Stored,
-    largest_error,
+    relative_errors,
     trial_solution,
 )
 
@@ -41,7 +41,11 @@ class Linear(Problem):
     def test_case(self) -> KnownCase:
         x = trial_solution(self.columns).astype(self.dtype)
         # A wide matrix has many solutions, as its user knows.
-        error = partial(largest_error, x) if self.rows >= self.columns else lambda found: 0.0
+        error = (
+            partial(relative_errors, x)
+            if self.rows >= self.columns
+            else lambda found: np.zeros(found.shape)
+        )
         return KnownCase(self.matrix @ x, error)
 
     def require_transposable(self) -> None:

@@ -12,6 +12,7 @@ from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput, NotEnoughWorkers, Overloaded, Unavailable
 from polylin_common.records import Progress, Report, SolveOptions
 from polylin_master.drivers import Job, judge
+from polylin_master.drivers.trial import with_undetermined
 from polylin_master.gate import Admission
 from polylin_master.limits import Limits
 from polylin_master.numerics.doubled import DOUBLED_COST
@@ -211,6 +212,7 @@ class RunningSolve:
             job = self._job = self._job or Job(solver, y, x0, options)
             job.switch(solver)
             report = yield from judge(job, plan.findings)
+            report = yield from with_undetermined(report, job, plan.findings)
             if report.outcome == "converged" and job.rounds:
                 deployment.rounds += 0.3 * (job.rounds - deployment.rounds)
             return job, replace(report, method=plan.method.name)

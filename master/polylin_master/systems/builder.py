@@ -372,5 +372,5 @@ def _explained(candidate: Candidate, workload: Workload) -> PolyLinError:
         return PlanRefused(f"{refusal}; {candidate.name} does not fit, so {workload.if_too_large}")
     if parts > 1:
         return InvalidInput(f"in {parts} parts, {refusal}; leave the parts open, or give fewer")
-    kind = Singular if "matrix is singular" in str(refusal) else InvalidInput
+    kind = Singular if "singular" in str(refusal) else InvalidInput
     return kind(f"{refusal}; with the method left open, another is tried")

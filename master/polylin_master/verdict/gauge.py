@@ -16,6 +16,8 @@ from polylin_master.numerics.measures import column_norms, row_peaks
 from polylin_master.verdict.base import EPS
 
 COLUMNS = 8
+# If rounding the matrix's entries may move x by this share, x has no error worth estimating.
+MOST_SENSITIVITY = 0.02
 
 
 def targets(size: int) -> Array:
@@ -26,8 +28,12 @@ def targets(size: int) -> Array:
 class ErrorGauge:
     """An estimator of the error of any x, from its residual and the W described above."""
 
-    def __init__(self, matrix: Any, w: Array, singular: bool) -> None:
-        """Of a numerically singular matrix, W tells nothing."""
+    def __init__(self, matrix: Any, w: Array, singular: bool, accurate: bool = False) -> None:
+        """If the matrix is numerically `singular`, W tells nothing unless it is `accurate`.
+
+        That means that it came from stable factors of the user's own matrix.
+        """
+        self._accurate = accurate
         self.rows = np.ascontiguousarray(w.T)
         reach = column_norms(self.rows)
         # No residual of length 1 shows more than this.
@@ -53,6 +59,16 @@ class ErrorGauge:
     @property
     def nbytes(self) -> int:
         return self.rows.nbytes + self._exposure.nbytes
+
+    def is_blind(self, x: Array) -> Array:
+        """Return, for each column of x, whether its error cannot be estimated.
+
+        A matrix may be past the limit for singularity, and still determine x: a stiff smoother
+        does. One that is singular but for rounding gives an x which that rounding decides.
+        """
+        if not (self.singular and self._accurate):
+            return np.full(x.shape[1], self.singular)
+        return ~(self.hidden(x) < MOST_SENSITIVITY * column_norms(x))
 
     def seen(self, r: Array) -> Array:
         """The length of the error that this residual shows."""

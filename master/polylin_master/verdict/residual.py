@@ -87,7 +87,8 @@ class ResidualVerdict(Verdict):
             seen = gauge.gain * plain
             seen = seen if (seen <= NEGLIGIBLE * size).all() else gauge.seen(r)
             estimate = np.hypot(relative(seen, size), hidden)
-            estimate[gauge.singular & (self.reference > 0)] = np.inf
+            if gauge.singular:
+                estimate[gauge.is_blind(x) & (self.reference > 0)] = np.inf
         by_atol = plain <= self.options.atol
         passed = by_atol | ((plain <= tolerance) & (scaled <= tolerance))
         accurate = estimate <= self.options.rtol

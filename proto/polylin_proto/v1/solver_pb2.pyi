@@ -485,7 +485,7 @@ global___WorkerInfo = WorkerInfo
 
 @typing.final
 class PreprocessRequest(google.protobuf.message.Message):
-    """Every field but `data` is read from the first message only."""
+    """Every field but `data` is read from the first message only. A later matrix is refused."""
 
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
@@ -712,6 +712,7 @@ class Report(google.protobuf.message.Message):
     RANK_FIELD_NUMBER: builtins.int
     VERIFIED_FIELD_NUMBER: builtins.int
     SYSTEM_ID_FIELD_NUMBER: builtins.int
+    UNDETERMINED_FIELD_NUMBER: builtins.int
     outcome: builtins.str
     """"converged", or "completed" for an exact number of steps. Failures are "iteration_limit",
     "diverged", "stagnated", "unstable" and "timeout".
@@ -727,7 +728,7 @@ class Report(google.protobuf.message.Message):
     """The system's method, unless the solve asked for plain steps and that has none."""
     error_estimate: builtins.float
     """The relative error of x in the worst column, from a method that factors. It is infinite if the
-    matrix is numerically singular.
+    rounding of a numerically singular matrix decides x.
     """
     warning: builtins.str
     """Why few digits of x can be trusted, if that is so."""
@@ -744,6 +745,12 @@ class Report(google.protobuf.message.Message):
     @property
     def notes(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
         """Anything else that bears on x, such as a column that was left out of a fit."""
+
+    @property
+    def undetermined(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.int]:
+        """After a failure on a singular matrix: the unknowns that the equations leave free, counting
+        from 0, and at most 100,000 of them. Look there for a missing boundary condition.
+        """
 
     def __init__(
         self,
@@ -762,9 +769,10 @@ class Report(google.protobuf.message.Message):
         rank: builtins.int | None = ...,
         verified: builtins.str = ...,
         system_id: builtins.str = ...,
+        undetermined: collections.abc.Iterable[builtins.int] | None = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "error_estimate", b"error_estimate", "rank", b"rank"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "advice", b"advice", "driver", b"driver", "error_estimate", b"error_estimate", "iterations", b"iterations", "method", b"method", "notes", b"notes", "outcome", b"outcome", "rank", b"rank", "residuals", b"residuals", "rounds", b"rounds", "seconds", b"seconds", "system_id", b"system_id", "verified", b"verified", "warning", b"warning"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["_error_estimate", b"_error_estimate", "_rank", b"_rank", "advice", b"advice", "driver", b"driver", "error_estimate", b"error_estimate", "iterations", b"iterations", "method", b"method", "notes", b"notes", "outcome", b"outcome", "rank", b"rank", "residuals", b"residuals", "rounds", b"rounds", "seconds", b"seconds", "system_id", b"system_id", "undetermined", b"undetermined", "verified", b"verified", "warning", b"warning"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_error_estimate", b"_error_estimate"]) -> typing.Literal["error_estimate"] | None: ...
     @typing.overload

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 from scipy import sparse
 
@@ -14,6 +14,7 @@ from polylin_common.schemes.base import Layout, Scheme, Shape
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.refinement import LOST_DIGITS, Correction, refinement
 from polylin_master.drivers.solver import Findings, Solver
+from polylin_master.drivers.trial import Demand
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.copies import CopiesMethod, plan_of_copies
 from polylin_master.methods.direct import ordering
@@ -46,6 +47,8 @@ class Direct(CopiesMethod):
     name = "direct"
     kernel = "factors"
     factors = True
+    # Its factors solve a singular system too, if y is in the range.
+    demand = Demand.RESIDUAL
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
@@ -70,6 +73,11 @@ class Direct(CopiesMethod):
     @classmethod
     def rederive(cls, problem: Problem, memory: int, earlier: Self) -> Stored | None:
         return ordering.reanalyse(problem.matrix, earlier.derived) if problem.sparse else None
+
+    def __init__(self, problem: Problem, derived: Stored) -> None:
+        super().__init__(problem, derived)
+        # What is added to the matrix before it is factored, if anything is; see `shifted.py`.
+        self.shift = derived.get("shift")
 
     def workload(self, memory: int) -> Workload:
         size, item = self.problem.rows, self.problem.dtype.itemsize
@@ -102,12 +110,16 @@ class Direct(CopiesMethod):
 
     def arrange(self, plan: Plan, earlier: Stored | None) -> Stored:
         if earlier:
-            return {name: earlier[name] for name in ("unknowns", "bounds")}
-        return ordering.arrange(sparse.csr_array(self.problem.matrix), self._derived, plan.parts)
+            order: Stored = {name: earlier[name] for name in ("unknowns", "bounds")}
+        else:
+            order = ordering.arrange(
+                _plus(self.problem.matrix, self.shift), self._derived, plan.parts
+            )
+        return order if self.shift is None else {**order, "shift": self.shift}
 
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
         fill = int(Fill.of(self._derived["levels"], plan.parts).entries)
-        matrix = sparse.csr_array(self.problem.matrix)
+        matrix = _plus(self.problem.matrix, arranged.get("shift"))
         return Parts(plan, matrix, {**self._derived, **arranged}, fill)
 
     @property
@@ -127,12 +139,14 @@ class Direct(CopiesMethod):
     ) -> Rounds[Solver]:
         problem = self.problem.transposed() if transposed else self.problem
         scales = self._derived["left"], self._derived["right"]
+        shift = parts.shift.T if transposed and parts.shift is not None else parts.shift
         gauge = yield from probe(
             partial(parts.solve, interface, transposed=not transposed),
-            sparse.csr_array(problem.matrix),
+            _plus(problem.matrix, shift),
             scales[::-1] if transposed else scales,
             targets(problem.columns) if watched is None else watched,
-            bool(parts.interface),
+            in_parts=bool(parts.interface),
+            shifted=shift is not None,
         )
 
         def correct(job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
@@ -147,3 +161,8 @@ class Direct(CopiesMethod):
             # The matrix itself may be sound, and fewer parts have other interiors.
             layout_fault=NEARLY_SINGULAR_INTERIOR if parts.interface else "",
         )
+
+
+def _plus(matrix: Any, shift: Any) -> Any:
+    """Return the matrix that is factored, in CSR form."""
+    return sparse.csr_array(matrix) if shift is None else sparse.csr_array(matrix) + shift

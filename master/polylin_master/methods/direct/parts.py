@@ -69,6 +69,8 @@ class Parts(Copies):
         """`derived` has what `analyse` and `arrange` found. `fill` is that of one part."""
         super().__init__(plan)
         order, bounds = np.array(derived["unknowns"]), np.array(derived["bounds"])
+        # What has been added to the user's matrix to give `matrix`, if anything has.
+        self.shift = derived.get("shift")
         self._fill, self._first = fill, int(bounds[-1])
         self._spans = [slice(*bounds[part : part + 2]) for part in range(plan.parts)]
         self._matrix = matrix = equilibrated(matrix, derived)[order][:, order]

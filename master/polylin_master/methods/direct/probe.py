@@ -23,11 +23,16 @@ Solve = Callable[[Array], Rounds[Correction]]
 
 
 def probe(
-    solve: Solve, matrix: Any, scales: tuple[Array, Array], targets: Array, in_parts: bool
+    solve: Solve,
+    matrix: Any,
+    scales: tuple[Array, Array],
+    targets: Array,
+    in_parts: bool,
+    shifted: bool,
 ) -> Rounds[ErrorGauge]:
     """Return the gauge of `matrix`, whose rows and columns have the given `scales`.
 
-    `solve` solves with the transpose of `matrix`.
+    `solve` solves with the transpose of `matrix`. If that is `shifted`, the user's is singular.
     """
     (left, right), width = scales, targets.shape[1]
     for look in range(scaling.LOOKS):
@@ -36,10 +41,10 @@ def probe(
             raise ShardRefused(NEARLY_SINGULAR_INTERIOR)
         # An error in the factors is magnified by the condition number.
         sound = scaling.is_sound(condition * max(1, error / EPS), look)
-        if sound or not np.isfinite(condition):
+        if sound or shifted or not np.isfinite(condition):
             break
         right, left = scaling.units_from(matrix.T, w[:, width:])
-    return ErrorGauge(matrix, w[:, :width], not sound)
+    return ErrorGauge(matrix, w[:, :width], shifted or not sound, accurate=not shifted)
 
 
 def _solve(
