@@ -17,8 +17,7 @@ from polylin_master.drivers.solver import Findings, Solver
 from polylin_master.drivers.trial import Demand
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.copies import CopiesMethod, plan_of_copies
-from polylin_master.methods.direct import ordering
-from polylin_master.methods.direct.fill import Fill
+from polylin_master.methods.direct import ordering, peeling
 from polylin_master.methods.direct.parts import Interface, Parts
 from polylin_master.methods.direct.probe import NEARLY_SINGULAR_INTERIOR, probe
 from polylin_master.planning.planner import Workload
@@ -65,8 +64,10 @@ class Direct(CopiesMethod):
         if not problem.sparse:
             return None
         method = built()
-        whole, complexity = Fill.of(method._derived["levels"], 1), (problem.dtype.itemsize / 8) ** 2
+        whole = peeling.predicted_fill(method.derived, 1)
+        complexity = (problem.dtype.itemsize / 8) ** 2
         seconds = SECONDS_PER_NONZERO * problem.matrix.nnz + SECONDS_PER_ROW * problem.rows
+        seconds *= peeling.ordering_cost(method.derived)
         seconds += SECONDS_PER_ENTRY * whole.entries + SECONDS_PER_FLOP * whole.flops * complexity
         return Forecast(seconds, method.workload(memory))
 
@@ -84,9 +85,12 @@ class Direct(CopiesMethod):
         matrix_bytes = self.problem.matrix.size * (item + 4) + 32 * size
 
         def layouts(options: PlanOptions, workers: int, stragglers: int) -> Iterator[Layout]:
-            most = max(1, min(workers // (stragglers + 1), size))
+            # A matrix that is peeled in any number of parts stays whole in the first.
+            whole = peeling.applies(self._derived, 2)
+            most = 1 if whole else max(1, min(workers // (stragglers + 1), size))
             for parts in [options.parts] if options.parts else range(most, 0, -1):
-                fill, rows = Fill.of(self._derived["levels"], parts), size / parts
+                fill = peeling.predicted_fill(self._derived, parts)
+                rows = size if whole else size / parts
                 # The master holds the Schur complement, and every piece of it.
                 needed = (fill.interface**2 + parts * fill.touched**2) * item
                 if options.parts:
@@ -118,7 +122,7 @@ class Direct(CopiesMethod):
         return order if self.shift is None else {**order, "shift": self.shift}
 
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
-        fill = int(Fill.of(self._derived["levels"], plan.parts).entries)
+        fill = int(peeling.predicted_fill(self._derived, plan.parts).entries)
         matrix = _plus(self.problem.matrix, arranged.get("shift"))
         return Parts(plan, matrix, {**self._derived, **arranged}, fill)
 

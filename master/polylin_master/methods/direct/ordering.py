@@ -6,24 +6,15 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from polylin_common import machine
 from polylin_common.arrays import Array
-from polylin_common.helpers import in_helper
 from polylin_common.work import checkpoint
-from polylin_master.methods.direct import fill
-from polylin_master.methods.direct.graph import (
-    INTERFACE,
-    SMALL_TO_MATCH,
-    graph_of,
-    partition,
-    partners,
-)
+from polylin_master.methods.direct import fill, matching, peeling
+from polylin_master.methods.direct.graph import INTERFACE, graph_of, partition, partners
 from polylin_master.numerics import dissection
 from polylin_master.numerics.scaling import equilibrate
 from polylin_master.problems import Stored
-from polylin_master.refusals import Singular
 
 # Orderings that are computed at once. Each holds several copies of its part's graph.
 MAX_HELPERS = 8
@@ -33,31 +24,25 @@ def analyse(matrix: Any) -> Stored:
     """What holds for any number of parts: the scaling, the diagonal, and the likely fill."""
     left, right = equilibrate(matrix)
     derived = {"left": left, "right": right}
-    if 2 * np.count_nonzero(matrix.diagonal()) <= matrix.shape[0]:
-        scaled = equilibrated(matrix, derived)
-        small = scaled.nnz <= SMALL_TO_MATCH
-        derived["match"] = _match(scaled) if small else in_helper(_match, scaled)
-    return derived | {"levels": fill.survey(graph_of(_matched(matrix, derived)))}
+    scaled = equilibrated(matrix, derived)
+    match = matching.pivot_rows(scaled)
+    surveyed = peeling.survey(scaled[match])
+    if surveyed or 2 * np.count_nonzero(matrix.diagonal()) <= len(match):
+        derived["match"] = match
+    return derived | (surveyed or {"levels": fill.survey(graph_of(_matched(matrix, derived)))})
 
 
 def reanalyse(matrix: Any, earlier: Stored) -> Stored | None:
     """The same for new values in an old pattern. None if their pivots must lie elsewhere."""
-    kept = {name: np.array(earlier[name]) for name in ("match", "levels") if name in earlier}
+    names = ("match", "levels", "stages", "peeled")
+    kept = {name: np.array(earlier[name]) for name in names if name in earlier}
     if 2 * np.count_nonzero(_matched(matrix, kept).diagonal()) <= matrix.shape[0]:
         return None
     left, right = equilibrate(matrix)
-    return {"left": left, "right": right, **kept}
-
-
-def _match(matrix: Any) -> Array:
-    """For each column, the row to put on its diagonal, so that large entries land there."""
-    costs = sparse.csr_array(abs(matrix).T)
-    # With fractional costs, the search can cycle for ever.
-    costs.data = np.round(4 * (np.log2(costs.data.max()) - np.log2(costs.data))) + 1
-    try:
-        return csgraph.min_weight_full_bipartite_matching(costs)[1].astype(np.int64)
-    except ValueError:
-        raise Singular("the matrix is singular, whatever the values of its entries") from None
+    derived = {"left": left, "right": right, **kept}
+    if "stages" in kept and not peeling.still_holds(equilibrated(matrix, derived), kept["stages"]):
+        return None
+    return derived
 
 
 def _matched(matrix: Any, derived: Stored) -> Any:
@@ -75,6 +60,8 @@ def equilibrated(matrix: Any, derived: Stored) -> Any:
 
 def arrange(matrix: Any, derived: Stored, parts: int) -> Stored:
     """The unknowns part by part, the interface last, and the bounds between the parts."""
+    if peeling.applies(derived, parts):
+        return peeling.arrange(_matched(matrix, derived), derived["stages"], parts)
     labels, graphs = _cut(_matched(matrix, derived), parts)
     with ThreadPoolExecutor(min(machine.cores(), MAX_HELPERS)) as threads:
         orders = [
