@@ -42,7 +42,8 @@ class LeastSquares:
     """Minimise |M x - y|^2 + ridge |x|^2.
 
     With `intercept`, the first entry of the answer is a constant term that the ridge leaves alone.
-    `method` is "inverse" (a QR factorization), "direct" (sparse factors) or "gradient" (iterative).
+    `method` is "inverse" (a QR factorization), "normal" (the normal matrix of a tall table),
+    "direct" (sparse factors) or "gradient" (iterative).
     """
 
     M: Any

@@ -42,7 +42,7 @@ class Result(Displayed):
     # The text of the `AccuracyWarning`, if there was one, and anything else that bears on x.
     warning: str = ""
     notes: tuple[str, ...] = ()
-    # For least squares by the method "inverse", with the intercept counted.
+    # For least squares by the method "inverse" or "normal", with the intercept counted.
     rank: int | None = None
     # "exact", or "sketch": then the residuals are estimates, and four times them has passed.
     # Empty after an exact number of steps.

@@ -192,7 +192,7 @@ def test_shards_that_workers_solve_with_and_their_rounds(services, data):
     name, parts = ("multigrid", 1) if operation == "cycles" else ("direct", 2)
     method = build_method(gallery.poisson(4), method=name)
     plan = Plan("baseline", 1, parts, parts, parts=parts)
-    scheme = method.scheme(plan, method.arrange(plan))
+    scheme = method.scheme(plan, method.arrange(plan, None))
     kernel, arrays = shard_arrays(scheme, 0)
     fields = spoiled_arrays(data, arrays)
     checksum = xxhash.xxh3_64_intdigest(fields["data"])

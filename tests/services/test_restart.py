@@ -200,3 +200,11 @@ def test_a_directory_in_format_2_still_opens(stack):
         assert result.method == method and result.x == pytest.approx(x, abs=1e-9)
     assert client.system("parts").info.plan.parts == 2
     assert client.system("auto").solve(x, iterations=1).x == pytest.approx(x / grid.diagonal())
+
+
+def test_a_fit_with_its_own_constant_among_dependent_columns_reopens(stack):
+    client, master, _ = stack.cluster(1)
+    table, y = np.c_[np.full(9, 2.0), np.eye(3)[np.arange(9) % 3]], np.arange(9.0) ** 2
+    system = client.preprocess(polylin.LeastSquares(table))
+    master.restart()
+    assert system.solve(y).x == pytest.approx(np.linalg.lstsq(table, y)[0])

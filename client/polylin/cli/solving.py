@@ -81,7 +81,9 @@ def lstsq(
     reporting: Reporting,
     reading: Reading,
     rhs: Rhs = None,
-    method: Annotated[str, typer.Option(help="auto, inverse, direct or gradient.")] = "auto",
+    method: Annotated[
+        str, typer.Option(help="auto, inverse, normal, direct or gradient.")
+    ] = "auto",
 ) -> None:
     """Fit a linear model by least squares, to --target or to --rhs."""
     run = Run(where, planning, stopping, reporting)

@@ -8,6 +8,7 @@ from polylin_common.records import ProblemOptions
 from polylin_master.methods.base import Method
 from polylin_master.methods.direct import Direct
 from polylin_master.methods.fits.augmented import Augmented
+from polylin_master.methods.fits.normal import Normal
 from polylin_master.methods.fits.pseudo_inverse import PseudoInverse
 from polylin_master.methods.fixed_point import FixedPoint, PowerSteps
 from polylin_master.methods.gauss_seidel import GaussSeidel
@@ -30,7 +31,7 @@ def _by_name(*methods: type[Method]) -> dict[str, type[Method]]:
 METHODS = {
     "linear": _by_name(Direct, Inverse, Multigrid, Jacobi, LowRank, GaussSeidel, Gradient),
     "iteration": _by_name(FixedPoint),
-    "least-squares": _by_name(PseudoInverse, Augmented, NormalEquations),
+    "least-squares": _by_name(PseudoInverse, Normal, Augmented, NormalEquations),
     "pagerank": _by_name(Sweeps, PowerSteps),
 }
 

@@ -30,6 +30,7 @@ from polylin_master.refusals import REFUSALS, Inaccurate, Singular
 # Factors are the most accurate, so they are taken whenever they cost no more than this.
 CHEAP_SECONDS = 1.0
 CHEAP = "factoring takes about a second or less, and is the most accurate"
+UNRIVALLED = "no other factors would be ready as soon"
 # Factors are affordable if they take under this long, or under so many times an iteration's time.
 AFFORDABLE_SECONDS, AFFORDABLE_TIMES = 60.0, 10
 # A trial takes from so few to so many times the steps that were predicted.
@@ -70,6 +71,8 @@ class _Price:
     kind: type[Method]
     seconds: float
     steps: int
+    # If it is to be tried before any further method is priced, this is why.
+    at_once: str
 
 
 def is_named(kind: str, method: str) -> bool:
@@ -137,7 +140,7 @@ def _in_order(problem: Problem, wishes: Wishes, resources: Resources) -> Iterato
     if wishes.plain_steps or asks_for_steps(options):
         reason = "the plan options ask for plain steps"
     else:
-        # 3. Factors are taken at once if they are cheap.
+        # 3. Factors are taken at once if they are cheap, or if no others could be cheaper.
         prices = []
         for kind in kinds.values():
             estimate, price = _price(recipe(kind), problem, options, resources)
@@ -146,8 +149,8 @@ def _in_order(problem: Problem, wishes: Wishes, resources: Resources) -> Iterato
                 kind = ShiftedDirect
                 estimate, price = _price(recipe(kind), problem, options, resources)
             estimates += [estimate] if estimate else []
-            if price and estimate and kind.factors and estimate.setup_seconds <= CHEAP_SECONDS:
-                yield offer(kind, CHEAP, Trial(kind.demand))
+            if price and price.at_once:
+                yield offer(kind, price.at_once, Trial(kind.demand))
             elif price:
                 prices.append(price)
 
@@ -192,7 +195,7 @@ def _jacobi_radius(recipe: Recipe) -> float | None:
 
 def _price(
     recipe: Recipe, problem: Problem, options: PlanOptions, resources: Resources
-) -> tuple[Any, _Price | None]:
+) -> tuple[Estimate | None, _Price | None]:
     """Return a method's estimate and price. One that is ruled out has only the estimate."""
     kind = recipe.kind
     # Unasked, the default straggler is not given up for the sake of one method.
@@ -208,7 +211,9 @@ def _price(
     seconds = best.seconds + best.rounds * forecast.round_work / resources.model.compute_rate
     total = forecast.setup_seconds + (options.solves or DEFAULT_SOLVES) * seconds
     steps = best.rounds * best.plan.depth * forecast.steps
-    return Estimate(kind.name, forecast.setup_seconds, seconds), _Price(kind, total, steps)
+    cheap = kind.factors and forecast.setup_seconds <= CHEAP_SECONDS
+    at_once = CHEAP if cheap else UNRIVALLED if forecast.unrivalled else ""
+    return Estimate(kind.name, forecast.setup_seconds, seconds), _Price(kind, total, steps, at_once)
 
 
 def _trial(price: _Price, rival: _Price | None, demand: Demand) -> Trial:

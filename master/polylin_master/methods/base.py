@@ -36,6 +36,8 @@ class Forecast:
     steps: int = 1
     # The bytes that the master reads after each round.
     round_work: float = 0.0
+    # True if no method listed after it can be set up sooner, so that none needs a forecast.
+    unrivalled: bool = False
 
 
 class PlainSteps(Protocol):

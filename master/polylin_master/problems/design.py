@@ -95,7 +95,9 @@ class Design:
         return columns
 
     def sparse_matrix(self) -> Any:
-        columns = self._sparse_centred @ sparse.diags_array(self.scale)
+        columns = self._sparse_centred.copy()
+        columns.data *= self.scale[columns.indices]
+        columns.eliminate_zeros()
         constant = np.full((self._rows, 1), 1 / self._root)
         return sparse.hstack([constant, columns], format="csr") if self.constants else columns
 
@@ -210,8 +212,10 @@ def _sparse_columns(matrix: Any, centre: bool, memory: int) -> tuple[Array, Arra
         require_memory("centring", 3 * 16 * rows * len(full), memory)
         mean[full] = _means(matrix[:, full].toarray())
     matrix = _centred(matrix, mean)
-    peak = _divisors(abs(matrix).max(axis=0).toarray().ravel() + np.abs(mean))
-    return mean, peak, abs(matrix @ sparse.diags_array(1 / peak)).power(2).sum(axis=0)
+    sizes, peak = np.abs(matrix.data), np.zeros(columns)
+    np.maximum.at(peak, matrix.indices, sizes)
+    peak = _divisors(peak + np.abs(mean))
+    return mean, peak, np.bincount(matrix.indices, (sizes / peak[matrix.indices]) ** 2, columns)
 
 
 def _centred(matrix: Any, mean: Array) -> Any:

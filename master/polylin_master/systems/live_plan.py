@@ -25,6 +25,9 @@ from polylin_master.rounds.exchange import Exchange
 from polylin_master.rounds.round import Rounds
 from polylin_master.verdict import sketch
 
+# A trial with a dense matrix runs at the master if it reads no more than this in all.
+MOST_TRIAL_BYTES = 8e9
+
 
 @dataclass(frozen=True, eq=False)
 class LivePlan:
@@ -56,10 +59,16 @@ class LivePlan:
 
     @property
     def steps_at_master(self) -> Matrices | None:
-        """The matrices of its steps, if the master can try those sooner than the workers could."""
-        scheme, problem = self.placement.scheme, self.method.problem
-        small = problem.sparse or problem.matrix.nbytes < sketch.SMALLEST_BYTES
-        return scheme.matrices if small and self.solver and isinstance(scheme, StepScheme) else None
+        """The matrices of its steps, if the master is to take those of the trial itself.
+
+        That needs no worker and no room on one, and is quicker unless the matrix is large.
+        """
+        scheme, matrix = self.placement.scheme, self.method.problem.matrix
+        if not (self.solver and isinstance(scheme, StepScheme)):
+            return None
+        steps = self.deployment.rounds * scheme.plan.depth
+        quick = self.deployment.sparse or steps * matrix.nbytes <= MOST_TRIAL_BYTES
+        return scheme.matrices if quick else None
 
     async def prepared(
         self,

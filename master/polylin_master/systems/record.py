@@ -124,7 +124,7 @@ def reopen(entry: Entry, record: Record) -> Method:
     problem = PROBLEMS[options.kind](options, stored)
     # In format 1 there are no groups, and the method's arrays lie beside the upload.
     # A kind that once had a single method may have stored it as "auto".
-    derived = {**stored, **(load(entry, options.method) or load(entry, "auto"))}
+    derived = load(entry, options.method) or load(entry, "auto") or stored
     return METHODS[options.kind][options.method](problem, derived)
 
 

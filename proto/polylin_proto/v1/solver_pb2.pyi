@@ -60,8 +60,8 @@ class ProblemOptions(google.protobuf.message.Message):
     """"linear" (the default), "iteration", "least-squares" or "pagerank"."""
     method: builtins.str
     """For "linear": "auto" (the default), "direct", "inverse", "low-rank", "multigrid",
-    "jacobi", "gauss-seidel" or "gradient". For "least-squares": "auto", "inverse", "direct" or
-    "gradient". For "pagerank": "auto", "sweeps" or "power".
+    "jacobi", "gauss-seidel" or "gradient". For "least-squares": "auto", "inverse", "normal",
+    "direct" or "gradient". For "pagerank": "auto", "sweeps" or "power".
     """
     ridge: builtins.float
     """For "least-squares"."""
@@ -733,7 +733,7 @@ class Report(google.protobuf.message.Message):
     warning: builtins.str
     """Why few digits of x can be trusted, if that is so."""
     rank: builtins.int
-    """For least squares by the method "inverse", with the intercept counted."""
+    """For least squares by the method "inverse" or "normal", with the intercept counted."""
     verified: builtins.str
     """"exact", or "sketch" if `residuals` are estimates. Empty after an exact number of steps."""
     system_id: builtins.str

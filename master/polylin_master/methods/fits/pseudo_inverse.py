@@ -6,7 +6,6 @@ master holds B, which is square unless there are fewer equations than unknowns.
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -14,15 +13,13 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.errors import LimitExceeded
 from polylin_common.operators import Operator
-from polylin_common.records import Plan, PlanOptions
-from polylin_common.schemes import SCHEMES
-from polylin_common.schemes.base import Matrices, RightHandSide, Scheme, Shape
+from polylin_common.schemes.base import Matrices, RightHandSide, Shape
 from polylin_master.drivers.job import Job
-from polylin_master.drivers.refinement import Correction, refinement
-from polylin_master.drivers.solver import Findings, Solver
+from polylin_master.drivers.refinement import Correction
 from polylin_master.drivers.trial import Demand
-from polylin_master.methods.base import Forecast, Method, dense_seconds, one_step_per_round
+from polylin_master.methods.base import Forecast, dense_seconds
 from polylin_master.methods.fits import qr, refuse_if_slow
+from polylin_master.methods.fits.orthogonalized import OrthogonalizedFit
 from polylin_master.methods.inverse import SPARSE_BYTES
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
@@ -30,25 +27,20 @@ from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import dense, require_memory
 from polylin_master.problems.design import Design
 from polylin_master.rounds.round import Rounds
-from polylin_master.verdict.fit import FitGauge, FitVerdict
+from polylin_master.verdict.fit import FitGauge
 
 # Factoring holds the design, its Q, and two rearrangements of those.
 COPIES = 4
-HEAVY_ROWS = (
-    "some rows are so much heavier than others that float64 cannot see the light ones, and x may "
-    "be far off; give the rows less extreme weights"
-)
-STALLED = (
-    "the columns are too nearly dependent for float64, or the rows too different in weight; leave "
-    "a column out, or add a ridge"
-)
 
 
-class PseudoInverse(Method):
+class PseudoInverse(OrthogonalizedFit):
     """The method `inverse` for least squares."""
 
     name = "inverse"
-    factors = True
+    _advice = (
+        "the columns are too nearly dependent for float64, or the rows too different in weight; "
+        "leave a column out, or add a ridge"
+    )
     # Where QR fails, every other method does worse.
     demand = Demand.NOTHING
 
@@ -77,57 +69,21 @@ class PseudoInverse(Method):
             nbytes / item * (3e-8 + dense_seconds(8 * min(problem.matrix.shape), problem.dtype))
         )
         refuse_if_slow(seconds)
-        workload = _workload(problem, min(problem.matrix.shape))
+        shape = Shape(min(problem.matrix.shape), item, q_columns=problem.rows)
+        workload = Workload(shape, lambda depth: 1, deepest=1)
         return Forecast(seconds, workload, round_work=problem.matrix.size * item)
 
     def __init__(self, problem: Problem, derived: Stored) -> None:
         super().__init__(problem, derived)
-        self._design = Design(problem.matrix, problem.options, derived)
-        self._gauge = FitGauge(self._design, np.array(derived["lift"]), bool(derived["doubt"][0]))
+        design = Design(problem.matrix, problem.options, derived)
+        self._gauge = FitGauge(design, np.array(derived["lift"]), bool(derived["doubt"][0]))
         # To a scheme, this is one step of x <- 0 x + Q^H y.
         basis = derived["basis"]
         zero = np.zeros((len(basis),) * 2, basis.dtype)
         self._matrices = Matrices(Operator(zero), Operator(basis))
 
-    @property
-    def nbytes(self) -> int:
-        return super().nbytes + self._design.nbytes + 2 * self._gauge.lift.nbytes
-
-    def constrain(self, options: PlanOptions, named_by_user: bool) -> PlanOptions:
-        return one_step_per_round(self.name, options)
-
-    def workload(self, memory: int) -> Workload:
-        return _workload(self.problem, self._matrices.a.shape[0])
-
-    def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
-        return SCHEMES[plan.scheme](plan, self._matrices)
-
-    def solver(self, scheme: Scheme) -> Solver:
-        problem, gauge = self.problem, self._gauge
-        rank, notes = gauge.lift.shape[1], self._design.notes
-        if gauge.cut:
-            notes += (
-                f"the rank is {rank} for {problem.columns} coefficients, so x is the shortest of "
-                "many solutions",
-            )
-        return Solver(
-            problem,
-            partial(refinement, self.name, self._correct),
-            Findings(warning=HEAVY_ROWS if gauge.doubtful else "", notes=notes, rank=rank),
-            start=self._start,
-            answer=self._design.answer,
-            own_verdict=lambda y, options: FitVerdict(gauge, problem.reference(y), y, options),
-            advice=STALLED,
-        )
-
-    def _start(self, y: Array, x0: Array | None) -> Array:
-        # No correction would take x0's share of the null space out again.
-        if x0 is None or self._gauge.cut:
-            return np.zeros((len(self._gauge.lift), y.shape[1]), y.dtype)
-        return self._design.unknown(x0)
-
     def _correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
-        design, lift = self._design, self._gauge.lift
+        design, lift = self._gauge.design, self._gauge.lift
         mean = residual.mean(axis=0) * design.constants
         found = yield from job.advance(None, RightHandSide("y", residual - mean), (1.0,))
         fitted = np.vstack([mean * len(residual) ** 0.5, found])[1 - design.constants :][
@@ -142,11 +98,6 @@ class PseudoInverse(Method):
 def _nbytes(problem: Problem) -> int:
     rows = problem.rows + problem.columns * bool(problem.options.ridge)
     return rows * problem.columns * problem.dtype.itemsize
-
-
-def _workload(problem: Problem, size: int) -> Workload:
-    shape = Shape(size, problem.dtype.itemsize, q_columns=problem.rows)
-    return Workload(shape, lambda depth: 1, deepest=1)
 
 
 def _rank_with_even_rows(problem: Problem) -> int:

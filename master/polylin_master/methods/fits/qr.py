@@ -32,7 +32,7 @@ def factor(design: Design) -> Factors:
     columns -= offsets
     # A column is dependent if no more is left of it than the rounding of this factorization, or
     # that of its own entries, which centring has magnified. The weights make those one threshold.
-    noise = 2 * EPS * (width**0.5 + rows**0.25)
+    noise = rounding_noise(rows, width)
     weights = noise / np.hypot(noise, EPS * design.raw_lengths)
     columns *= weights
     if design.penalty.any():
@@ -46,7 +46,8 @@ def factor(design: Design) -> Factors:
     rank = min(int((np.abs(r.diagonal()) > noise).sum()), len(order) - first)
     lift = np.zeros((width, rank), r.dtype)
     if rank:
-        lift[pivots] = _shortest(r[:rank], (design.scale * weights)[pivots], weights[pivots], noise)
+        units = (design.scale * weights)[pivots]
+        lift[pivots] = _right_inverse(r[:rank], units, weights[pivots], noise)
     lift *= weights[:, None]
     if first:
         lift = np.vstack([-(rows**0.5) * offsets @ lift, lift])
@@ -57,16 +58,34 @@ def factor(design: Design) -> Factors:
     return Factors(np.hstack([np.eye(len(lift), first), lift]), basis)
 
 
-def _shortest(r: Array, units: Array, weights: Array, noise: float) -> Array:
+def rounding_noise(rows: int, width: int) -> float:
+    """Return the length that rounding may leave of a dependent column of length 1."""
+    return 2 * EPS * (width**0.5 + rows**0.25)
+
+
+def _right_inverse(r: Array, units: Array, weights: Array, noise: float) -> Array:
     """The right inverse of a trapezoid whose solutions are shortest once multiplied by `units`."""
     rank = len(r)
     basic = linalg.solve_triangular(r[:, :rank], np.eye(rank), check_finite=False)
-    # How each further column is made of the basic ones. Across very different units, a share that
-    # is only rounding would be worth exploiting, so none may remain.
+    # How each further column is made of the basic ones.
     shares = basic @ r[:, rank:]
+    clear_dust(shares, basic, weights[:rank], noise)
+    return shortest(basic, shares, units)
+
+
+def clear_dust(shares: Array, basic: Array, weights: Array, noise: float) -> None:
+    """Set to zero the shares that are only rounding.
+
+    Across very different units, such a share would be worth exploiting, so none may remain.
+    """
     # Clearing more than this would spoil the fit of an ill-conditioned matrix.
     dust = 4 * noise * np.minimum(np.linalg.norm(basic, axis=1), 30)
-    shares[np.abs(shares) * weights[:rank, None] <= dust[:, None]] = 0
+    shares[np.abs(shares) * weights[:, None] <= dust[:, None]] = 0
+
+
+def shortest(basic: Array, shares: Array, units: Array) -> Array:
+    """Return what fits as `basic` does, spread over all columns to be shortest in `units`."""
+    rank = len(basic)
     result = np.vstack([basic, np.zeros((shares.shape[1], rank))])
     tied, extra = np.flatnonzero(shares.any(axis=1)), np.flatnonzero(shares.any(axis=0))
     if len(tied):
