@@ -14,6 +14,7 @@ NAMES = (
     "limited",
     "scaling",
     "turnaround",
+    "shapes",
     "reading",
     "transport",
     "pagerank",
