@@ -6,7 +6,7 @@ import os
 import subprocess
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,9 +28,16 @@ class Cluster(Children):
     """Started by hand and not by `polylin.local`, so that a proxy can stand before each worker."""
 
     def __init__(
-        self, bench: Bench, workers: int = WORKERS, round_trip: float = 0, own_cores: bool = False
+        self,
+        bench: Bench,
+        workers: int = WORKERS,
+        round_trip: float = 0,
+        own_cores: bool = False,
+        env: Mapping[str, str] | None = None,
     ) -> None:
+        """`env` is added to the environment of the services."""
         super().__init__()
+        self._env = env
         bench.push(self)
         self._log = self.enter_context((bench.scratch / "cluster.log").open("a+"))
         self.pids: dict[str, int] = {}
@@ -54,7 +61,7 @@ class Cluster(Children):
 
     def _service(self, *arguments: str) -> subprocess.Popen[str]:
         flags = ("--listen", "127.0.0.1:0", "--parent-pid", os.getpid())
-        return self.start(python("polylin", *arguments, *flags), stderr=self._log)
+        return self.start(python("polylin", *arguments, *flags), self._env, stderr=self._log)
 
     def _address(self, service: subprocess.Popen[str]) -> str:
         try:

@@ -17,6 +17,7 @@ NAMES = (
     "shapes",
     "reading",
     "transport",
+    "release",
     "pagerank",
     "inverse",
     "kernel",

@@ -15,6 +15,8 @@ from polylin_common.errors import InvalidInput, PolyLinError
 from polylin_common.security import Security
 
 log = logging.getLogger(__name__)
+
+WORKER_PORT = 7071
 T = TypeVar("T")
 
 _LIVENESS = [

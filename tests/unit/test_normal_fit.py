@@ -160,7 +160,7 @@ def test_auto_keeps_qr_for_a_small_table():
     assert next(candidates_for(one_hot(300, [20, 20]))).name == "inverse"
 
 
-@pytest.mark.parametrize("cheap", [choice.CHEAP_SECONDS, 0])
+@pytest.mark.parametrize("cheap", [auto.CHEAP_SECONDS, 0])
 def test_auto_does_not_survey_the_augmented_system_of_a_large_table(cheap, monkeypatch):
     monkeypatch.setattr(auto, "CHEAP_SECONDS", cheap)
     chooser = candidates_for(one_hot(100_000, [200, 200]))
@@ -172,6 +172,6 @@ def test_auto_goes_on_once_the_normal_matrix_is_refused(monkeypatch):
     monkeypatch.setattr(auto, "CHEAP_SECONDS", 0)
     a, b = np.random.default_rng(0).standard_normal((2, 200))
     picks = candidates_for(sparse.csr_array(np.c_[a, a + 1e-10 * b]))
-    with pytest.raises(choice.REFUSALS, match="normal matrix"):
+    with pytest.raises(auto.REFUSALS, match="normal matrix"):
         next(picks).recipe.method()
     assert next(picks).name in ("inverse", "direct")

@@ -9,7 +9,14 @@ from polylin_common.errors import InvalidInput, ShardRefused
 from polylin_common.records import PlanOptions
 from polylin_master.methods.direct import matching, peeling
 from polylin_master.numerics import dissection
-from tests.reference import MEMORY, build_method, exact_solution, relative_error, true_residual
+from tests.reference import (
+    MEMORY,
+    build_method,
+    build_problem,
+    exact_solution,
+    relative_error,
+    true_residual,
+)
 from tests.workers import Workers
 
 
@@ -107,7 +114,7 @@ def test_only_the_core_is_dissected(starts, shuffle, waves, dissected, monkeypat
     matrix = shuffled(matrix) if shuffle else matrix
     workers = Workers(matrix)
     assert max(dissected) == 64 * len(starts)
-    predicted = peeling.predicted_fill(workers.method.to_store(), 1).entries
+    predicted = peeling.predicted_fill(workers.method.derived, 1).entries
     assert entries(workers) < 2 * matrix.nnz and 0.7 < predicted / entries(workers) < 1.5
     assert_matches_lapack(workers, matrix)
 
@@ -130,7 +137,7 @@ def test_a_mesh_with_dirichlet_rows_is_left_as_it_is():
     inside = sparse.diags_array((np.arange(400) % 20 > 0).astype(float))
     matrix = sparse.csr_array(inside @ gallery.poisson(20) + sparse.eye_array(400) - inside)
     workers = Workers(matrix, parts=2)
-    assert set(workers.method.to_store()) == {"left", "right", "levels"}
+    assert set(workers.method.derived) == {"left", "right", "levels"}
     assert workers.scheme.interface
     assert_matches_lapack(workers, matrix)
 
@@ -146,18 +153,18 @@ def test_only_a_large_core_is_offered_parts(side, most):
 def test_meshes_that_are_coupled_all_over_are_dissected_together():
     mesh = gallery.poisson(30)
     matrix = sparse.block_array([[mesh, None], [mesh / 2, mesh]], format="csr")
-    assert "stages" not in build_method(matrix, method="direct").to_store()
+    assert "stages" not in build_method(matrix, method="direct").derived
 
 
 def test_new_values_keep_the_order_unless_a_pivot_before_the_core_has_become_small():
     matrix = with_blocks(triangle(400), (300, gallery.poisson(6)))
     method = build_method(matrix, method="direct")
-    assert method.updated(build_method(2 * matrix, method="direct").problem, MEMORY)[1]
-    stages, weak = method.to_store()["stages"], matrix.copy()
+    assert method.rederive(build_problem(2 * matrix), MEMORY, method)
+    stages, weak = method.derived["stages"], matrix.copy()
     column = 100 + np.flatnonzero(stages[100:] < 0)[0]
     weak[column, column] = 1e-7
-    renewed, same = method.updated(build_method(weak, method="direct").problem, MEMORY)
-    assert not same and renewed.to_store()["stages"][column] > 0
+    assert method.rederive(build_problem(weak), MEMORY, method) is None
+    assert build_method(weak, method="direct").derived["stages"][column] > 0
     workers = Workers(weak)
     assert entries(workers) < 2 * weak.nnz and workers.solve(np.ones(400))[0].succeeded
 

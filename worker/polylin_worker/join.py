@@ -6,13 +6,12 @@ import random
 
 import grpc
 
-from polylin_common.rpc import ConnectionLost, error_from, open_channel, split_address
+from polylin_common.rpc import WORKER_PORT, ConnectionLost, error_from, open_channel, split_address
 from polylin_common.security import Security, is_loopback
 from polylin_common.service import require_free
 from polylin_proto.v1.solver_pb2 import JoinRequest
 from polylin_proto.v1.solver_pb2_grpc import SolverStub
 from polylin_worker.owner import JOINED_ONLY, Owner
-from polylin_worker.server import DEFAULT_PORT
 
 log = logging.getLogger(__name__)
 
@@ -24,10 +23,10 @@ def listening_for(master: str) -> str:
     """Where that master can reach a worker. Several on one machine each find a port."""
     host = "127.0.0.1" if is_loopback(split_address(master, 0)[0]) else "0.0.0.0"
     try:
-        require_free(host, DEFAULT_PORT)
+        require_free(host, WORKER_PORT)
     except OSError:
         return f"{host}:0"
-    return f"{host}:{DEFAULT_PORT}"
+    return f"{host}:{WORKER_PORT}"
 
 
 async def join(master: str, security: Security, port: int, worker_id: str, owner: Owner) -> None:

@@ -7,13 +7,12 @@ import numpy as np
 from prometheus_client import CollectorRegistry
 
 from polylin_common import machine
-from polylin_common.rpc import BULK_PATIENCE_SECONDS
+from polylin_common.rpc import BULK_PATIENCE_SECONDS, WORKER_PORT
 from polylin_common.security import Security
 from polylin_common.service import Endpoints, serving
 from polylin_proto.v1.worker_pb2 import DESCRIPTOR
 from polylin_worker.servicer import WorkerServicer
 
-DEFAULT_PORT = 7071
 # Of the machine's memory, for shards.
 MEMORY_SHARE = 0.75
 # What stays outside the account: the interpreter, its libraries and gRPC's buffers.
@@ -47,7 +46,7 @@ async def serve(
     servicer.owner.joined = "" if master else None
     service = DESCRIPTOR.services_by_name["Worker"]
     async with serving(
-        service, servicer, DEFAULT_PORT, endpoints, registry, BULK_PATIENCE_SECONDS
+        service, servicer, WORKER_PORT, endpoints, registry, BULK_PATIENCE_SECONDS
     ) as served:
         tasks: list[asyncio.Task[object]] = [asyncio.create_task(served.stop.wait())]
         if master:

@@ -16,6 +16,7 @@ from polylin_common.errors import LimitExceeded
 from polylin_common.rpc import (
     BULK_PATIENCE_SECONDS,
     MASTER_KEY,
+    WORKER_PORT,
     error_from,
     join_address,
     open_channel,
@@ -29,7 +30,6 @@ from polylin_proto.v1.worker_pb2_grpc import WorkerStub
 
 log = logging.getLogger(__name__)
 
-WORKER_PORT = 7071
 LOOKUP_SECONDS = 2.0
 REDIAL_SECONDS = 0.25
 # A worker that answers no ping for this long is lost.

@@ -124,6 +124,8 @@ class PlanBuilder:
         finally:
             if not (self._placed and self._placed.in_service):
                 self._withdraw()
+                # The refusal's traceback holds the arrays of the last candidate, in a cycle.
+                self.catalog.untidy = True
                 for placement in self._evicted:
                     self.catalog.cluster.place(placement)
             if self.system:
