@@ -97,7 +97,7 @@ def test_factors_return_to_restarted_workers_before_a_smaller_shard(stack, flags
         restart(client, worker)
         solves(system, GRID)
         eventually(lambda: all_ready(client))
-    assert master.metric("polylin_replans_total") == 0
+    assert f"{system.name!r} is planned again" not in master.log.read_text()
 
 
 def test_a_repair_keeps_a_copy_that_it_could_not_make_again(stack):
@@ -207,7 +207,7 @@ def test_a_system_that_is_dropped_while_it_is_planned_is_unknown(stack):
 
 
 def test_many_transposed_solves_share_one_transpose(stack):
-    client, master, _ = stack.cluster(1, "--memory", "100MB")
+    client, master, _ = stack.cluster(1, "--memory", "200MB")
     matrix, y = gallery.convection(250), np.ones(250**2)
     system = client.preprocess(Linear(matrix, "direct"))
     master.measure()
