@@ -1,4 +1,4 @@
-"""The last release's own client and workers, taken from the repository's history."""
+"""The clients, workers and masters of earlier releases, taken from the repository's history."""
 
 import io
 import os
@@ -12,14 +12,16 @@ import pytest
 
 import polylin
 from polylin import Iteration, Linear, gallery
+from tests.reference import true_residual
 from tests.services.test_faults import CODED, A, about, solves_exactly
+from tests.services.test_singular import poor_trial, well
 from tests.stack import POLYLIN, clean_environment, eventually, run_cli
 
-RELEASE = "1d6730c"
+FIRST, LAST = "1d6730c", "a73f21a"
 PACKAGES = ("client", "common", "master", "proto", "worker")
 PROGRAM = """
 import sys, numpy as np, polylin
-assert not hasattr(polylin, "AccuracyWarning")
+assert "release" in polylin.__file__
 matrix, y = polylin.gallery.poisson(20), np.ones(400)
 with polylin.connect(sys.argv[1]) as cluster:
     system = cluster.preprocess(matrix, name="old")
@@ -32,11 +34,12 @@ with polylin.connect(sys.argv[1]) as cluster:
 """
 
 
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    """The environment in which `polylin` is the last release."""
+@pytest.fixture(scope="module", params=[FIRST, LAST])
+def released(request, tmp_path_factory):
+    """The environment in which `polylin` is an earlier release."""
     root, folder = Path(__file__).parents[2], tmp_path_factory.mktemp("release")
-    done = subprocess.run(["git", "archive", RELEASE, *PACKAGES], capture_output=True, cwd=root)
+    command = ["git", "archive", request.param, *PACKAGES]
+    done = subprocess.run(command, capture_output=True, cwd=root)
     if done.returncode:
         pytest.skip("the repository's history is not here")
     with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
@@ -52,6 +55,32 @@ def test_an_old_client_works_with_this_master(stack, released):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.parametrize("released", [LAST], indirect=True)
+def test_workers_of_the_last_release_serve_every_kernel(stack, released):
+    old = [stack._start([*POLYLIN, "worker"], env=released) for _ in range(4)]
+    client = stack.connect(stack.master([worker.ready() for worker in old]))
+    mesh, y = gallery.convection(20), np.ones(400)
+    solves_exactly(client.preprocess(Iteration(A), **CODED))
+    for method, options in (("direct", {"parts": 2}), ("multigrid", {})):
+        system = client.preprocess(Linear(mesh, method), **options)
+        system.update(2 * mesh)
+        assert true_residual(2 * mesh.T, system.solve(y, trans="T").x, y) <= 1e-8
+    assert client.preprocess(polylin.PageRank(gallery.graph(50, 300), method="sweeps")).solve()
+
+
+@pytest.mark.parametrize("released", [LAST], indirect=True)
+def test_a_plan_that_the_last_release_never_tried_warns_after_the_upgrade(stack, released):
+    workers, (matrix, y) = stack.workers(2), well()
+    addresses = ",".join(worker.address for worker in workers)
+    command = [*POLYLIN, "master", "--workers", addresses, "--state-dir", stack.state]
+    old = stack._start(command, env=released).ready()
+    stack.connect(old).preprocess(Linear(matrix, "multigrid"), name="well")
+    old.kill()
+    with poor_trial():
+        stack.connect(stack.master(workers)).system("well").solve(y)
+
+
+@pytest.mark.parametrize("released", [FIRST], indirect=True)
 def test_old_workers_serve_what_they_can_through_a_rolling_upgrade(stack, released):
     old = [stack._start([*POLYLIN, "worker"], env=released) for _ in range(4)]
     master = stack.master([worker.ready() for worker in old])

@@ -7,8 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import polylin
+from tests.reference import true_residual
 from tests.stack import clean_environment, metrics_text
 
 ROOT = Path(__file__).parents[2]
@@ -32,6 +35,37 @@ def test_each_example_checks_its_own_answer(path, env):
     done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=120)
     assert (done.returncode, done.stderr) == (0, "") and done.stdout
     assert f"examples/{path.name}" in (ROOT / "docs/tutorial.md").read_text()
+
+
+WITH_THE_NEW_METHOD = """
+from polylin_master.methods import METHODS
+METHODS["linear"]["richardson"] = Richardson
+import runpy
+runpy.run_module("polylin", run_name="__main__")
+"""
+
+
+def test_the_method_that_the_development_page_adds(stack):
+    (code,) = blocks("docs/development.md", "python")
+    workers = ",".join(worker.address for worker in stack.workers(3))
+    command = [sys.executable, "-c", code + WITH_THE_NEW_METHOD, "master", "--workers", workers]
+    master = stack._start([*command, "--state-dir", stack.state]).ready()
+    matrix, y = polylin.gallery.convection(6), np.ones(36)
+    system = stack.connect(master).preprocess(polylin.Linear(matrix, "richardson"))
+    system.update(2 * matrix)
+    master.restart()
+    result = system.solve(y, trans="T")
+    assert result.method == "richardson" and true_residual(2 * matrix.T, result.x, y) <= 1e-8
+
+
+def test_the_development_page_names_code_that_exists():
+    text = " ".join((ROOT / "docs/development.md").read_text().split())
+    named = re.findall(r"`([\w.]+)` \(`([\w/]+\.py)`\)", text)
+    assert len(named) > 25
+    for name, path in named:
+        file = ROOT / path if (ROOT / path).exists() else ROOT / "master/polylin_master" / path
+        for part in name.split("."):
+            assert re.search(rf"(class|def) {part}\b", file.read_text()), (name, path)
 
 
 def test_buf_curl_solves_with_the_proto_files_or_reflection_and_plain_json(stack):
