@@ -31,7 +31,7 @@ class ErrorGauge:
     def __init__(self, matrix: Any, w: Array, singular: bool, accurate: bool = False) -> None:
         """If the matrix is numerically `singular`, W tells nothing unless it is `accurate`.
 
-        That means that it came from stable factors of the user's own matrix.
+        That means that refinement on the user's own matrix has stopped changing it.
         """
         self._accurate = accurate
         self.rows = np.ascontiguousarray(w.T)

@@ -17,6 +17,8 @@ from polylin_master.verdict.gauge import ErrorGauge
 # Of the equilibrated system. Past this, a worker is wrong or an interior is nearly singular.
 POOR_BACKWARD_ERROR = 1e-11
 REFINEMENTS = 3
+# W is accurate if a step of refinement changes it by less than this share.
+SETTLED = 0.05
 NEARLY_SINGULAR_INTERIOR = "the interior of a part is nearly singular"
 
 Solve = Callable[[Array], Rounds[Correction]]
@@ -44,7 +46,14 @@ def probe(
         if sound or shifted or not np.isfinite(condition):
             break
         right, left = scaling.units_from(matrix.T, w[:, width:])
-    return ErrorGauge(matrix, w[:, :width], shifted or not sound, accurate=not shifted)
+    w, singular = w[:, :width], shifted or not sound
+    if shifted or sound:
+        return ErrorGauge(matrix, w, singular)
+    # The factors are those of a slightly different matrix, whose inverse may be far smaller. If it
+    # is, a further step of refinement adds about as much to W again.
+    further, units = (yield from solve(targets - matrix.T @ w)).values, scales[0][:, None]
+    settled = column_norms(further / units) < SETTLED * column_norms(w / units)
+    return ErrorGauge(matrix, w, singular, accurate=bool(settled.all()))
 
 
 def _solve(
