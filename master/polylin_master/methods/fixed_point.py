@@ -10,6 +10,7 @@ from polylin_common.operators import Operator
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.glance import sparse_forecast
 from polylin_master.methods.steps import StepMethod
+from polylin_master.numerics.measures import held_bytes
 from polylin_master.numerics.scaling import balance
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
@@ -75,6 +76,11 @@ class PowerSteps(StepMethod):
         self.a = Operator(problem.walk)
         # Scaling to sum 1 divides by at least 1 - damping, and at most doubles a 1-norm.
         self.error_gain = 2 * np.sqrt(problem.rows) / (1 - problem.damping)
+
+    @property
+    def nbytes(self) -> int:
+        # Its A belongs to the problem.
+        return held_bytes(*self._derived.values())
 
     def start(self, y: Array, x0: Array | None) -> Array:
         if x0 is None:

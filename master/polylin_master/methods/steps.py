@@ -86,8 +86,7 @@ class StepMethod(Method):
     @property
     def nbytes(self) -> int:
         # A sparse A is a scaled copy. A dense one is the matrix itself, or was derived.
-        scaled = self.a.matrix if self.a.sparse else None
-        return super().nbytes + held_bytes(scaled) + 3 * 8 * self.a.shape[0]
+        return super().nbytes + held_bytes(self.a.matrix if self.a.sparse else None, self.metric)
 
     @property
     def derived(self) -> Stored:

@@ -69,8 +69,8 @@ class Problem(ABC):
 
     @property
     def nbytes(self) -> int:
-        """The memory that it takes: whatever is not mapped, and a few vectors."""
-        return held_bytes(self.matrix) + 8 * (self.rows + self.columns)
+        """The memory that it takes: whatever is not mapped, and the scales of its rows."""
+        return held_bytes(self.matrix) + 8 * self.rows
 
     def test_case(self) -> KnownCase | None:
         """Return a case for a trial, or None if a small residual proves a small error anyway."""
