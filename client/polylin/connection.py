@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import grpc
 
 from polylin import background
+from polylin.open_calls import OpenCalls
 from polylin_common.arrays import CHUNK_BYTES, Array
 from polylin_common.errors import InvalidInput, Overloaded, PolyLinError, Unavailable, UnknownSystem
 from polylin_common.frames import Frame, frames, reader
@@ -44,6 +45,8 @@ _inherited: list[grpc.Channel] = []
 
 
 class Connection:
+    """The channels to one master, and the ways to make a call on them."""
+
     def __init__(self, address: str, security: Security, retry: bool) -> None:
         self.address = join_address(*split_address(address, MASTER_PORT))
         self._metadata = security.metadata
@@ -64,6 +67,7 @@ class Connection:
         ]
         self._methods = [_methods_of(channel) for channel in self.channels]
         self._threads = background.Threads(MOST_SUBMITTED)
+        self._open_calls = OpenCalls()
         self._pid = os.getpid()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -135,11 +139,14 @@ class Connection:
         """The replies to SolveStream. `short` tells that x is small and progress is unwanted."""
         bulk = sum(array.nbytes for array in arrays) > CHUNK_BYTES
         first.single_reply = short and not bulk
-        # A blocking call is the quickest, and cannot be cancelled.
+        # Cancelling a submitted solve cancels its call, so such a solve has a call of its own.
         if first.single_reply and self._has_single_reply and not background.stopping.get():
+            method, first.keep_open = self._method("SolveStream"), True
             (request,) = frames(first, arrays)
             with self.translated():
-                yield self._method("short solve")(request, timeout, self._metadata)
+                yield self._open_calls.exchange(
+                    functools.partial(method, metadata=self._metadata), request, timeout
+                )
         else:
             start = self._method("SolveStream", bulk)
             with self._calling(start, frames(first, arrays), timeout, bulk) as call:
@@ -223,7 +230,5 @@ def _methods_of(channel: grpc.Channel) -> dict[str, Any]:
         for name in ("Preprocess", "PredictIterations")
     }
     methods["SolveStream"] = channel.stream_stream(path + "SolveStream", None, solved)
-    # A stream of one message each way is a unary call, which spares two threads.
-    methods["short solve"] = channel.unary_unary(path + "SolveStream", None, solved)
     methods["watch"] = channel.unary_stream("/grpc.health.v1.Health/Watch")
     return methods

@@ -50,7 +50,7 @@ class Account:
     def _refusal(self, nbytes: int, what: str, urgent: bool = False) -> LimitExceeded | None:
         if nbytes + (0 if urgent else self.kept) <= self.limit:
             return None
-        kept = f", of which systems keep {format_bytes(self.kept)}" * (nbytes <= self.limit)
+        kept = f", of which systems keep {format_bytes(self.kept)}" if nbytes <= self.limit else ""
         return LimitExceeded(
             f"{what} needs {format_bytes(nbytes)} at {self._owner}, past its "
             f"{format_bytes(self.limit)}{kept} ({self._flag})"

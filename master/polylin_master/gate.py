@@ -16,8 +16,12 @@ from polylin_common.errors import Overloaded
 TURN_SECONDS = 0.1
 
 
+def never() -> bool:
+    return False
+
+
 class Gate:
-    """Lets a number of calls run and a number wait, and turns the rest away."""
+    """A gate lets a number of calls run and a number wait, and turns the rest away."""
 
     def __init__(self, what: str, places: int, queue: int, account: Account) -> None:
         self.what, self._places, self._account = what, places, account
@@ -50,7 +54,7 @@ class Gate:
             finally:
                 admitted.step_aside()
                 self._admitted.remove(admitted)
-                admitted.idle, admitted.dismiss = bool, None
+                admitted.idle, admitted.dismiss = never, None
 
     def shed(self) -> None:
         """End the newest of the calls that wait for workers, if others wait for their memory."""
@@ -87,9 +91,9 @@ class Admission:
 
     def __init__(self, gate: Gate, memory: Reservation, deadline: float) -> None:
         self._gate, self.memory, self.deadline = gate, memory, deadline
-        # Whether the call can do nothing but wait, so that its place may be taken back.
-        self.idle: Callable[[], bool] = bool
-        # Makes it end as overloaded.
+        # Returns True while the call can only wait, so that its place may be taken back.
+        self.idle: Callable[[], bool] = never
+        # Makes the call end as overloaded.
         self.dismiss: Callable[[], None] | None = None
         self._since = 0.0
 

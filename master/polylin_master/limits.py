@@ -9,6 +9,8 @@ from polylin_common.units import format_bytes
 
 @dataclass(frozen=True)
 class Limits:
+    """The master's limits. A request that is past one is refused, and told the flag."""
+
     max_upload_bytes: int = 256 << 30
     # Of the y or the x of one solve, whichever is larger.
     max_vector_bytes: int = 1 << 30

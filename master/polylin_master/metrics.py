@@ -16,7 +16,7 @@ FAULTS = ("shape", "not_finite", "wrong_value", "checksum")
 
 
 class Metrics:
-    """This holds one master's metrics, in a registry of their own."""
+    """One master's metrics, in a registry of their own."""
 
     def __init__(self) -> None:
         self.registry = CollectorRegistry()

@@ -34,7 +34,7 @@ def measured(tmp_path_factory):
     [
         (Linear(MESH, "jacobi"), {"depth": 4}, 32, {"max_iterations": 20}),
         (Linear(SKEW, "jacobi"), {}, 32, {"driver": "stationary", "max_iterations": 8}),
-        (Linear(SKEW, "direct"), {"parts": 2}, 32, {"rtol": 1e-16}),
+        (Linear(SKEW, "direct"), {"parts": 2}, 32, {"rtol": 1e-20}),
         (Linear(SKEW, "multigrid"), {}, 16, {}),
         (Linear(gallery.dense(900), "inverse"), {}, 512, {}),
         (Iteration(gallery.contraction(900)), {"splits": (2, 1)}, 512, {"iterations": 8}),

@@ -6,7 +6,7 @@ import pytest
 
 from polylin import gallery
 from polylin_common.errors import InvalidInput, LimitExceeded, PlanRefused
-from polylin_common.records import CostModel, PlanOptions
+from polylin_common.records import CostModel, Plan, PlanOptions
 from polylin_common.schemes.base import Matrices, Shape
 from polylin_master.cluster.calibration import Calibration
 from polylin_master.planning.cost import hedging_pays, round_cost
@@ -77,6 +77,14 @@ def test_redundant_workers_are_held_back_only_on_shared_cores():
     assert not hedging_pays(EIGHT, layout)
     copying = replace(layout, work=0, traffic=1 << 30)
     assert hedging_pays(replace(EIGHT, cores=2), copying) and not hedging_pays(EIGHT, copying)
+
+
+def test_a_tiny_round_is_hedged_where_its_copies_are_near_and_share_cores():
+    layout = layout_of(Shape(20), Plan("replicated", 1, 2, 1, (), 1))
+    near = replace(EIGHT, cores=2, beta1=5e-4, message_seconds=1e-4)
+    assert hedging_pays(near, layout)
+    assert not hedging_pays(replace(near, beta1=0.02), layout)
+    assert not hedging_pays(replace(near, cores=8), layout)
 
 
 def test_under_cpu_quotas_the_code_wins_and_distance_buys_depth():

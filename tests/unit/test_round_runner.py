@@ -16,7 +16,7 @@ from polylin_master.cluster.placement import Placement
 from polylin_master.metrics import Metrics
 from polylin_master.rounds import runner as runner_module
 from polylin_master.rounds.check import RoundCheck
-from polylin_master.rounds.plan import PlacedPlan
+from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.round import PlanChanged, Steps
 from polylin_master.rounds.runner import Overdue, RoundRunner
 
@@ -57,7 +57,7 @@ class Bench:
             model=CostModel(2), hedging=False, metrics=Metrics(), reconcile=self.placement.notify
         )
         layout = Layout(plan, 1, A.nbytes, X.nbytes)
-        self.plan = PlacedPlan(self.placement, layout, RoundCheck(matrices), A.dtype, False, 1)
+        self.plan = Deployment(self.placement, layout, RoundCheck(matrices), A.dtype, False, 1)
         self.runner = RoundRunner(self.plan, self.cluster, 1e4)
         self.begin(timeout)
 

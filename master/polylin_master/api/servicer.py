@@ -19,7 +19,7 @@ from polylin_common.arrays import (
     read_specs,
 )
 from polylin_common.errors import InvalidInput, Overloaded, PolyLinError, StorageError, Unavailable
-from polylin_common.frames import frame, frames
+from polylin_common.frames import Frame, frame, frames
 from polylin_common.matrices import to_arrays
 from polylin_common.records import (
     DEFAULT_TIMEOUT,
@@ -127,22 +127,35 @@ class SolverServicer:
 
     @reports_errors
     async def SolveStream(self, requests: Any, context: Any) -> None:
-        with contextlib.ExitStack() as stack:
+        with self._failures_counted():
+            caller = streams.Caller(context)
+            request: Frame | None = await caller.first()
+        while request:
+            await self._answer(caller, *request)
+            keep_open, request = request.message.keep_open, None
+            if keep_open:
+                request = await caller.following()
+
+    async def _answer(
+        self, caller: streams.Caller, first: pb.SolveStreamRequest, data: memoryview
+    ) -> None:
+        """Solve one request of a stream, and write the reply."""
+        with Reservation(self._catalog.account) as result:
             with self._failures_counted():
-                caller = streams.Caller(context)
-                first, data = await caller.first()
                 options, deadline = _solve_options(first)
                 system = await self._catalog.open(first.system, deadline, to_solve=True)
-                result = stack.enter_context(Reservation(self._catalog.account))
                 with self._admit(system, deadline) as admitted:
                     solution = await self._solve(system, options, admitted, first, data, caller)
                     result.resize(solution.x.nbytes)
             arrays = {name: getattr(solution, name) for name in ("x", "history", "reply_seconds")}
-            report = self._report(first.system, solution.report)
-            response = pb.SolveStreamResponse(report=report, arrays=announce(arrays))
+            response = pb.SolveStreamResponse(
+                report=self._report(first.system, solution.report),
+                arrays=announce(arrays),
+                single_reply=first.single_reply,
+                kept_open=first.keep_open,
+            )
             messages: Iterable[bytes] = frames(response, [*arrays.values()])
             if first.single_reply:
-                response.single_reply = True
                 result.resize(3 * solution.x.nbytes)
                 messages = [frame(response, [raw_bytes(array) for array in arrays.values()])]
             await caller.write(messages, deadline)
@@ -179,7 +192,7 @@ class SolverServicer:
 
         with self._admit(system, deadline) as admitted:
             vectors = working_bytes(
-                problem, system.opened[1].deployment.layout, SolveOptions(iterations=1), columns
+                problem, system.opened.plan.deployment.layout, SolveOptions(iterations=1), columns
             )
             await admitted.reserve(vectors + system.nbytes // 2, "this prediction")
             arrays = await caller.collect(specs, data, deadline)
@@ -227,7 +240,7 @@ class SolverServicer:
             async with catalog.turn(name, admitted):
                 # An update that was ahead of this call has made a new system.
                 system = await catalog.open(name, deadline)
-                before, wishes = system.opened[0].promised, changes.wishes_for(system, options)
+                before, wishes = system.opened.record.promised, changes.wishes_for(system, options)
                 builder = await changes.replanner(catalog, system, admitted)
                 await changes.replan(builder, await builder.listed(wishes), wishes.options)
         info = await catalog.ready(name, deadline)

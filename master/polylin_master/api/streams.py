@@ -48,6 +48,11 @@ class Caller:
             raise InvalidInput("the request stream is empty")
         return message
 
+    async def following(self) -> Frame | None:
+        """Return the next request on a call that was kept open, or None if the caller is done."""
+        message, self._chunk_seconds = await self._read(SILENCE_RANGE[1]), 0.0
+        return None if message is grpc.aio.EOF else message
+
     async def data(self, start: memoryview, timeout: float) -> AsyncIterator[bytes | memoryview]:
         yield start
         while (more := await self._read(timeout)) is not grpc.aio.EOF:

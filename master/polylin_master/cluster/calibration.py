@@ -30,7 +30,7 @@ MAX_DRIFT = 3.0
 
 
 class Calibration:
-    """A calibration holds the best estimate of the cluster's cost model."""
+    """The master's best estimate of the cluster's cost model."""
 
     def __init__(self) -> None:
         self._probed = self._model = CostModel(workers=1)

@@ -16,6 +16,7 @@ from polylin_master.cluster.link import Link
 from polylin_master.cluster.moves import moves_for
 from polylin_master.cluster.placement import Placement
 from polylin_master.cluster.pool import Pool
+from polylin_master.gate import never
 from polylin_master.metrics import Metrics
 
 TICK_SECONDS = 0.5
@@ -142,9 +143,9 @@ class Cluster:
     @contextlib.asynccontextmanager
     async def encoding_room(self, nbytes: int) -> AsyncIterator[None]:
         """Calls that hold memory wait for shards. So when it is short, these go one by one."""
-        with Reservation(self.account) as hold:
-            async with contextlib.nullcontext() if hold.try_grow(nbytes) else self._overdrawing:
-                hold.resize(nbytes)
+        with Reservation(self.account) as memory:
+            async with contextlib.nullcontext() if memory.try_grow(nbytes) else self._overdrawing:
+                memory.resize(nbytes)
                 yield
 
     def committed(self, without: Collection[Placement] = ()) -> Counter[Link]:
@@ -197,7 +198,7 @@ class Cluster:
         self.reconcile()
 
     async def settle(
-        self, placement: Placement, deadline: float, or_until: Callable[[], object] = bool
+        self, placement: Placement, deadline: float, or_until: Callable[[], object] = never
     ) -> None:
         """Wait until every worker that can take its shard has it."""
 

@@ -42,12 +42,16 @@ DEADLOCK_SECONDS = 60.0
 
 
 class Channels(NamedTuple):
+    """The three connections to one worker."""
+
     control: Any
     rounds: Any
     shards: Any
 
 
 class Link:
+    """The master's end of its connections to one worker, and what it knows of that worker."""
+
     def __init__(
         self,
         address: str,

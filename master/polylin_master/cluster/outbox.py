@@ -65,7 +65,7 @@ class Request:
 
 
 class Outbox:
-    """An outbox holds one worker's requests, and knows what the worker remembers of them."""
+    """The queue of requests to one worker, and what that worker remembers of earlier ones."""
 
     def __init__(self) -> None:
         self._waiting: dict[int, Request] = {}

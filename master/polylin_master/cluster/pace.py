@@ -14,7 +14,7 @@ HUNG_ROUNDS, HUNG_SECONDS = 20, 10.0
 
 
 class Lateness:
-    """A round's lateness is the latency beyond which its replies count as late.
+    """The latency beyond which the replies to one round count as late.
 
     It is a generous guess, until half the needed replies are in and settle it.
     """
@@ -44,7 +44,7 @@ def overdue(now: float, owed: Iterable[tuple[float, float]]) -> bool:
 
 
 class Pace:
-    """A pace follows one worker's latencies, to tell whether it stays slow."""
+    """The recent latencies of one worker, which tell whether it stays slow."""
 
     def __init__(self) -> None:
         self.average = 0.0

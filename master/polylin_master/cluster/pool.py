@@ -58,6 +58,8 @@ class Member:
 
 
 class Pool:
+    """All the addresses at which workers may be, with a link to each one that answers."""
+
     def __init__(
         self,
         targets: Sequence[str],

@@ -53,24 +53,21 @@ def judge(job: Job, findings: Findings) -> Rounds[Report]:
         failure = Failure(cause.outcome, str(cause))
         if isinstance(cause, Unfinished) and job.options.iterations is None:
             yield from job.examine(job.z)
-    report = Report("completed", "", (), job.iterations, job.rounds, driver=job.driver)
     reached = ""
     if job.options.iterations is None:
         if job.sketched and len(job.failing):
             yield from job.stop_sketching()
             yield from job.examine(job.z)
+        report = _report_of_verdict(job, findings)
         if not len(job.failing):
-            failure = None
-        assert failure or not len(job.failing), "a driver stopped early and gave no reason"
-        report = _with_finding(replace(report, outcome="converged"), job, findings)
+            return report
+        assert failure, "a driver stopped early and gave no reason"
         reached = f" with a relative residual of {max(report.residuals):.4g}"
-        if (
-            failure
-            and (job.finding.plain <= job.tolerance).all()
-            and job.row_weights(0) is not None
-        ):
+        if (job.finding.plain <= job.tolerance).all() and job.row_weights(0) is not None:
             scaled = job.relative(job.finding.scaled).max()
             reached += f", but {scaled:.4g} with each row divided by its largest entry"
+    else:
+        report = Report("completed", "", (), job.iterations, job.rounds, driver=job.driver)
     if failure:
         verdict = _VERDICTS.get(failure.outcome, failure.outcome)
         advice = failure.advice or solver.advice or solver.problem.advice(findings.singular)
@@ -79,21 +76,27 @@ def judge(job: Job, findings: Findings) -> Rounds[Report]:
     return report
 
 
-def _with_finding(report: Report, job: Job, findings: Findings) -> Report:
+def _report_of_verdict(job: Job, findings: Findings) -> Report:
+    """Return the report for the job's last iterate, as if it had passed."""
     finding, notes, estimate = job.finding, findings.notes, None
     warning = SINGULAR if findings.singular else findings.warning
     if (finding.passed & (finding.plain > job.verdict.tolerance)).any():
         notes += ("the residual is over rtol only because float64 cannot show a smaller one",)
     if not np.isnan(finding.estimate).all():
-        estimate = float(np.nan_to_num(finding.estimate, nan=np.inf, posinf=np.inf).max())
+        estimate = float(finding.estimate.max())
         # It is relative to the x that was found, so from here on the true one may be any size.
+        # A column without an estimate has made it NaN, which also counts as that.
         estimate = estimate if estimate < 0.5 else math.inf
         if estimate > FEW_DIGITS and not warning:
             size = f"about {estimate:.1g}" if estimate < 1 else "unbounded"
             warning = f"few digits of x can be trusted: its relative error is {size}"
-    return replace(
-        report,
-        residuals=tuple(job.relative(finding.plain).tolist()),
+    return Report(
+        "converged",
+        "",
+        tuple(job.relative(finding.plain).tolist()),
+        job.iterations,
+        job.rounds,
+        driver=job.driver,
         error_estimate=estimate,
         warning=warning,
         notes=notes,

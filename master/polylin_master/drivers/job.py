@@ -4,6 +4,7 @@ A driver is a generator. It yields the rounds that it wants and is sent their re
 no sockets, threads or clocks. It cannot declare success: that is for the verdict.
 """
 
+import sys
 from typing import Any, TypeVar
 
 import numpy as np
@@ -52,8 +53,10 @@ class Job:
             self.verdict = solver.verdict(y, options)
             self.reference = self.verdict.reference
             # Only an exact zero would pass for y = 0, and no iteration from x0 reaches that.
-            if not (self.reference > 0).all():
+            self._divisors = self.reference
+            if not self.reference.all():
                 self.z = np.where(self.reference > 0, self.z, 0)
+                self._divisors = np.where(self.reference > 0, self.reference, 1)
 
     @property
     def tolerance(self) -> Array:
@@ -130,7 +133,7 @@ class Job:
         self.history[self.rounds :] = [worst] * max(1, self.rounds + 1 - len(self.history))
 
     def relative(self, norms: Array) -> Array:
-        return norms / np.where(self.reference > 0, self.reference, 1)
+        return norms / self._divisors
 
     @property
     def finding(self) -> Finding:
@@ -147,7 +150,7 @@ class Job:
 
     def aim(self) -> None:
         """Let the plain residual count in full, where only that is left to pass."""
-        self.caps[self.finding.scaled <= self.tolerance] = np.finfo(float).max
+        self.caps[self.finding.scaled <= self.tolerance] = sys.float_info.max
 
     def row_weights(self, column: int) -> Array | None:
         """Under these, the length of a residual is about its misfit."""
@@ -157,7 +160,7 @@ class Job:
 
     @property
     def failing(self) -> Array:
-        return np.flatnonzero(~self.finding.passed)
+        return (~self.finding.passed).nonzero()[0]
 
     @property
     def steps_left(self) -> int:

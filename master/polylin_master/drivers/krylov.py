@@ -146,15 +146,16 @@ def _in_lockstep(
     start, estimates, sound = job.finding.plain, job.finding.plain.copy(), True
     wanted = {i: next(recurrence)[0] for i, recurrence in enumerate(recurrences)}
     # A basis takes memory only as it fills, so that is drawn in instalments, of so many vectors.
-    done, drawn, refused = 0, 0 if rung.recurrence is gmres else math.inf, list[bool]()
+    done, drawn, refused = 0, 0 if rung.recurrence is gmres else math.inf, False
     while wanted:
         products: Iterable[Array | None] = [None] * len(wanted)
         if (done := done + 1) > drawn:
             drawn = min(
                 done + max(done // 2, SHORTEST_CYCLE // 2), cycle_length(u[:, 0], len(columns))
             )
-            yield Draw(int(drawn) * u.nbytes, lambda: refused.append(True), done > SHORTEST_CYCLE)
-            job.cramped |= bool(refused)
+            granted = yield Draw(int(drawn) * u.nbytes, optional=done > SHORTEST_CYCLE)
+            refused = granted is False
+            job.cramped |= refused
         if job.steps_left >= rung.steps_needed and not refused:
             x = np.stack(list(wanted.values()), axis=1)
             products = np.ascontiguousarray((x - (yield from job.advance(x, None, rung.weights))).T)

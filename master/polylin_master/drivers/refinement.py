@@ -53,8 +53,7 @@ def refinement(
 
     def unfinished() -> Array:
         # A column that has passed is refined only until that first gains nothing.
-        allowed = np.where(kept.passed, kept.improvable, SETBACKS)
-        return np.flatnonzero(setbacks < allowed)
+        return (setbacks < np.where(kept.passed, kept.improvable, SETBACKS)).nonzero()[0]
 
     while len(columns := unfinished()) and job.steps_left:
         job.aim()
@@ -71,6 +70,8 @@ def refinement(
         if (wrong or repeating) and (repeating := (yield Blame(wrong))):
             job.accept(start, before)
             continue
+        if (job.finding.passed & ~job.finding.improvable).all():
+            return None
         if not (finite := np.isfinite(job.measured)).all():
             job.accept(np.where(finite, z, start), job.finding.where(finite, before))
             left = np.where(finite, left, residual)

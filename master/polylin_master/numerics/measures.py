@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from polylin_common.arrays import Array
+from polylin_common.arrays import CHUNK_BYTES, Array
 from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
 from polylin_master.numerics.cores import each_panel
@@ -13,8 +13,9 @@ from polylin_master.numerics.cores import each_panel
 
 def column_norms(x: Array) -> Array:
     """The 2-norm of each column, even where its square would overflow or vanish."""
-    squares = [np.vdot(x, x)] if x.shape[1] == 1 else np.einsum("ij,ij->j", x.conj(), x)
-    norms = np.sqrt(np.real(squares))
+    if x.shape[1] == 1 and 1e-280 < (square := float(np.vdot(x, x).real)) < 1e280:
+        return np.array([square**0.5])
+    norms = np.sqrt(np.einsum("ij,ij->j", x.conj(), x).real)
     if ((norms > 1e-140) & (norms < 1e140)).all() or not (norms.any() or x.any()):
         return norms
     sizes = np.abs(x)
@@ -48,6 +49,8 @@ def within_pattern(new: Any, old: Any) -> bool:
 def require_finite(name: str, matrix: Any) -> None:
     """Refuse NaN and infinity, naming the first such entry."""
     if isinstance(matrix, np.ndarray):
+        if matrix.nbytes <= CHUNK_BYTES and np.isfinite(matrix).all():
+            return
         flawed = each_panel(matrix, lambda rows: None if np.isfinite(matrix[rows]).all() else rows)
         if not (rows := next(filter(None, flawed), None)):
             return

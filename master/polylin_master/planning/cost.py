@@ -74,7 +74,10 @@ def hedging_pays(model: CostModel, layout: Layout) -> bool:
     """
     everyone = round_cost(model, layout, layout.plan.workers)
     fewest = round_cost(model, layout, layout.fewest)
-    saved = everyone.compute_rate - fewest.compute_rate
+    saved, worthwhile = everyone.compute_rate - fewest.compute_rate, 0.05 * everyone.total
     if model.cores and model.cores < model.workers:
         saved += everyone.beta2 - fewest.beta2
-    return saved > max(0.5e-3, 0.05 * everyone.total)
+        if layout.plan.workers >= 2 * layout.fewest:
+            # Whole copies double the messages too, and those are most of a small round.
+            return saved + everyone.message_seconds - fewest.message_seconds > worthwhile
+    return saved > max(0.5e-3, worthwhile)

@@ -82,7 +82,8 @@ class Design:
     def notes(self) -> tuple[str, ...]:
         kind, columns = "constant, but for rounding" if self.constants else "zero", self.left_out
         notes = [f"column {j} (counting from 0) is {kind}, and is left out" for j in columns[:5]]
-        return (*notes, *[f"so are {len(columns) - 5} more columns"] * (len(columns) > 5))
+        more = [f"so are {len(columns) - 5} more columns"] if len(columns) > 5 else []
+        return (*notes, *more)
 
     @cached_property
     def _sparse_centred(self) -> Any:

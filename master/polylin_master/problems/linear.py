@@ -31,7 +31,7 @@ class Linear(Problem):
 
     def advice(self, singular: bool) -> str:
         if singular or self.rows != self.columns:
-            cause = "the matrix is numerically singular, and " * singular
+            cause = "the matrix is numerically singular, and " if singular else ""
             return f"{cause}y seems to be outside the range of the matrix{RECTANGULAR}"
         return (
             "the matrix may be too ill-conditioned for this method, so try the method "

@@ -37,7 +37,7 @@ QUEUE_TIMEOUT_ROUNDS, QUEUE_TIMEOUT_SECONDS = 4, 1.0
 
 
 class QueuedRound:
-    """A queued round is one solve's round, from when it has to wait until it has its turn."""
+    """One solve's round, from when it has to wait until it has its turn."""
 
     def __init__(self, solve: RoundRunner, round: Round, last_batch: "Batch | None") -> None:
         self.solve, self.round, self.since = solve, round, asyncio.get_running_loop().time()
@@ -57,7 +57,7 @@ class QueuedRound:
 
 
 class Batch:
-    """A batch is some solves that share rounds. While it lasts, workers keep its joined source."""
+    """A group of solves that share rounds. While it lasts, workers keep its joined source."""
 
     def __init__(self, solves: set[RoundRunner]) -> None:
         self.solves = solves

@@ -14,6 +14,7 @@ from polylin_master.cluster.cluster import Cluster
 from polylin_master.cluster.link import Link
 from polylin_master.cluster.pace import HUNG_ROUNDS
 from polylin_master.gate import Admission
+from polylin_master.rounds.batching import Batcher
 from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.machine import tolerable_amplification
 from polylin_master.rounds.round import (
@@ -41,18 +42,19 @@ class Exchange:
     def __init__(
         self,
         deployment: Deployment,
+        batcher: Batcher,
         cluster: Cluster,
         rtol: float,
-        admitted: Admission | None = None,
-        base: int = 0,
+        admitted: Admission,
+        base: int,
         trace: list[list[float]] | None = None,
     ) -> None:
         """`admitted` takes turns with other solves, and needs `base` bytes beside what its driver
         draws. `trace` collects each round's reply times.
         """
-        self._deployment, self._admitted, self._trace = deployment, admitted, trace
-        self._base, self._metrics = base, cluster.metrics
-        self._reserved = admitted.memory.nbytes if admitted else 0
+        self._deployment, self._batcher, self._metrics = deployment, batcher, cluster.metrics
+        self._admitted, self._base, self._reserved = admitted, base, admitted.memory.nbytes
+        self._trace = trace
         # True once the driver has been refused memory because other calls had it.
         self.crowded = False
         self._runner = RoundRunner(deployment, cluster, tolerable_amplification(rtol), admitted)
@@ -61,7 +63,7 @@ class Exchange:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._deployment.batcher.leave(self._runner)
+        self._batcher.leave(self._runner)
         self._runner.close()
 
     async def drive(
@@ -74,15 +76,12 @@ class Exchange:
         tells about how many bytes it will then read."""
         result: Any = None
         while True:
-            if self._admitted:
-                await self._admitted.turn()
+            await self._admitted.turn()
             step, returned = await compute(work(), partial(_resume, driver, result))
             if step is None:
                 return returned
             if isinstance(step, Pause):
-                result = None
-                if isinstance(step, Draw) and self._admitted:
-                    await self._draw(step, self._admitted)
+                result = isinstance(step, Draw) and await self._draw(step)
             elif isinstance(step, Blame):
                 result = self._blame(step)
             else:
@@ -99,23 +98,24 @@ class Exchange:
         self._runner.enforce(ruling)
         return ruling.repeat
 
-    async def _draw(self, step: Draw, admitted: Admission) -> None:
-        """Reserve the memory that the driver is about to use, or tell it that it may not."""
-        hold, nbytes = admitted.memory, max(self._base + step.nbytes, self._reserved)
-        account = hold.account
+    async def _draw(self, step: Draw) -> bool:
+        """Reserve the memory that the driver is about to use. Return False if it may not."""
+        memory, nbytes = self._admitted.memory, max(self._base + step.nbytes, self._reserved)
+        account = memory.account
         # This gives back the basis of the cycle before.
-        hold.resize(min(hold.nbytes, nbytes))
-        others, room = account.used - account.kept - hold.nbytes, account.limit - account.kept
+        memory.resize(min(memory.nbytes, nbytes))
+        if step.optional:
+            others, room = account.used - account.kept - memory.nbytes, account.limit - account.kept
+            spare = nbytes == memory.nbytes or others + nbytes <= (1 - SPARE_SHARE) * room
+            granted = spare and memory.try_grow(nbytes)
+            self.crowded |= others > 0 and not granted
+            return granted
         try:
-            if not step.optional:
-                return await admitted.reserve(nbytes, "the basis")
-            spare = nbytes == hold.nbytes or others + nbytes <= (1 - SPARE_SHARE) * room
-            if spare and hold.try_grow(nbytes):
-                return
-            self.crowded |= others > 0
+            await self._admitted.reserve(nbytes, "the basis")
         except (LimitExceeded, Overloaded) as refusal:
             self.crowded |= isinstance(refusal, Overloaded)
-        step.refused()
+            return False
+        return True
 
     async def _run(self, round: Round, deadline: float) -> RoundResult:
         start = time.monotonic()
@@ -123,7 +123,7 @@ class Exchange:
             if isinstance(round, Call) and round.by_column:
                 result = await self._run_divided(round, deadline)
             else:
-                result = await self._deployment.batcher.run(self._runner, round, deadline)
+                result = await self._batcher.run(self._runner, round, deadline)
         except Overdue as overdue:
             if await self._is_only_long(round, overdue.silent, time.monotonic() - start):
                 raise Unfinished(

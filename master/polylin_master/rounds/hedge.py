@@ -18,7 +18,7 @@ SURVEY_EVERY = 64
 
 @dataclass
 class _History:
-    """A history sums up a plan's earlier rounds of one kind."""
+    """A summary of one plan's earlier rounds of one kind."""
 
     # A running average.
     seconds: float

@@ -1,6 +1,6 @@
 """What a driver can yield: a round of steps, a kernel's operation, an accusation, or a pause."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -104,7 +104,7 @@ class Call:
 
 @dataclass(frozen=True)
 class Blame:
-    """A blame names the replies to a `Call` that look wrong. The driver is sent whether to repeat.
+    """A driver's report of replies to a `Call` that look wrong. It is sent whether to repeat.
 
     An awkward matrix or y can make honest work look wrong, so the repeat goes to other copies. If
     their replies are right, the driver says so by blaming none, and only then are the suspects set
@@ -120,10 +120,9 @@ class Pause:
 
 @dataclass(frozen=True)
 class Draw(Pause):
-    """The driver is about to hold so many bytes of its own. `refused` is called if it may not."""
+    """The driver is about to hold so many bytes of its own. It is sent False if it may not."""
 
     nbytes: int
-    refused: Callable[[], None]
     # True if the driver could also do without them.
     optional: bool
 

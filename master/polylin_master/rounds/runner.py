@@ -17,7 +17,7 @@ from polylin_master.cluster.outbox import Request, Task
 from polylin_master.cluster.pace import Lateness
 from polylin_master.gate import Admission
 from polylin_master.rounds import machine
-from polylin_master.rounds.plan import PlacedPlan
+from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.round import Reply, Round, Steps
 from polylin_master.rounds.suspects import Ruling, Suspects
 from polylin_master.threads import compute
@@ -41,7 +41,7 @@ class Overdue(NotEnoughWorkers):
 
 @dataclass
 class RoundResult:
-    """A result is what a round gave, as in `machine.Done`, with each slot's time to reply."""
+    """What one round gave, as in `machine.Done`, with each slot's time to reply."""
 
     values: Array | list[Reply]
     # A late reply is still entered after the round is over. Until then its entry is NaN.
@@ -58,7 +58,7 @@ class RoundRunner:
 
     def __init__(
         self,
-        plan: PlacedPlan,
+        plan: Deployment,
         cluster: Cluster,
         max_amplification: float,
         admitted: Admission | None = None,

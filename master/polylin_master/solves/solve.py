@@ -19,7 +19,6 @@ from polylin_master.numerics.doubled import DOUBLED_COST
 from polylin_master.numerics.measures import require_finite
 from polylin_master.planning.cost import round_cost
 from polylin_master.problems import Problem
-from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.exchange import Exchange
 from polylin_master.rounds.round import PlanChanged, Rounds
 from polylin_master.solves.memory import working_bytes
@@ -103,7 +102,7 @@ class RunningSolve:
         self.deadline = admitted.deadline
         self._job: Job | None = None
         # Of the plan that serves it, or until it has one, of the stored plan.
-        self._deployment = system.opened[1].deployment
+        self._deployment = system.opened.plan.deployment
         self._trace: list[list[float]] = []
         plain_steps = options.iterations is not None or options.driver == "stationary"
         self._need = Need(options.trans != "N", plain_steps)
@@ -124,7 +123,7 @@ class RunningSolve:
 
         def held_back() -> str:
             """A solve that could only wait for workers leaves half the memory to the others."""
-            placement = system.opened[1].placement
+            placement = system.opened.plan.placement
             spare = account.used - account.kept + nbytes <= (account.limit - account.kept) / 2
             return "" if spare or placement.evicted else placement.shortfall
 
@@ -132,7 +131,7 @@ class RunningSolve:
             self._admitted.step_aside()
             if not await catalog.cluster.until(lambda: not held_back(), self.deadline):
                 raise NotEnoughWorkers(f"the timeout passed: {held_back()}")
-        await self._reserve(system.opened[1], columns)
+        await self._reserve(system.opened.plan, columns)
 
     async def _reserve(self, plan: LivePlan, columns: int) -> int:
         """Reserve the solve's memory, and return that less the Krylov basis."""
@@ -199,7 +198,7 @@ class RunningSolve:
         self._deployment = deployment
         base = await self._reserve(plan, y.shape[1])
         self._admitted.step_aside()
-        if options.verify == "auto" and self._sketch_pays(solver.problem, deployment):
+        if options.verify == "auto" and self._sketch_pays(solver.problem, plan):
             options = replace(options, verify="sketch")
         # Judging an iterate may read the whole matrix; plain steps touch only vectors.
         matrix = solver.problem.matrix
@@ -226,7 +225,7 @@ class RunningSolve:
                 return reading
             job.out_of_time = loop.time() >= self.deadline
             # GMRES also reads its basis, which grows by a vector each round.
-            basis = y.nbytes * job.rounds * (job.driver == "gmres")
+            basis = y.nbytes * job.rounds if job.driver == "gmres" else 0
             return reading + basis if to_tolerance else y.nbytes
 
         await make_room(catalog, system, plan, self.deadline)
@@ -234,7 +233,7 @@ class RunningSolve:
         with (
             plan.in_use(),
             Exchange(
-                deployment, catalog.cluster, options.rtol, self._admitted, base, trace
+                deployment, plan.batcher, catalog.cluster, options.rtol, self._admitted, base, trace
             ) as exchange,
         ):
             job, report = await exchange.drive(driver(), lambda: self.deadline, work)
@@ -244,10 +243,13 @@ class RunningSolve:
             )
         return job, report
 
-    def _sketch_pays(self, problem: Problem, deployment: Deployment) -> bool:
-        layout, catalog = deployment.layout, self._catalog
+    def _sketch_pays(self, problem: Problem, plan: LivePlan) -> bool:
+        deployment, layout, catalog = plan.deployment, plan.deployment.layout, self._catalog
         if not sketch.is_large(problem):
             return False
+        if plan.method.factors:
+            # One round reads no more than the exact residual would.
+            return True
         model, nbytes = catalog.cluster.model, problem.matrix.nbytes
         # Solves that run together share their rounds, but each would read the matrix for itself.
         reading = (1 + deployment.users) * nbytes / model.compute_rate

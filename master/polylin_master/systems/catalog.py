@@ -319,7 +319,7 @@ class Catalog:
         """Wait until every worker that can take its shard has it."""
         start = time.monotonic()
         system = await self.open(name, deadline)
-        placement = system.opened[1].placement
+        placement = system.opened.plan.placement
         with self.holding(system.tenancy, RETURN_SECONDS):
             await self.cluster.settle(placement, deadline)
         info = self.find(name).info()

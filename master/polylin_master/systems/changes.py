@@ -92,7 +92,9 @@ async def replan(builder: PlanBuilder, listed: Iterator[Candidate], options: Pla
         catalog.install(system, record, plan)
 
     try:
-        await _build_and_store(builder, listed, replace(system.opened[0], options=options), commit)
+        await _build_and_store(
+            builder, listed, replace(system.opened.record, options=options), commit
+        )
     except StorageError:
         # If the system has been dropped, that is the real cause.
         catalog.find(system.name, system.id)

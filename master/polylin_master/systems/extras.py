@@ -37,7 +37,7 @@ async def plan_for(
     """Return the plan for a solve. It is set up, and tried if the solve is `to_tolerance`."""
     if need.plain_steps and not _needs_other_method(system, need):
         need = Need(need.transposed)
-    while not system.opened[1].placement.retired:
+    while not system.opened.plan.placement.retired:
         plan = system.plans.get(need)
         if plan and plan.solver and not (to_tolerance and plan.lacks_trial):
             return plan
@@ -84,7 +84,7 @@ async def _prepare(
     catalog: Catalog, system: System, need: Need, to_tolerance: bool, deadline: float
 ) -> Exception | None:
     """Bring the plan for a need one stage further. Return the error, for whoever still waits."""
-    main, plan, trial = system.opened[1], system.plans.get(need), None
+    main, plan, trial = system.opened.plan, system.plans.get(need), None
     shared = plan is None and need == Need(transposed=True) and main.method.shares_transpose
     try:
         if shared:

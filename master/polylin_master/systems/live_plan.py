@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from polylin_master.gate import Admission
 from polylin_master.methods import Method
 from polylin_master.planning.planner import Workload
 from polylin_master.problems import Stored
+from polylin_master.rounds.batching import Batcher
 from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.exchange import Exchange
@@ -26,7 +27,7 @@ from polylin_master.rounds.round import Rounds
 from polylin_master.verdict import sketch
 
 # A trial with a dense matrix runs at the master if it reads no more than this in all.
-MOST_TRIAL_BYTES = 8e9
+MOST_TRIAL_BYTES = 2e10
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class LivePlan:
     findings: Findings
     # None until the rounds that the method needs for its set-up have been run.
     solver: Solver | None
+    batcher: Batcher = field(default_factory=Batcher)
 
     @property
     def placement(self) -> Placement:
@@ -97,7 +99,9 @@ class LivePlan:
         # The timeout is for waiting, so the work of a round does not count.
         seconds = timeout + 20 * self.deployment.layout.work / cluster.model.compute_rate
         now, held = asyncio.get_running_loop().time, admitted.memory.nbytes
-        with Exchange(self.deployment, cluster, TRIAL_RTOL, admitted, held) as exchange:
+        with Exchange(
+            self.deployment, self.batcher, cluster, TRIAL_RTOL, admitted, held
+        ) as exchange:
             return await exchange.drive(rounds(), lambda: now() + seconds)
 
 

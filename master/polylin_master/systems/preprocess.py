@@ -137,7 +137,7 @@ def _draft(
     catalog.check_name(name, upload.replace)
     if upload.update:
         old = catalog.find(name, upload.update)
-        options, rows, columns = old.opened[0].options, old.problem.rows, old.problem.columns
+        options, rows, columns = old.opened.record.options, old.problem.rows, old.problem.columns
         if (problem.rows, problem.columns) != (rows, columns):
             raise InvalidInput(
                 f"system {name!r} is {rows} x {columns}, and the update is {problem.rows} x "
@@ -153,7 +153,7 @@ async def _as_update(catalog: Catalog, upload: Upload) -> Upload:
     has_q = any(spec.name.partition(".")[0] == "q" for spec in upload.specs)
     if getattr(old.problem, "q", None) is not None and not has_q:
         raise InvalidInput(f"system {old.name!r} has a Q, so its update needs one too")
-    record = old.opened[0]
+    record = old.opened.record
     problem = replace(record.problem, method=record.method)
     return replace(upload, problem=problem, plan=record.options, replace=True, leased=False)
 

@@ -157,7 +157,7 @@ class Repair:
             elif isinstance(error, PlanRefused):
                 watch.considered = len(links)
         else:
-            plan = system.opened[0].plan
+            plan = system.opened.record.plan
             log.warning("system %r is planned again for %s", system.name, _count(links))
             self._catalog.cluster.metrics.replans["loss" if short else "growth"].inc()
             self._watches[system.tenancy] = _Watch(plan.workers, len(links))

@@ -30,6 +30,13 @@ class Need(NamedTuple):
 STORED = Need()
 
 
+class Opened(NamedTuple):
+    """The record and the stored plan of a system that has been opened."""
+
+    record: Record
+    plan: LivePlan
+
+
 @dataclass(eq=False)
 class Tenancy:
     """The calls that keep a system if it is leased, and when it lapses if there are none.
@@ -77,9 +84,9 @@ class System:
         return self.plans.get(STORED)
 
     @property
-    def opened(self) -> tuple[Record, LivePlan]:
+    def opened(self) -> Opened:
         assert self.record
-        return self.record, self.plans[STORED]
+        return Opened(self.record, self.plans[STORED])
 
     @property
     def problem(self) -> Problem:

@@ -76,4 +76,4 @@ class Verdict(ABC):
 
 def relative(error: Array, size: Array) -> Array:
     """An x of zero is wholly wrong, unless it is right."""
-    return np.where(size > 0, error / np.where(size > 0, size, 1), error != 0)
+    return np.divide(error, size, out=(error != 0).astype(float), where=size > 0)

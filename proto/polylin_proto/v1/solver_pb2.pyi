@@ -854,10 +854,13 @@ class SolveStreamRequest(google.protobuf.message.Message):
     ARRAYS_FIELD_NUMBER: builtins.int
     DATA_FIELD_NUMBER: builtins.int
     SINGLE_REPLY_FIELD_NUMBER: builtins.int
+    KEEP_OPEN_FIELD_NUMBER: builtins.int
     system: builtins.str
     data: builtins.bytes
     single_reply: builtins.bool
     """Reply with exactly one message, however large, and so with no progress."""
+    keep_open: builtins.bool
+    """After the reply, wait for another request on this call, which is quicker than a new call."""
     @property
     def options(self) -> global___SolveOptions: ...
     @property
@@ -872,9 +875,10 @@ class SolveStreamRequest(google.protobuf.message.Message):
         arrays: collections.abc.Iterable[polylin_proto.v1.array_pb2.ArraySpec] | None = ...,
         data: builtins.bytes = ...,
         single_reply: builtins.bool = ...,
+        keep_open: builtins.bool = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["options", b"options"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["arrays", b"arrays", "data", b"data", "options", b"options", "single_reply", b"single_reply", "system", b"system"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["arrays", b"arrays", "data", b"data", "keep_open", b"keep_open", "options", b"options", "single_reply", b"single_reply", "system", b"system"]) -> None: ...
 
 global___SolveStreamRequest = SolveStreamRequest
 
@@ -917,9 +921,12 @@ class SolveStreamResponse(google.protobuf.message.Message):
     ARRAYS_FIELD_NUMBER: builtins.int
     DATA_FIELD_NUMBER: builtins.int
     SINGLE_REPLY_FIELD_NUMBER: builtins.int
+    KEPT_OPEN_FIELD_NUMBER: builtins.int
     data: builtins.bytes
     single_reply: builtins.bool
     """The request asked for a single reply, and this is it."""
+    kept_open: builtins.bool
+    """The request asked to keep the call open, and the master will read another."""
     @property
     def progress(self) -> global___Progress: ...
     @property
@@ -936,9 +943,10 @@ class SolveStreamResponse(google.protobuf.message.Message):
         arrays: collections.abc.Iterable[polylin_proto.v1.array_pb2.ArraySpec] | None = ...,
         data: builtins.bytes = ...,
         single_reply: builtins.bool = ...,
+        kept_open: builtins.bool = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["progress", b"progress", "report", b"report"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["arrays", b"arrays", "data", b"data", "progress", b"progress", "report", b"report", "single_reply", b"single_reply"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["arrays", b"arrays", "data", b"data", "kept_open", b"kept_open", "progress", b"progress", "report", b"report", "single_reply", b"single_reply"]) -> None: ...
 
 global___SolveStreamResponse = SolveStreamResponse
 
