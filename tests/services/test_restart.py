@@ -9,6 +9,7 @@ from pathlib import Path
 import grpc
 import numpy as np
 import pytest
+from scipy import sparse
 
 import polylin
 from polylin import gallery
@@ -200,6 +201,33 @@ def test_a_directory_in_format_2_still_opens(stack):
         assert result.method == method and result.x == pytest.approx(x, abs=1e-9)
     assert client.system("parts").info.plan.parts == 2
     assert client.system("auto").solve(x, iterations=1).x == pytest.approx(x / grid.diagonal())
+
+
+def in_format_3():
+    """Each stored problem, with a y, the x for that, and words of its warning."""
+    path = sparse.diags_array([-1, [1, 2, 2, 1], -1], offsets=[-1, 0, 1], shape=(4, 4), dtype=float)
+    triangle, x = sparse.tril(gallery.poisson(3), format="csr")[::-1], np.arange(9.0)
+    table = sparse.csr_array(np.c_[np.ones(4), np.eye(2)[[0, 0, 1, 1]]])
+    return {
+        "shifted": (sparse.diags_array([2.0, 0, 4]), [2, 0, 8], [1, 0, 2], "singular"),
+        "peeled": (triangle, triangle @ x, x, ""),
+        "normal": (polylin.LeastSquares(table, method="normal"), [2, 4, 6, 6], [3, 0, 3], ""),
+        "poor trial": (polylin.Linear(path, "jacobi"), [1, -1, -1, 1], None, "in a trial"),
+    }
+
+
+@pytest.mark.filterwarnings("ignore::polylin.AccuracyWarning")
+def test_a_directory_in_format_3_still_opens(stack):
+    shutil.copytree(Path(__file__).with_name("state-format-3"), stack.state)
+    client, _, _ = stack.cluster(2)
+    assert {info.name for info in client.systems()} == in_format_3().keys()
+    for name, (problem, y, x, warning) in in_format_3().items():
+        result = client.system(name).solve(y)
+        assert warning in result.warning and bool(warning) == bool(result.warning)
+        if x is None:
+            assert problem.M @ result.x == pytest.approx(y)
+        else:
+            assert result.x == pytest.approx(x, abs=1e-9)
 
 
 def test_a_fit_with_its_own_constant_among_dependent_columns_reopens(stack):

@@ -35,7 +35,7 @@ def held_bytes(*matrices: Any) -> int:
         elif (owner := matrix) is not None:
             while isinstance(owner.base, np.ndarray):
                 owner = owner.base
-            total += matrix.nbytes if owner.base is None else 0
+            total += owner.nbytes if owner.base is None else 0
     return total
 
 
