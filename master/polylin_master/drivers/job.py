@@ -96,7 +96,12 @@ class Job:
     def advance(
         self, x: Array | None, source: RightHandSide | None, weights: Weights
     ) -> Rounds[Array]:
+        """Have the workers take a step from x for each weight, and return the result."""
         return self.run(Steps(x, source, weights))
+
+    def multiply(self, x: Array) -> Rounds[Array]:
+        """Return A x, for the A that the workers hold."""
+        return self.advance(x, None, (1.0,))
 
     def examine(self, z: Array) -> Rounds[Array | None]:
         """Make z the current iterate, and judge it. Return what to remove, unless a sketch did."""

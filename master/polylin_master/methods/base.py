@@ -62,7 +62,8 @@ class Method(ABC):
     # The kernel with which workers set their shards up. That may fail, and older workers lack it.
     # It is empty if they only multiply by what they are sent.
     kernel: ClassVar[str] = ""
-    # True if it factors the matrix, so that x is as accurate as the matrix allows.
+    # True if it factors the matrix, so that x is as accurate as the matrix allows. Its
+    # solver must then estimate the error of each x.
     factors: ClassVar[bool] = False
     # The most that `auto` demands of its trial, when it has another method to turn to.
     demand: ClassVar[Demand] = Demand.ACCURACY

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -10,13 +9,13 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.errors import LimitExceeded
 from polylin_common.operators import Operator
-from polylin_common.records import Plan, PlanOptions
-from polylin_common.schemes import SCHEMES
+from polylin_common.records import PlanOptions
 from polylin_common.schemes.base import Matrices, Scheme, Shape
 from polylin_master.drivers.job import Job
-from polylin_master.drivers.refinement import LOST_DIGITS, Correction, refinement
+from polylin_master.drivers.refinement import LOST_DIGITS, Correction
 from polylin_master.drivers.solver import Findings, Solver
-from polylin_master.methods.base import Forecast, Method, dense_seconds, one_step_per_round
+from polylin_master.methods.base import Forecast, dense_seconds
+from polylin_master.methods.products import ProductMethod
 from polylin_master.numerics import scaling
 from polylin_master.numerics.inversion import TILE, may_be_definite, scaled_inverse
 from polylin_master.numerics.measures import column_norms
@@ -37,8 +36,8 @@ MEMORY_SHARE = 1 / 4
 SPARSE_BYTES = 512 << 20
 
 
-class Inverse(Method):
-    """The method `inverse`. Applying the inverse is one step, so any scheme can lay it out."""
+class Inverse(ProductMethod):
+    """The method `inverse`, which inverts the equilibrated matrix at the master."""
 
     name = "inverse"
     factors = True
@@ -79,6 +78,7 @@ class Inverse(Method):
     def __init__(self, problem: Problem, derived: Stored) -> None:
         super().__init__(problem, derived)
         self.a = Operator(derived["inverse"])
+        self.matrices = Matrices(self.a)
         # Format 1 has the inverse of the matrix as it was given.
         ones = np.ones(problem.rows)
         self._left, self._right = (derived.get(name, ones)[:, None] for name in ("left", "right"))
@@ -88,10 +88,9 @@ class Inverse(Method):
         w = self._left * self.a.transposed_dot(self._right * targets(self.problem.rows))
         gauge = ErrorGauge(matrix, w, singular)
         advice = f"{LOST_DIGITS}; the method 'direct' bears extreme scaling better"
-        return Solver(
-            self.problem,
-            partial(refinement, self.name, self._correct),
-            Findings(gauge.singular),
+        return replace(
+            super().solver(scheme),
+            findings=Findings(gauge.singular),
             gauge=gauge,
             advice="" if gauge.singular else advice,
         )
@@ -116,15 +115,7 @@ class Inverse(Method):
             options = replace(options, depth=1, splits=())
         if named_by_user and options.scheme == "auto":
             options = replace(options, scheme="polylin")
-        return one_step_per_round(self.name, options)
+        return super().constrain(options, named_by_user)
 
-    def workload(self, memory: int) -> Workload:
-        return Workload(Shape.of(Matrices(self.a)), lambda depth: 1, deepest=1)
-
-    def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
-        return SCHEMES[plan.scheme](plan, Matrices(self.a))
-
-    def _correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
-        return Correction(
-            self._right * (yield from job.advance(self._left * residual, None, (1.0,)))
-        )
+    def correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
+        return Correction(self._right * (yield from job.multiply(self._left * residual)))

@@ -12,7 +12,6 @@ from typing import Any, Self
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.methods.base import Forecast
@@ -24,6 +23,7 @@ from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import require_square
 from polylin_master.problems.linear import RECTANGULAR
+from polylin_master.refusals import Unsuitable
 
 # A spectrum this wide, in whatever units, means that the diagonal tells little.
 JACOBI_RADIUS = 1e3
@@ -54,7 +54,7 @@ class Jacobi(StepMethod):
         method, size, item = built(), problem.rows, problem.dtype.itemsize
         spectrum = Spectrum.of(method.a, GLANCE_STEPS) if problem.sparse else method.spectrum
         if spectrum.radius > JACOBI_RADIUS:
-            raise InvalidInput("the diagonal is too weak beside the other entries")
+            raise Unsuitable("the diagonal is too weak beside the other entries")
         # If it is hard, take it for a plane grid.
         steps = expected_steps(spectrum, size, int(3 * size**0.5))
         if problem.sparse:
@@ -98,7 +98,7 @@ def invertible_diagonal(matrix: Any, method: str, exempt: Array | bool = False) 
     require_square(matrix, RECTANGULAR)
     zero = np.abs(matrix.diagonal()) < np.finfo(float).tiny
     for row in np.flatnonzero(zero & np.logical_not(exempt))[:1]:
-        raise InvalidInput(
+        raise Unsuitable(
             f"{method} divides by the diagonal, which is zero in row {row} (counting from 0); "
             "use the method 'direct', 'inverse' or 'gradient'"
         )

@@ -7,7 +7,7 @@ extra plan. Those are made on first use, and never stored.
 import asyncio
 from dataclasses import replace
 
-from polylin_common.errors import Unavailable
+from polylin_common.errors import InvalidInput, Unavailable
 from polylin_common.records import CostModel
 from polylin_common.work import interruptible
 from polylin_master.cluster.placement import Placement
@@ -128,7 +128,12 @@ async def _build_extra(catalog: Catalog, system: System, need: Need, admitted: A
     async def swap_in(plan: LivePlan, candidate: Candidate) -> None:
         system.plans[need], plan.placement.in_service = plan, True
 
-    await builder.build(await builder.listed(wishes), swap_in)
+    try:
+        await builder.build(await builder.listed(wishes), swap_in)
+    except InvalidInput as refusal:
+        if need.transposed:
+            raise InvalidInput(f"for the transpose, {refusal}") from None
+        raise
 
 
 async def make_room(catalog: Catalog, system: System, plan: LivePlan, deadline: float) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from polylin_common.arrays import ArraySpec
+from polylin_common.arrays import DTYPES, ArraySpec
 from polylin_common.errors import InvalidInput
 from polylin_common.matrices import from_arrays, to_arrays
 from polylin_common.records import Plan, PlanOptions, ProblemOptions, SystemInfo
@@ -129,6 +129,13 @@ def reopen(entry: Entry, record: Record) -> Method:
 
 
 def save(entry: Entry, stored: Stored, group: str = "") -> None:
+    """Write arrays and CSR matrices. Anything else would not come back as it was."""
+    for name, value in stored.items():
+        if (
+            str(getattr(value, "dtype", "")) not in DTYPES
+            or getattr(value, "format", "csr") != "csr"
+        ):
+            raise TypeError(f"{name!r} must be an array or a CSR matrix of {', '.join(DTYPES)}")
     for name, array in to_arrays(stored).items():
         entry.write(name, array, group)
 

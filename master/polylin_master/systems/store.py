@@ -105,7 +105,10 @@ class Entry:
 
     def _path(self, name: str) -> Path:
         if not _ARRAY.fullmatch(name):
-            raise InvalidInput(f"an array cannot be called {name!r}")
+            raise InvalidInput(
+                f"an array cannot be called {name!r}; its name has only lower-case letters, and "
+                "that of its method also digits and hyphens"
+            )
         return self.folder / f"{name}.npy"
 
     @contextlib.contextmanager

@@ -87,12 +87,12 @@ class Normal(OrthogonalizedFit):
         # Rows of zeros make B^H square, so that to a scheme it is the A of one step.
         adjoint = np.zeros((len(lift),) * 2, problem.dtype)
         adjoint[: lift.shape[1]] = lift.conj().T
-        self._matrices = Matrices(Operator(adjoint))
+        self.matrices = Matrices(Operator(adjoint))
 
-    def _correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
+    def correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
         design, lift = self._gauge.design, self._gauge.lift
         gradient = design.misfit(job.z[:, columns], job.y[:, columns])[1]
-        fitted = yield from job.advance(gradient, None, (1.0,))
+        fitted = yield from job.multiply(gradient)
         return Correction(lift @ fitted[: lift.shape[1]])
 
 

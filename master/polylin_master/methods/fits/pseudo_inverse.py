@@ -80,9 +80,9 @@ class PseudoInverse(OrthogonalizedFit):
         # To a scheme, this is one step of x <- 0 x + Q^H y.
         basis = derived["basis"]
         zero = np.zeros((len(basis),) * 2, basis.dtype)
-        self._matrices = Matrices(Operator(zero), Operator(basis))
+        self.matrices = Matrices(Operator(zero), Operator(basis))
 
-    def _correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
+    def correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
         design, lift = self._gauge.design, self._gauge.lift
         mean = residual.mean(axis=0) * design.constants
         found = yield from job.advance(None, RightHandSide("y", residual - mean), (1.0,))
