@@ -216,3 +216,25 @@ def test_many_transposed_solves_share_one_transpose(stack):
     report = master.activity()
     assert report["peak"] < report["reserved"] + (6 << 20)
     eventually(lambda: master.activity()["kept"] > 0.8 * master.activity()["held"])
+
+
+def test_an_extra_plan_that_loses_a_worker_during_its_trial_is_made_afresh(stack):
+    workers = stack.workers(4, "--memory", "46MB")
+    master = stack.master(workers, "--replan-after", "1")
+    client, line = stack.connect(master), gallery.poisson(300_000, 1)
+    client.wait_for_workers(4)
+    system, y = client.preprocess(line, solves=1, workers=2), np.ones(300_000)
+    system.solve(y, iterations=3)
+
+    def holds_only_steps(worker):
+        return (shards := about(client, worker).shards) and all("steps" in s for s in shards)
+
+    eventually(lambda: any(map(holds_only_steps, workers)))
+    with ThreadPoolExecutor() as threads:
+        # Jacobi cannot solve this, so its trial lasts for a third of the timeout.
+        stationary = threads.submit(system.solve, y, driver="stationary", timeout=15)
+        eventually(lambda: master.activity()["threads"])
+        next(filter(holds_only_steps, workers)).kill()
+        with pytest.raises(polylin.PolyLinError):
+            stationary.result(60)
+    assert system.solve(y).method == "direct"

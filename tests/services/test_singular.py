@@ -1,5 +1,8 @@
 """Systems that are singular, or so nearly so that a small residual says nothing about x."""
 
+import contextlib
+import time
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -12,7 +15,10 @@ from skfem.models.poisson import vector_laplace
 
 import polylin
 from polylin import Iteration, Linear, gallery
-from tests.reference import relative_error, true_residual
+from polylin_common.records import Plan
+from polylin_master.drivers.solver import Findings
+from polylin_master.drivers.trial import Trial
+from tests.reference import build_method, relative_error, true_residual
 
 pytestmark = pytest.mark.filterwarnings("error::polylin.AccuracyWarning")
 
@@ -93,6 +99,50 @@ def test_steps_warn_too_if_their_x_is_one_of_many(cluster, kind, plan):
         assert system.solve(given, iterations=4).outcome == "completed"
         with poor_trial():
             assert true_residual(matrix, system.solve(given).x, y) < 1e-7
+
+
+def test_an_impatient_solve_does_not_use_up_the_trial(cluster):
+    matrix, y = well(16)
+    with cluster.preprocess(Linear(matrix, "jacobi"), iterations=4) as system:
+        with contextlib.suppress(polylin.PolyLinError):
+            system.solve(y, timeout=0.01)
+        with poor_trial():
+            system.solve(y)
+
+
+def test_a_trial_that_is_not_solved_warns():
+    line = gallery.poisson(50, 1)
+    method = build_method(line, method="jacobi")
+    solver = method.solver(method.scheme(Plan("baseline", 1, 1, 1, (), 1), {}))
+    with pytest.raises(StopIteration) as end:
+        rounds = Trial(steps=5).run(solver, Findings(), method.matrices, time.monotonic)
+        while True:
+            next(rounds)
+    assert "did not solve its trial" in end.value.value.warning
+
+
+def test_a_new_plan_must_pass_the_trial_that_the_old_one_was_spared(cluster):
+    matrix, y = well()
+    with cluster.preprocess(matrix, solves=1, max_shard_bytes=30_000_000) as system:
+        with poor_trial():
+            assert system.solve(y).method == "multigrid"
+        system.replan(solves=1)
+        assert np.abs(system.solve(y).x - 1).max() < 1e-4
+
+
+def test_a_tolerance_below_rounding_names_no_unknowns(cluster):
+    matrix, y = well(12)
+    with (
+        cluster.preprocess(Linear(matrix, "jacobi")) as system,
+        pytest.raises(polylin.NotConverged, match=r"loosen rtol$"),
+    ):
+        system.solve(y, rtol=1e-18)
+
+
+def test_a_dense_matrix_is_inverted_again_once_it_is_regular(cluster):
+    with cluster.preprocess(np.diag([0.0, 1, 2])) as system:
+        system.update(np.diag([4.0, 1, 2]))
+        assert system.info.problem.method == "inverse" and "singular" not in system.info.reason
 
 
 def test_stokes_flow_in_a_closed_box(cluster):

@@ -118,7 +118,7 @@ class SolverServicer:
             arrays = inline.read_vectors(request)
             with self._admit(system, deadline) as admitted:
                 solve = RunningSolve(self._catalog, system, options, admitted)
-                await solve.make_room(read_specs(announce(arrays)))
+                await solve.reserve_memory(read_specs(announce(arrays)))
                 solution = await solve.run(arrays)
         response = pb.SolveResponse(report=self._report(request.system, solution.report))
         values = response.x if solution.report.succeeded else response.last_iterate
@@ -172,7 +172,7 @@ class SolverServicer:
         solve = RunningSolve(self._catalog, system, options, admitted)
         specs = read_specs(first.arrays)
         async with caller.told(None if first.single_reply else solve.progress):
-            await solve.make_room(specs)
+            await solve.reserve_memory(specs)
             return await solve.run(await caller.collect(specs, data, admitted.deadline))
 
     @reports_errors
@@ -237,7 +237,7 @@ class SolverServicer:
         catalog, name = self._catalog, request.system
         await catalog.open(name, deadline)
         with self._preparations.admit(deadline, urgent=True) as admitted:
-            async with catalog.turn(name, admitted):
+            async with catalog.changing_system(name, admitted):
                 # An update that was ahead of this call has made a new system.
                 system = await catalog.open(name, deadline)
                 before, wishes = system.opened.record.promised, changes.wishes_for(system, options)
@@ -324,7 +324,7 @@ class SolverServicer:
             try:
                 yield admitted
             except BaseException:
-                self._catalog.untidy |= admitted.memory.nbytes > CHUNK_BYTES
+                self._catalog.needs_gc |= admitted.memory.nbytes > CHUNK_BYTES
                 raise
 
     def _plan_options(self, message: pb.PlanOptions) -> PlanOptions:
@@ -357,7 +357,7 @@ class SolverServicer:
 
 
 def _solve_options(request: pb.SolveRequest | pb.SolveStreamRequest) -> tuple[SolveOptions, float]:
-    """With the deadline."""
+    """Return the checked options, and the deadline."""
     options = from_message(SolveOptions, request.options)
     drivers.check_options(options)
     return options, _deadline(request.options)

@@ -188,14 +188,15 @@ class Cluster:
                 found.append(rival)
         return found
 
-    def place(self, placement: Placement, evicting: Sequence[Placement] = ()) -> None:
-        """Start to fill a plan's slots."""
-        for rival in evicting:
+    def place(self, placement: Placement, rivals: Sequence[Placement] = ()) -> list[Placement]:
+        """Start to fill a plan's slots. Evict the rivals that are in its way, and return them."""
+        for rival in (evicted := self.in_the_way(placement, rivals)):
             rival.evict()
         placement.evicted = placement.retired
         if placement not in self.placements:
             self.placements.append(placement)
         self.reconcile()
+        return evicted
 
     async def settle(
         self, placement: Placement, deadline: float, or_until: Callable[[], object] = never

@@ -14,7 +14,7 @@ def moves_for(
 ) -> list[Move]:
     """The fewest bytes to move after which some worker can fill a slot. Empty if none would do."""
     size = needy.size
-    hosts = [link for link in needy.candidates(links) if link.memory >= size]
+    hosts = [link for link in needy.eligible_workers(links) if link.memory >= size]
     found = (_clear(link, size, others, links, committed.copy()) for link in hosts)
     return min(filter(None, found), key=_bytes_moved, default=[])
 
@@ -28,7 +28,7 @@ def _clear(
         if host.memory - committed[host] >= size:
             break
         own = tenant.size
-        homes = [x for x in tenant.candidates(links) if x.memory - committed[x] >= own]
+        homes = [x for x in tenant.eligible_workers(links) if x.memory - committed[x] >= own]
         if homes:
             home = min(homes, key=lambda x: x.memory - committed[x])
             committed.update({home: own, host: -own})

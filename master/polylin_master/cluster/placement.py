@@ -159,7 +159,7 @@ class Placement:
         """The empty slots that no shard is on its way to."""
         return [slot for slot in self._empty() if slot not in self.transfers]
 
-    def candidates(self, links: list[Link]) -> list[Link]:
+    def eligible_workers(self, links: list[Link]) -> list[Link]:
         """The workers that could take one of its shards, if they have the room."""
         now = time.monotonic()
         self._cooling = {link: until for link, until in self._cooling.items() if until > now}
@@ -174,7 +174,7 @@ class Placement:
         slow = [slot for slot, x in self.serving.items() if x.slow and slot not in self.transfers]
         if not empty and not slow:
             return []
-        spares = [x for x in self.candidates(links) if x.memory - committed[x] >= size]
+        spares = [x for x in self.eligible_workers(links) if x.memory - committed[x] >= size]
         # Prefer workers with room to make the shard, then those that keep up, then hosts that hold
         # least of this plan, then idle workers.
         tight = {x for x in spares if x.total_memory - committed[x] < self.peak}

@@ -8,7 +8,7 @@ import numpy as np
 from polylin_common.errors import InvalidInput
 from polylin_common.records import Report, SolveOptions
 from polylin_master.drivers.job import Job
-from polylin_master.drivers.solver import SINGULAR, Failure, Findings
+from polylin_master.drivers.solver import SINGULAR_WARNING, Failure, Findings
 from polylin_master.rounds.round import Rounds, Unfinished, Unverified
 from polylin_master.verdict.base import FEW_DIGITS
 
@@ -79,7 +79,7 @@ def judge(job: Job, findings: Findings) -> Rounds[Report]:
 def _report_of_verdict(job: Job, findings: Findings) -> Report:
     """Return the report for the job's last iterate, as if it had passed."""
     finding, notes, estimate = job.finding, findings.notes, None
-    warning = SINGULAR if findings.singular else findings.warning
+    warning = SINGULAR_WARNING if findings.singular else findings.warning
     if (finding.passed & (finding.plain > job.verdict.tolerance)).any():
         notes += ("the residual is over rtol only because float64 cannot show a smaller one",)
     if not np.isnan(finding.estimate).all():

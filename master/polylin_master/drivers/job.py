@@ -173,9 +173,14 @@ class Job:
         limit = options.max_iterations if options.iterations is None else options.iterations
         return 0 if self.out_of_time else limit - self.iterations
 
+    @property
+    def is_at_rounding(self) -> bool:
+        """True if the residual is so small that only rounding can have stopped it."""
+        return bool(self.relative(self.measured).max() < 1e-10)
+
     def stagnated(self) -> Failure:
         """Return the failure for a stall. With no advice, the cause is the problem's."""
-        if self.relative(self.measured).max() < 1e-10:
+        if self.is_at_rounding:
             advice = "that is all the accuracy that float64 gives here; loosen rtol"
             return Failure("stagnated", advice)
         if self.cramped:

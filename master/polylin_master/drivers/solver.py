@@ -16,7 +16,9 @@ from polylin_master.verdict.gauge import ErrorGauge
 from polylin_master.verdict.residual import ResidualVerdict
 from polylin_master.verdict.sketch import Sketches, SketchVerdict
 
-SINGULAR = "the matrix is numerically singular, so x may be far from the solution, or one of many"
+SINGULAR_WARNING = (
+    "the matrix is numerically singular, so x may be far from the solution, or one of many"
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Findings:
     rank: int | None = None
     # True once the plan has had its trial.
     tried: bool = False
+    # If that trial ran out of time, this is how many seconds it had.
+    cut_short_after: float = 0.0
 
     def including(self, earlier: "Findings") -> "Findings":
         """Return these findings of a set-up, joined with what was known of the plan before."""

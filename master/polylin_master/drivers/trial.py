@@ -34,7 +34,7 @@ STALLS = ("stagnated", "diverged")
 NULL_SHARE = 0.01
 # A report is one message, so it lists no more of them than this.
 MOST_UNDETERMINED = 100_000
-INCONCLUSIVE = "the plan did not finish its trial, so nothing but the residual is known about x"
+INCONCLUSIVE = "the method did not solve its trial system, so a small residual may hide a poor x"
 
 
 class Demand(enum.IntEnum):
@@ -56,12 +56,21 @@ class Trial:
     seconds: float = LAST_TRIAL_SECONDS
     steps: int = SolveOptions.max_iterations
 
+    def is_due(self, known: Findings) -> bool:
+        """Return True if this trial may tell more than is `known`, or demands something of it."""
+        cut_shorter = 0 < 2 * known.cut_short_after < self.seconds
+        return not known.tried or cut_shorter or self.demand is not Demand.NOTHING
+
     def run(
-        self, solver: Solver, findings: Findings, here: Matrices | None, clock: Callable[[], float]
+        self,
+        solver: Solver,
+        findings: Findings,
+        local_matrices: Matrices | None,
+        clock: Callable[[], float],
     ) -> Rounds[Findings]:
         """Return `findings` with what the trial has added, or raise if the demand is not met.
 
-        If the matrices of the steps are given as `here`, no worker is asked for anything.
+        If the matrices of the steps are given as `local_matrices`, no worker is asked for anything.
         """
         if self.demand is Demand.ACCURACY and solver.findings.singular:
             raise Singular("the matrix is numerically singular")
@@ -73,7 +82,7 @@ class Trial:
         options = SolveOptions(TRIAL_RTOL, max_iterations=steps, verify=verify)
         job = _TrialJob(solver, test.y, test.x0, options)
         end = clock() + self.seconds
-        job.here, job.time_is_up = here, lambda: clock() > end
+        job.local_matrices, job.time_is_up = local_matrices, lambda: clock() > end
         report = yield from judge(job, findings)
         if report.outcome == "timeout" and not job.out_of_time:
             raise NotEnoughWorkers("the timeout passed before the workers had ended the trial")
@@ -91,7 +100,8 @@ class Trial:
         ):
             return findings
         if not (report.succeeded or (report.outcome == "stagnated" and residual < SMALL_RESIDUAL)):
-            return replace(findings, notes=(*findings.notes, INCONCLUSIVE))
+            seconds = max(self.seconds, 1e-3) if job.out_of_time else 0.0
+            return replace(findings, warning=INCONCLUSIVE, cut_short_after=seconds)
         flaw = f"in a trial, a residual of {residual:.1g} left a relative error of {error:.1g} in x"
         if self.demand is Demand.ACCURACY:
             raise Inaccurate(flaw)
@@ -104,14 +114,15 @@ def with_undetermined(report: Report, job: Job, findings: Findings) -> Rounds[Re
     They are those that a null vector moves. With factors, the last correction is such a vector.
     An iteration finds one as the error that it leaves in a case whose answer is known.
     """
-    solver, doubtful = job.solver, findings.singular or findings.warning
-    if not (doubtful and job.options.iterations is None and report.outcome in STALLS):
+    solver, doubtful = job.solver, findings.singular or findings.warning not in ("", INCONCLUSIVE)
+    stalled = job.options.iterations is None and report.outcome in STALLS
+    if not (doubtful and stalled) or job.is_at_rounding:
         return report
     if solver.gauge and job.last_correction is not None:
         sizes = np.abs(solver.answer(job.last_correction))
     elif not solver.gauge and (test := solver.problem.test_case()):
         again = _TrialJob(solver, test.y, test.x0, SolveOptions(TRIAL_RTOL))
-        again.here, again.time_is_up = None, lambda: job.out_of_time
+        again.local_matrices, again.time_is_up = None, lambda: job.out_of_time
         if not (yield from judge(again, findings)).succeeded:
             return report
         sizes = test.errors(solver.answer(again.z))
@@ -120,23 +131,24 @@ def with_undetermined(report: Report, job: Job, findings: Findings) -> Rounds[Re
     if not len(found := np.flatnonzero((sizes > NULL_SHARE * sizes.max(axis=0)).any(axis=1))):
         return report
     more = f", and {len(found) - SHOWN_UNKNOWNS:,} more" if len(found) > SHOWN_UNKNOWNS else ""
-    advice = f"{report.advice}; the equations do not determine {unknowns_in_words(found)}{more}"
+    verb = "do not determine" if findings.singular else "barely determine, if at all,"
+    advice = f"{report.advice}; the equations {verb} {unknowns_in_words(found)}{more}"
     return replace(report, advice=advice, undetermined=tuple(found[:MOST_UNDETERMINED].tolist()))
 
 
 class _TrialJob(Job):
     """A job that watches the clock, and may take its steps at the master."""
 
-    here: Matrices | None
+    local_matrices: Matrices | None
     time_is_up: Callable[[], bool]
 
     def run(self, round: Round) -> Rounds[Any]:
         self.out_of_time = self.time_is_up()
-        if not (self.here and isinstance(round, Steps)):
+        if not (self.local_matrices and isinstance(round, Steps)):
             return (yield from super().run(round))
-        a, b = self.here.a, round.inputs.get("b")
-        if self.here.q and "y" in round.inputs:
-            b = self.here.q.dot(round.inputs["y"])
+        a, b = self.local_matrices.a, round.inputs.get("b")
+        if self.local_matrices.q and "y" in round.inputs:
+            b = self.local_matrices.q.dot(round.inputs["y"])
         x = round.inputs.get("x", np.zeros((a.shape[0], round.operation.columns), a.dtype))
         for weight in round.weights:
             x = blend(weight, x, a.dot(x), b)

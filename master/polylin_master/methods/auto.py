@@ -42,7 +42,7 @@ AFTER_SINGULAR: dict[type[Method], list[type[Method]]] = {
     Inverse: [Direct, ShiftedDirect],
     Direct: [ShiftedDirect],
 }
-SINGULAR = "the matrix is singular, and only sparse factors bear that"
+SINGULAR_REASON = "the matrix is singular, and only sparse factors bear that"
 # Up to this size, sparse factors of a dense matrix take no more than a few seconds.
 SMALL_DENSE = 3000
 
@@ -62,6 +62,8 @@ class Wishes:
     keep: str | None = None
     # True if no other method may take its place.
     keep_only: bool = False
+    # True if a solve waits for the plan, and will run a trial that demands nothing by itself.
+    for_a_solve: bool = False
 
 
 @dataclass(frozen=True)
@@ -73,11 +75,6 @@ class _Price:
     steps: int
     # If it is to be tried before any further method is priced, this is why.
     at_once: str
-
-
-def is_named(kind: str, method: str) -> bool:
-    """Return False if the choice of the method is left to `auto`."""
-    return method in METHODS[kind]
 
 
 def asks_for_steps(options: PlanOptions) -> bool:
@@ -98,7 +95,7 @@ def candidates(problem: Problem, wishes: Wishes, resources: Resources) -> Iterat
         if mendable and not candidate.named:
             for then in AFTER_SINGULAR.get(kind, []):
                 recipe = Recipe(then, problem, resources.limits.memory, wishes.earlier)
-                reason = candidate.reason if then.name == kind.name else SINGULAR
+                reason = candidate.reason if then.name == kind.name else SINGULAR_REASON
                 yield replace(
                     candidate,
                     recipe=recipe,
@@ -110,9 +107,9 @@ def candidates(problem: Problem, wishes: Wishes, resources: Resources) -> Iterat
 
 def _in_order(problem: Problem, wishes: Wishes, resources: Resources) -> Iterator[Candidate]:
     kinds, options, earlier = METHODS[problem.options.kind], wishes.options, wishes.earlier
-    named, estimates = is_named(problem.options.kind, wishes.method), list[Estimate]()
+    named, estimates = wishes.method in kinds, list[Estimate]()
     # A plan for an exact number of steps may never have to solve to a tolerance.
-    last_trial = None if options.iterations or wishes.plain_steps else Trial()
+    last_trial = None if options.iterations or wishes.for_a_solve else Trial()
 
     @functools.cache
     def recipe(kind: type[Method]) -> Recipe:
@@ -144,7 +141,7 @@ def _in_order(problem: Problem, wishes: Wishes, resources: Resources) -> Iterato
         prices = []
         for kind in kinds.values():
             estimate, price = _price(recipe(kind), problem, options, resources)
-            if kind is Direct and estimate and "singular" in estimate.ruled_out:
+            if kind is Direct and estimate and "matrix is singular" in estimate.ruled_out:
                 # Its pattern alone makes the matrix singular.
                 kind = ShiftedDirect
                 estimate, price = _price(recipe(kind), problem, options, resources)

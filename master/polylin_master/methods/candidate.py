@@ -23,9 +23,9 @@ class Recipe:
         self.kind, self._problem, self._memory = kind, problem, memory
         self._earlier = earlier if earlier and earlier.name == kind.name else None
         # True if the system has this very method already, with its arrays stored.
-        self.is_current = bool(self._earlier and self._earlier.problem is problem)
+        self.already_stored = bool(self._earlier and self._earlier.problem is problem)
         # True once the method has been made for new values, and the old plan can stay.
-        self.keeps_plan = False
+        self.old_layout_applies = False
         self.made: Method | None = None
 
     def method(self) -> Method:
@@ -34,12 +34,12 @@ class Recipe:
 
     def _make(self) -> Method:
         kind, problem, earlier = self.kind, self._problem, self._earlier
-        if earlier and self.is_current:
+        if earlier and self.already_stored:
             return earlier if type(earlier) is kind else kind(problem, earlier.derived)
         derived = None
         if earlier and within_pattern(problem.matrix, earlier.problem.matrix):
             derived = kind.rederive(problem, self._memory, earlier)
-        self.keeps_plan = derived is not None
+        self.old_layout_applies = derived is not None
         return kind(problem, kind.derive(problem, self._memory) if derived is None else derived)
 
 
@@ -64,7 +64,7 @@ class Candidate:
     # Why the workers refused it last time.
     refusal: ShardRefused | None = None
     # True once it has found no room beside the system's present plans.
-    must_evict: bool = False
+    may_evict: bool = False
     most_parts: int | None = None
     # Making a shard is known to need at least so many times the shard's own size.
     peak_ratio: float = 0.0

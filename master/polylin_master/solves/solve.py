@@ -23,7 +23,7 @@ from polylin_master.rounds.exchange import Exchange
 from polylin_master.rounds.round import PlanChanged, Rounds
 from polylin_master.solves.memory import working_bytes
 from polylin_master.systems.catalog import Catalog
-from polylin_master.systems.extras import make_room, plan_for
+from polylin_master.systems.extras import plan_for, restore_shards
 from polylin_master.systems.live_plan import LivePlan
 from polylin_master.systems.system import Need, System
 from polylin_master.threads import compute
@@ -114,7 +114,7 @@ class RunningSolve:
             return Progress(waiting=waiting)
         return Progress(job.rounds, job.iterations, next(reversed(job.history), None), waiting)
 
-    async def make_room(self, specs: Sequence[ArraySpec]) -> None:
+    async def reserve_memory(self, specs: Sequence[ArraySpec]) -> None:
         """Check the vectors that are announced, and wait for the memory to solve for them."""
         catalog, system, account = self._catalog, self._system, self._catalog.account
         columns = check_vectors(system.problem, specs, catalog.limits, self._need.transposed)
@@ -167,13 +167,16 @@ class RunningSolve:
             self._options = replace(self._options, atol=self._options.atol / np.sqrt(2))
         while True:
             try:
-                job, report = await self._drive(system, y, x0)
+                job, report = await self._drive(y, x0)
                 break
             except PlanChanged:
                 replaced = await self._catalog.open(system.name, self.deadline) is not system
                 if replaced and system not in self._catalog.draining:
                     raise Unavailable(f"system {system.name!r} was replaced mid-solve") from None
+                if self._admitted.seconds_left < 0:
+                    raise Unavailable("the timeout passed while the plan was changed") from None
                 self._trace.clear()
+                await asyncio.sleep(0)
         x = np.ascontiguousarray(job.solver.answer(job.z))
         if split:
             x = x.view(complex)
@@ -187,11 +190,11 @@ class RunningSolve:
         times = np.array(self._trace, float).reshape(-1, self._deployment.layout.plan.workers)
         return Solution(report, x.conj() if conjugated else x, np.array(job.history, float), times)
 
-    async def _drive(self, system: System, y: Array, x0: Array | None) -> tuple[Job, Report]:
+    async def _drive(self, y: Array, x0: Array | None) -> tuple[Job, Report]:
         """Run the job from where it stands, on the plan that serves it now."""
-        catalog, options, loop = self._catalog, self._options, asyncio.get_running_loop()
+        catalog, system, options = self._catalog, self._system, self._options
         self._admitted.step_aside()
-        to_tolerance = options.iterations is None
+        to_tolerance, now = options.iterations is None, asyncio.get_running_loop().time
         plan = await plan_for(catalog, system, self._need, to_tolerance, self.deadline)
         solver, deployment = plan.solver, plan.deployment
         assert solver
@@ -223,12 +226,12 @@ class RunningSolve:
             reading += solver.round_work * y.shape[1]
             if job is None or not job.rounds:
                 return reading
-            job.out_of_time = loop.time() >= self.deadline
+            job.out_of_time = now() >= self.deadline
             # GMRES also reads its basis, which grows by a vector each round.
             basis = y.nbytes * job.rounds if job.driver == "gmres" else 0
             return reading + basis if to_tolerance else y.nbytes
 
-        await make_room(catalog, system, plan, self.deadline)
+        await restore_shards(catalog, system, plan, self.deadline)
         trace = self._trace if options.trace else None
         with (
             plan.in_use(),

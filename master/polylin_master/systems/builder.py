@@ -87,7 +87,7 @@ class PlanBuilder:
     admitted: Admission
     # The system that the plan is for, if it exists already.
     system: System | None
-    # Where to store what is derived. It is None for a plan that is made again after a restart.
+    # Where to store what is derived. It is None for an extra plan, which is never stored.
     entry: Entry | None = None
     eviction: Eviction = Eviction.IF_NEEDED
     # For an update: the old plan, and what was arranged for it. It stays if it still suits.
@@ -125,7 +125,7 @@ class PlanBuilder:
             if not (self._placed and self._placed.in_service):
                 self._withdraw()
                 # The refusal's traceback holds the arrays of the last candidate, in a cycle.
-                self.catalog.untidy = True
+                self.catalog.needs_gc = True
                 for placement in self._evicted:
                     self.catalog.cluster.place(placement)
             if self.system:
@@ -142,9 +142,9 @@ class PlanBuilder:
                 listed = itertools.chain([retry.fallback], listed)
             except REFUSALS as refusal:
                 log.info("%s: %s is ruled out: %s", self.label, candidate.name, refusal)
-                last_resort = self.eviction is Eviction.LAST_RESORT and not candidate.must_evict
+                last_resort = self.eviction is Eviction.LAST_RESORT and not candidate.may_evict
                 if last_resort and isinstance(refusal, PlanRefused):
-                    afresh = replace(candidate, refusal=None, most_parts=None, must_evict=True)
+                    afresh = replace(candidate, refusal=None, most_parts=None, may_evict=True)
                     listed = itertools.chain([afresh], listed)
                 # The traceback would keep the candidate's arrays.
                 self._refused.append((candidate.name, refusal.with_traceback(None)))
@@ -155,7 +155,8 @@ class PlanBuilder:
         cluster, own = self.catalog.cluster, self._evictable(candidate)
         resources = _able(await self._resources(own), candidate)
         method = await self._work(partial(self._derive, candidate.recipe))
-        plan, smallest = await self._work(partial(self._lay_out, candidate, method, resources))
+        lay_out = partial(self._lay_out, candidate, method, resources)
+        plan, least_shard_bytes = await self._work(lay_out)
         prepared = partial(plan.prepared, cluster, self.admitted, self._timeout, candidate.trial)
         if not method.kernel and (plan.steps_at_master or not candidate.trial):
             # This needs no worker, so nothing is evicted for a plan that would fail its trial.
@@ -167,7 +168,9 @@ class PlanBuilder:
             await self._await_shards(plan.placement)
             plan = await prepared()
         except ShardRefused as refusal:
-            raise _Retry(self._fallback(candidate, plan.placement, refusal, smallest)) from None
+            raise _Retry(
+                self._fallback(candidate, plan.placement, refusal, least_shard_bytes)
+            ) from None
         plan.placement.adopt_sizes()
         plan.deployment.layout = replace(plan.deployment.layout, plan=plan.placement.scheme.plan)
         return plan
@@ -175,7 +178,7 @@ class PlanBuilder:
     def _derive(self, recipe: Recipe) -> Method:
         """Make the method, and store what it has derived."""
         method = recipe.method()
-        if self.entry is None or recipe.is_current or method is self._saved:
+        if self.entry is None or recipe.already_stored or method is self._saved:
             return method
         derived = method.derived
         self.entry.discard(method.name)
@@ -195,7 +198,7 @@ class PlanBuilder:
         options = method.constrain(candidate.options, candidate.named)
         workload = method.workload(resources.limits.memory)
         plan, earlier = self.precedent or (None, None)
-        stays = plan and candidate.recipe.keeps_plan and candidate.most_parts is None
+        stays = plan and candidate.recipe.old_layout_applies and candidate.most_parts is None
         if not (plan and stays and _still_suits(plan, workload, options, resources)):
             try:
                 allowed = workload.with_at_most(candidate.most_parts)
@@ -222,7 +225,7 @@ class PlanBuilder:
         """Return what the system's present plan and the refused candidates have shown."""
         singular = any(isinstance(error, Singular) for _, error in self._refused)
         main = self.system and self.system.main
-        if main and candidate.recipe.is_current:
+        if main and candidate.recipe.already_stored:
             return main.findings
         # A plan that is not stored is for the system's own matrix, or its transpose.
         if main and (self.entry is None or main.method.problem is self.problem):
@@ -236,7 +239,7 @@ class PlanBuilder:
         """
         system = self.system
         if not (
-            system and system.main and (self.eviction is Eviction.IF_NEEDED or candidate.must_evict)
+            system and system.main and (self.eviction is Eviction.IF_NEEDED or candidate.may_evict)
         ):
             return []
         stored, own = system.main.placement, system.placements
@@ -260,10 +263,8 @@ class PlanBuilder:
             if candidate.retries >= MOST_RETRIES:
                 raise PlanRefused("other systems keep taking the workers' memory; try again")
             raise _Retry(replace(candidate, retries=candidate.retries + 1))
-        evicting = cluster.in_the_way(placement, rivals)
-        self._evicted += evicting
         self._placed = self.stages.placement = placement
-        cluster.place(placement, evicting)
+        self._evicted += cluster.place(placement, rivals)
 
     async def _await_shards(self, placement: Placement) -> None:
         def refusal() -> ShardRefused | None:
@@ -279,7 +280,11 @@ class PlanBuilder:
             raise NotEnoughWorkers(f"the timeout passed: {placement.shortfall}")
 
     def _fallback(
-        self, candidate: Candidate, placement: Placement, refusal: ShardRefused, smallest: float
+        self,
+        candidate: Candidate,
+        placement: Placement,
+        refusal: ShardRefused,
+        least_shard_bytes: float,
     ) -> Candidate:
         """Return the candidate on terms that rule out the layout which the workers refused."""
         log.info("%s: %s as %s: %s", self.label, candidate.name, placement.scheme.plan, refusal)
@@ -293,7 +298,8 @@ class PlanBuilder:
         # next plan has smaller shards, or roomier workers, or the room of the system's old plan.
         _, worker = placement.refusal
         free = worker.total_memory - self.catalog.cluster.committed([placement])[worker]
-        return replace(again, peak_ratio=max(candidate.peak_ratio, 1.01 * free / max(smallest, 1)))
+        ratio = 1.01 * free / max(least_shard_bytes, 1)
+        return replace(again, peak_ratio=max(candidate.peak_ratio, ratio))
 
     def _withdraw(self) -> None:
         if self._placed:
@@ -374,5 +380,5 @@ def _explained(candidate: Candidate, workload: Workload) -> PolyLinError:
         return PlanRefused(f"{refusal}; {candidate.name} does not fit, so {workload.if_too_large}")
     if parts > 1:
         return InvalidInput(f"in {parts} parts, {refusal}; leave the parts open, or give fewer")
-    kind = Singular if "singular" in str(refusal) else InvalidInput
+    kind = Singular if "matrix is singular" in str(refusal) else InvalidInput
     return kind(f"{refusal}; with the method left open, another is tried")

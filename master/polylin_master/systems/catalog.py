@@ -57,11 +57,11 @@ class Catalog:
         self.account = cluster.account
         self._kept = Reservation(self.account, lasting=True)
         # Whether large arrays may have been left in reference cycles.
-        self.untidy = False
+        self.needs_gc = False
         # For each Preprocess call that has a request id.
         self.stages: dict[str, Stages] = {}
         # Admits the plans that no call asked for: those of repairs, and extra ones.
-        self.unasked = Gate("plans", sys.maxsize, 0, self.account)
+        self.background_gate = Gate("plans", sys.maxsize, 0, self.account)
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._sequence = 0
         # Held across every change, so that memory and the disk tell the same story.
@@ -116,8 +116,7 @@ class Catalog:
 
     def _reopen(self, entry: Entry, record: Record) -> LivePlan:
         entry.verify()
-        with contextlib.suppress(PolyLinError):
-            entry.sweep()
+        entry.sweep()
         method, arranged = reopen(entry, record), load(entry, record.encoding)
         # The plan was within the master's memory when it was made, and must open regardless.
         workload, options = method.workload(sys.maxsize), method.constrain(record.options, False)
@@ -144,18 +143,21 @@ class Catalog:
         if (old := self.systems.get(system.name, system)) is not system:
             self.draining.append(old)
         system.retire()
-        system.record, system.plans, system.unmended, system.norms = record, {STORED: main}, "", {}
+        system.record, system.plans, system.repair_failure, system.norms = (
+            record,
+            {STORED: main},
+            "",
+            {},
+        )
         system.tenancy.lapses_at, main.placement.in_service = (
             time.monotonic() + RETURN_SECONDS,
             True,
         )
-        self.systems[system.name], self.untidy = system, True
+        self.systems[system.name], self.needs_gc = system, True
         self.drain()
         if main.placement.evicted:
-            self.cluster.place(
-                main.placement, self.cluster.in_the_way(main.placement, self.rivals())
-            )
-        self.weigh()
+            self.cluster.place(main.placement, self.rivals())
+        self.update_account()
         log.info("system %r: %s, %s", system.name, main.method.name, record.plan)
 
     def drain(self) -> None:
@@ -164,10 +166,10 @@ class Catalog:
             if not system.calls or all(each.shortfall for each in system.placements):
                 self.draining.remove(system)
                 system.retire()
-                self.untidy = True
+                self.needs_gc = True
                 self.cluster.changed()
 
-    def weigh(self, coming: int = 0) -> None:
+    def update_account(self, coming: int = 0) -> None:
         """If systems keep too much, beside what is `coming`, the idlest lose their extras."""
         systems, room = [*self.systems.values(), *self.draining], KEPT_SHARE * self.account.limit
         total = sum(system.nbytes for system in systems)
@@ -176,12 +178,12 @@ class Catalog:
                 total -= system.nbytes
                 for need in system.plans.keys() - {STORED}:
                     system.forget(need)
-                self.untidy, total = True, total + system.nbytes
+                self.needs_gc, total = True, total + system.nbytes
         # Stored systems open even if they are more than that.
         self._kept.resize(int(min(total, room)))
 
     def require_room(self, nbytes: int, replaced: System | None) -> None:
-        self.weigh(nbytes - (replaced.nbytes if replaced else 0))
+        self.update_account(nbytes - (replaced.nbytes if replaced else 0))
         others = sum(each.nbytes for each in self.systems.values() if each is not replaced)
         if others + nbytes > (room := KEPT_SHARE * self.account.limit):
             raise LimitExceeded(
@@ -219,7 +221,7 @@ class Catalog:
             tenancy.holders, tenancy.lapses_at = tenancy.holders - 1, time.monotonic() + then
 
     @contextlib.asynccontextmanager
-    async def turn(self, name: str, admitted: Admission) -> AsyncIterator[None]:
+    async def changing_system(self, name: str, admitted: Admission) -> AsyncIterator[None]:
         """Be the only change to the system of this name. Changes go in order of arrival."""
         lock = self._turns.setdefault(name, asyncio.Lock())
         timeout = admitted.seconds_left
@@ -301,8 +303,8 @@ class Catalog:
             await asyncio.to_thread(system.entry.remove)
             del self.systems[name]
             system.retire()
-            self.untidy = True
-            self.weigh()
+            self.needs_gc = True
+            self.update_account()
             self.cluster.reconcile()
             log.info("dropped system %r", name)
 

@@ -1,15 +1,14 @@
 """Adding, updating and replanning systems. What they replace answers until they are ready.
 
-The caller of each function here has the system's turn; see `Catalog.turn`.
+The caller of each function here has the system's turn; see `Catalog.changing_system`.
 """
 
 import asyncio
-import contextlib
 from collections.abc import Callable, Coroutine, Iterator
 from dataclasses import replace
 from typing import Any
 
-from polylin_common.errors import NotEnoughWorkers, PolyLinError, StorageError
+from polylin_common.errors import NotEnoughWorkers, StorageError
 from polylin_common.records import PlanOptions
 from polylin_master.gate import Admission
 from polylin_master.methods.auto import Wishes, asks_for_steps
@@ -42,7 +41,9 @@ async def add(
     if old and draft.id:
         record, main = old.opened
         # An iterative method may have won only because the old values could not be factored.
-        keeps = main.method.factors and not asks_for_steps(draft.options)
+        # So may sparse factors of a dense matrix, only because those values were singular.
+        stopgap = not main.method.factors or (main.findings.singular and not problem.sparse)
+        keeps = not (stopgap or asks_for_steps(draft.options))
         wishes = replace(wishes, earlier=main.method, keep=record.reason if keeps else None)
         builder.precedent = record.plan, load(old.entry, record.encoding)
         builder.awaits_lost_workers = True
@@ -100,8 +101,7 @@ async def replan(builder: PlanBuilder, listed: Iterator[Candidate], options: Pla
         catalog.find(system.name, system.id)
         raise
     finally:
-        with contextlib.suppress(PolyLinError):
-            system.entry.sweep()
+        system.entry.sweep()
 
 
 async def _build_and_store(

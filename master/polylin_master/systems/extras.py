@@ -37,13 +37,15 @@ async def plan_for(
     """Return the plan for a solve. It is set up, and tried if the solve is `to_tolerance`."""
     if need.plain_steps and not _needs_other_method(system, need):
         need = Need(need.transposed)
+    timeout = deadline - asyncio.get_running_loop().time()
+    trial = Trial(seconds=min(TRIAL_SHARE * timeout, LAST_TRIAL_SECONDS)) if to_tolerance else None
     while not system.opened.plan.placement.retired:
         plan = system.plans.get(need)
-        if plan and plan.solver and not (to_tolerance and plan.lacks_trial):
+        if plan and plan.solver and not plan.lacks(trial):
             return plan
         mine = need not in system.preparing
         if mine:
-            work = _prepare(catalog, system, need, to_tolerance, deadline)
+            work = _prepare(catalog, system, need, trial, deadline)
             system.preparing[need] = asyncio.create_task(work)
             system.preparing[need].add_done_callback(lambda _: system.preparing.pop(need))
         # Other solves may wait for it too, so a caller that leaves does not cancel it.
@@ -62,7 +64,10 @@ async def plan_for(
 
 
 def _needs_other_method(system: System, need: Need) -> bool:
-    """Only `auto` promised plain steps. A method that the user named has them, or refuses."""
+    """Return True if plain steps need a second plan with another method.
+
+    That happens only under `auto`. A method that the user named has such steps, or refuses.
+    """
     record, main = system.opened
     if not record.automatic or asks_for_steps(record.options):
         return False
@@ -81,15 +86,18 @@ def stepping_method(catalog: Catalog, system: System) -> Method:
 
 
 async def _prepare(
-    catalog: Catalog, system: System, need: Need, to_tolerance: bool, deadline: float
+    catalog: Catalog, system: System, need: Need, trial: Trial | None, deadline: float
 ) -> Exception | None:
     """Bring the plan for a need one stage further. Return the error, for whoever still waits."""
-    main, plan, trial = system.opened.plan, system.plans.get(need), None
+    main, plan = system.opened.plan, system.plans.get(need)
     shared = plan is None and need == Need(transposed=True) and main.method.shares_transpose
     try:
         if shared:
-            plan = await plan_for(catalog, system, Need(), to_tolerance, deadline)
-        with catalog.using(system), catalog.unasked.admit(deadline, urgent=True) as admitted:
+            plan = await plan_for(catalog, system, Need(), trial is not None, deadline)
+        with (
+            catalog.using(system),
+            catalog.background_gate.admit(deadline, urgent=True) as admitted,
+        ):
             # The arrays of the stored plan are the best guide to those of this one.
             problem, guess = system.problem, system.nbytes
             if need.transposed and problem.sparse:
@@ -98,10 +106,8 @@ async def _prepare(
             if plan is None:
                 await _build_extra(catalog, system, need, admitted)
                 return None
-            timeout = admitted.seconds_left
-            if to_tolerance and plan.lacks_trial:
-                trial = Trial(seconds=min(TRIAL_SHARE * timeout, LAST_TRIAL_SECONDS))
-            await make_room(catalog, system, plan, deadline)
+            timeout, trial = admitted.seconds_left, trial if plan.lacks(trial) else None
+            await restore_shards(catalog, system, plan, deadline)
             with plan.in_use():
                 system.plans[need] = await plan.prepared(
                     catalog.cluster, admitted, timeout, trial, transposed=shared
@@ -121,7 +127,7 @@ async def _build_extra(catalog: Catalog, system: System, need: Need, admitted: A
     if need.plain_steps:
         options, label = replace(options, solves=None), f"{label} (steps)"
     keep = None if need.plain_steps or asks_for_steps(options) else record.reason
-    wishes = Wishes(record.method, options, need.plain_steps, main.method, keep)
+    wishes = Wishes(record.method, options, need.plain_steps, main.method, keep, for_a_solve=True)
     builder = PlanBuilder(catalog, problem, label, admitted, system, awaits_lost_workers=True)
     builder.eviction = Eviction.LAST_RESORT
 
@@ -136,7 +142,7 @@ async def _build_extra(catalog: Catalog, system: System, need: Need, admitted: A
         raise
 
 
-async def make_room(catalog: Catalog, system: System, plan: LivePlan, deadline: float) -> None:
+async def restore_shards(catalog: Catalog, system: System, plan: LivePlan, deadline: float) -> None:
     """Bring a plan back to the workers if it has made way for another.
 
     Plans of one system that do not fit together take turns, a whole solve at a time.
@@ -164,4 +170,4 @@ async def make_room(catalog: Catalog, system: System, plan: LivePlan, deadline: 
         if placement.retired:
             raise PlanChanged
         if placement.evicted:
-            cluster.place(placement, cluster.in_the_way(placement, rivals()))
+            cluster.place(placement, rivals())

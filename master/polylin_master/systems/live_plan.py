@@ -45,10 +45,9 @@ class LivePlan:
     def placement(self) -> Placement:
         return self.deployment.placement
 
-    @property
-    def lacks_trial(self) -> bool:
-        """True if nothing would tell a solve that its x is far off. Factors estimate the error."""
-        return not (self.findings.tried or self.method.factors)
+    def lacks(self, trial: Trial | None) -> bool:
+        """Return True if a solve must wait for this trial. Factors estimate their own error."""
+        return bool(trial and not self.method.factors and trial.is_due(self.findings))
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
@@ -91,9 +90,11 @@ class LivePlan:
             if transposed and solver.transposed:
                 solver = yield from _finished(solver.transposed())
             findings = solver.findings.including(self.findings)
-            if trial and (solver.layout_fault or not findings.tried):
-                here = self.steps_at_master
-                findings = yield from trial.run(solver, findings, here, time.monotonic)
+            if trial and (solver.layout_fault or trial.is_due(findings)):
+                afresh = replace(solver.findings, singular=findings.singular)
+                findings = yield from trial.run(
+                    solver, afresh, self.steps_at_master, time.monotonic
+                )
             return replace(self, findings=findings, solver=solver)
 
         # The timeout is for waiting, so the work of a round does not count.
@@ -143,7 +144,7 @@ def assemble(
     if not isinstance(solver, Solver):
         return LivePlan(method, deployment, known, None)
     if sketch.is_large(problem) and options.iterations is None:
-        # Nor for its verdict.
+        # The sketches are made now, so that no solve reads the matrix for them.
         _ = solver.sketches
     return LivePlan(method, deployment, solver.findings.including(known), solver)
 

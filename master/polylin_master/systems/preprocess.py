@@ -97,8 +97,12 @@ async def _preprocess(
         try:
             await _receive(entry, upload, stages)
             admitted.deadline = now() + timeout
-            async with contextlib.nullcontext() if upload.dry_run else catalog.turn(name, admitted):
-                # The first attempt may have been running still when its repeat began.
+            async with (
+                contextlib.nullcontext()
+                if upload.dry_run
+                else catalog.changing_system(name, admitted)
+            ):
+                # A client repeats a call, and its first attempt may have ended during this wait.
                 if not (earlier := _created_by(catalog, upload.request_id)):
                     problem = await _admit(entry, upload, limits, admitted)
                     admitted.deadline, stages.working = now() + timeout, True
@@ -111,7 +115,7 @@ async def _preprocess(
                     await changes.add(catalog, entry, problem, draft, admitted, stages)
         finally:
             if name not in catalog.systems or catalog.systems[name].entry is not entry:
-                catalog.untidy = True
+                catalog.needs_gc = True
                 await to_the_end(asyncio.to_thread(entry.remove))
     return await catalog.ready(earlier or name, now() + timeout)
 

@@ -14,7 +14,7 @@ from polylin_common.errors import InvalidInput
 from polylin_common.matrices import from_arrays, to_arrays
 from polylin_common.records import Plan, PlanOptions, ProblemOptions, SystemInfo
 from polylin_common.wire import from_json
-from polylin_master.drivers.solver import SINGULAR, Findings
+from polylin_master.drivers.solver import SINGULAR_WARNING, Findings
 from polylin_master.limits import Limits
 from polylin_master.methods import METHODS, Method
 from polylin_master.numerics.measures import require_finite
@@ -82,7 +82,7 @@ class Record:
         }
         if "findings" not in values:
             # Format 2 has only the text of a warning. The plan has its trial when first used.
-            values = {**values, "findings": {"singular": values.get("warning") == SINGULAR}}
+            values = {**values, "findings": {"singular": values.get("warning") == SINGULAR_WARNING}}
             values.pop("warning", None)
         record = cls(
             **{k: from_json(nested[k], v) if k in nested else v for k, v in values.items()}

@@ -118,7 +118,7 @@ class Repair:
         if watch.short_since < math.inf or main.evicted:
             return False
         if watch.tried and watch.tried[1]:
-            watch.tried, system.unmended = None, ""
+            watch.tried, system.repair_failure = None, ""
         settled = self._settled_in(sound)
         watch.considered = min(watch.considered, max(len(sound), watch.slots))
         if len(settled) <= watch.considered:
@@ -129,11 +129,14 @@ class Repair:
     async def _repair(self, name: str) -> None:
         catalog = self._catalog
         try:
-            with catalog.unasked.admit(math.inf) as admitted:
-                async with catalog.turn(name, admitted), self._one_at_a_time:
+            with catalog.background_gate.admit(math.inf) as admitted:
+                async with catalog.changing_system(name, admitted):
                     # The changes that were ahead of it may have replaced or mended the system.
-                    if (system := catalog.systems.get(name)) and self._is_due(system):
-                        await self._attempt(system, admitted)
+                    system = catalog.systems.get(name)
+                    # To wait here for another system's repair would hold up this one's changes.
+                    if system and self._is_due(system) and not self._one_at_a_time.locked():
+                        async with self._one_at_a_time:
+                            await self._attempt(system, admitted)
         finally:
             self._pending.remove(name)
 
@@ -153,7 +156,7 @@ class Repair:
             log.log(level, "system %r keeps its plan: %s", system.name, error, exc_info=unexpected)
             if short:
                 main.placement.spread_out()
-                system.unmended = f"it has no better plan for {_count(links)}: {error}"
+                system.repair_failure = f"it has no better plan for {_count(links)}: {error}"
             elif isinstance(error, PlanRefused):
                 watch.considered = len(links)
         else:
@@ -162,7 +165,7 @@ class Repair:
             self._catalog.cluster.metrics.replans["loss" if short else "growth"].inc()
             self._watches[system.tenancy] = _Watch(plan.workers, len(links))
             if plan.stragglers < record.promised:
-                system.unmended = "the workers that are left allow no straggler"
+                system.repair_failure = "the workers that are left allow no straggler"
 
     async def _replan(
         self, system: System, links: frozenset[Link], short: bool, admitted: Admission

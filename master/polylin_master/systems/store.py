@@ -143,7 +143,9 @@ class Entry:
     def sweep(self) -> None:
         """Delete the groups that the manifest does not list: earlier plans, and failed attempts."""
         for group in {_group(path.name) for path in self.folder.glob("*_*.npy")} - self._listed:
-            self.discard(group)
+            # What is left does no harm, and is swept at the next start.
+            with contextlib.suppress(StorageError):
+                self.discard(group)
 
     def flush(self) -> None:
         with _disk("store the system"):
@@ -165,8 +167,7 @@ class Entry:
             self._store.flush(self.folder)
             self._move(self._store.systems)
         self._listed = set(groups)
-        with contextlib.suppress(StorageError):
-            self.sweep()
+        self.sweep()
 
     def lease(self) -> None:
         with _disk("store the system"):

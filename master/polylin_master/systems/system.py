@@ -70,7 +70,7 @@ class System:
     used_at: float = 0.0
     tenancy: Tenancy = field(default_factory=Tenancy)
     # Why the master could not plan it again by itself.
-    unmended: str = ""
+    repair_failure: str = ""
     # Of the matrix of its plain steps, once they have been computed.
     norms: dict[str, float] = field(default_factory=dict)
 
@@ -109,6 +109,9 @@ class System:
         """Let go of an extra plan. The next solve that needs it makes it again."""
         if (placement := self.plans.pop(need).placement) not in self.placements:
             placement.retire()
+        if task := self.preparing.get(need):
+            # It would put the plan back.
+            task.cancel()
 
     def retire(self) -> None:
         for placement in self.placements:
@@ -128,7 +131,7 @@ class System:
         return SystemInfo(
             self.name,
             "unavailable" if redundancy < 0 else state,
-            MADE_WAY if main.placement.evicted else self.unmended,
+            MADE_WAY if main.placement.evicted else self.repair_failure,
             problem=record.problem,
             rows=problem.rows,
             columns=problem.columns,

@@ -20,12 +20,12 @@ async def upkeep(catalog: Catalog, solves: Gate) -> None:
     while True:
         await asyncio.sleep(TICK_SECONDS)
         catalog.drain()
-        catalog.weigh()
+        catalog.update_account()
         solves.shed()
         await _end_leases(catalog)
-        if catalog.untidy:
+        if catalog.needs_gc:
             # The collector counts objects and not bytes, so it would not hurry for a few arrays.
-            catalog.untidy = False
+            catalog.needs_gc = False
             gc.collect()
 
 
