@@ -38,6 +38,7 @@ from polylin_common.wire import from_message, to_message
 from polylin_proto.v1 import solver_pb2 as pb
 
 PARTING_SECONDS = 5.0
+FACTORING = ("direct", "inverse", "normal")
 
 
 class System:
@@ -238,6 +239,11 @@ class System:
             self._connection, options, matrices, timeout, progress, self._labels.columns, **fields
         )
         self.info = from_message(SystemInfo, response.system)
+        if info.problem.method in FACTORING and self.info.problem.method not in FACTORING:
+            warnings.warn(
+                f"the update has cost the system its factors; it now uses {self.info.reason}",
+                stacklevel=2,
+            )
         if labels.rows is not None or labels.columns is not None:
             self._labels = labels
 

@@ -238,3 +238,11 @@ def test_an_extra_plan_that_loses_a_worker_during_its_trial_is_made_afresh(stack
         with pytest.raises(polylin.PolyLinError):
             stationary.result(60)
     assert system.solve(y).method == "direct"
+
+
+def test_an_update_that_has_no_room_to_factor_says_what_auto_took_instead(stack):
+    client, _, _, system = tight_cluster(stack, method="auto")
+    add_dense(client, 63)
+    with pytest.warns(UserWarning, match="cost the system its factors.*direct is ruled out"):
+        system.update(2 * GRID)
+    solves(system, 2 * GRID)

@@ -1,6 +1,7 @@
 """Systems that are singular, or so nearly so that a small residual says nothing about x."""
 
 import contextlib
+import json
 import time
 
 import networkx as nx
@@ -19,6 +20,7 @@ from polylin_common.records import Plan
 from polylin_master.drivers.solver import Findings
 from polylin_master.drivers.trial import Trial
 from tests.reference import build_method, relative_error, true_residual
+from tests.stack import run_cli
 
 pytestmark = pytest.mark.filterwarnings("error::polylin.AccuracyWarning")
 
@@ -55,10 +57,10 @@ def normal(size):
     return np.random.default_rng(1).standard_normal(size)
 
 
-def well(side=32):
+def well(side=32, depth=26):
     """A random walk with a deep trap, and its y. Every entry of x is 1."""
     points = np.indices((side,) * 3).reshape(3, -1).T
-    energy = -26 * np.exp(
+    energy = -depth * np.exp(
         -np.square(points - [side * 5 // 8, side // 2, side // 2]).sum(axis=1) / 9
     )
     i, j = sparse.csr_array(gallery.poisson(side, 3) < 0).nonzero()
@@ -101,6 +103,35 @@ def test_steps_warn_too_if_their_x_is_one_of_many(cluster, kind, plan):
             assert true_residual(matrix, system.solve(given).x, y) < 1e-7
 
 
+@pytest.mark.parametrize(("method", "depth"), [("multigrid", 18), ("jacobi", 19)])
+def test_a_trap_that_a_solve_would_miss_and_a_tighter_one_find(cluster, method, depth):
+    matrix, _ = well(16, depth)
+    with cluster.preprocess(Linear(matrix, method)) as system, poor_trial():
+        system.solve(matrix @ (1 + normal(16**3)))
+
+
+@pytest.mark.parametrize("size", [500, 3000])
+def test_an_isolated_unknown_does_not_spoil_an_ill_conditioned_system(cluster, size):
+    second = sparse.diags_array([1.0, -2, 1], offsets=range(3), shape=(size, size + 2))
+    beam, y = sparse.csr_array(second @ second.T), np.ones(size)
+    with cluster.preprocess(beam) as system:
+        expected = system.solve(y).x
+    with cluster.preprocess(sparse.block_diag([beam, [[0]]], "csr")) as system:
+        with one_of_many():
+            assert relative_error(system.solve(np.r_[y, 0]).x, np.r_[expected, 0]) < 1e-6
+        with pytest.raises(polylin.NotConverged) as failure:
+            system.solve(np.r_[y, 1])
+    assert failure.value.result.undetermined.tolist() == [size]
+
+
+def test_the_command_line_names_unknowns_by_the_header(tmp_path, env):
+    (tmp_path / "m.csv").write_text("plant,isle,reef\n2,0,0\n0,1,-1\n0,-1,1\n")
+    (tmp_path / "y.csv").write_text("1\n1\n0\n")
+    done = run_cli("solve", tmp_path / "m.csv", "--rhs", tmp_path / "y.csv", "--json", env=env)
+    assert done.returncode == 1 and "the unknowns 'isle', 'reef'" in done.stderr
+    assert json.loads(done.stdout)["undetermined"] == [1, 2]
+
+
 def test_an_impatient_solve_does_not_use_up_the_trial(cluster):
     matrix, y = well(16)
     with cluster.preprocess(Linear(matrix, "jacobi"), iterations=4) as system:
@@ -125,7 +156,7 @@ def test_a_new_plan_must_pass_the_trial_that_the_old_one_was_spared(cluster):
     matrix, y = well()
     with cluster.preprocess(matrix, solves=1, max_shard_bytes=30_000_000) as system:
         with poor_trial():
-            assert system.solve(y).method == "multigrid"
+            assert system.solve(y).error_estimate is None
         system.replan(solves=1)
         assert np.abs(system.solve(y).x - 1).max() < 1e-4
 

@@ -9,7 +9,16 @@ import typer
 import polylin
 from polylin.cli.options import Planning, Reading, Reporting, Stopping, Where
 from polylin.cli.run import Run
-from polylin.cli.sources import MATRIX_HELP, Fit, Links, Method, read_file, read_matrix, telling
+from polylin.cli.sources import (
+    MATRIX_HELP,
+    Fit,
+    Links,
+    Method,
+    numbers_of,
+    read_file,
+    read_matrix,
+    telling,
+)
 from polylin.cli.terminal import print_json, print_table, say
 from polylin_common.errors import InvalidInput
 
@@ -41,8 +50,8 @@ def solve(
     if where.system and method != "auto":
         raise InvalidInput("a stored system has its method; register it again to change that")
     with telling() as tell:
-        values = None if matrix is None else read_matrix(matrix, reading, tell)
-        remark, ones = "", False
+        named = None if matrix is None else read_matrix(matrix, reading, tell)
+        values, remark, ones = numbers_of(named), "", False
         if values is not None and rhs is None:
             y, ones = _made_up_rhs(values)
             remark = "no --rhs, so y = M 1, and the exact answer is all ones"
@@ -54,7 +63,7 @@ def solve(
             length = None if values is None else values.shape[trans != "N"]
             y = read_file(polylin.files.read_vectors, rhs, reading, tell, length=length)
         result, facts = run.solve(
-            polylin.Linear(values, method), y, polylin.files.write_array, remark
+            polylin.Linear(named, method), y, polylin.files.write_array, remark
         )
     if ones:
         facts["error"] = float(np.abs(result.x - 1).max())

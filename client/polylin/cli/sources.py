@@ -61,9 +61,12 @@ def read_file(
 
 
 def read_matrix(argument: str, reading: Reading, tell: Tell = note) -> Any:
+    """Return an array, a sparse matrix, or a `Table` if the file names its columns."""
     if not argument.startswith("gallery:"):
-        matrix = read_file(polylin.files.read_matrix, argument, reading, tell)
-        if _is_triplets(matrix):
+        from polylin.files.matrices import read_matrix_with_names
+
+        matrix = read_file(read_matrix_with_names, argument, reading, tell)
+        if _is_triplets(numbers_of(matrix)):
             raise InvalidInput(
                 f"{argument} is not square, and looks like 'i j v' triplets; with indices from 1, "
                 "it is Matrix Market below the lines '%%MatrixMarket matrix coordinate real "
@@ -80,6 +83,10 @@ def read_matrix(argument: str, reading: Reading, tell: Tell = note) -> Any:
             f"{argument!r} is not gallery:poisson:SIDE or gallery:dense:N or :kernel:N"
         )
     return getattr(polylin.gallery, kind)(int(size))
+
+
+def numbers_of(matrix: Any) -> Any:
+    return getattr(matrix, "values", matrix)
 
 
 def _is_triplets(matrix: Any) -> bool:

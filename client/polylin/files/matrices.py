@@ -17,11 +17,19 @@ def read_matrix(path: StrPath, **options: Unpack[Options]) -> Matrix:
     A .npy file is memory-mapped instead, and keeps its own type and order. The options `decimal`,
     `encoding`, `header`, `delimiter` and `sheet` settle what a file leaves open.
     """
+    found = read_matrix_with_names(path, **options)
+    return found.values if isinstance(found, Table) else found
+
+
+def read_matrix_with_names(path: StrPath, **options: Unpack[Options]) -> Matrix | Table:
+    """The same, but a `Table` if the file has a header that names the columns."""
     with reading(path, options) as source:
-        format = find_format(source)
-        matrix = format.read(source) if format else delimited.read_table(source).values
-        source.tell(_size(matrix))
-        return matrix
+        if format := find_format(source):
+            source.tell(_size(matrix := format.read(source)))
+            return matrix
+        table = delimited.read_table(source)
+        source.tell(_size(table.values))
+        return table.values if table.names == numbered_columns(len(table.names)) else table
 
 
 def read_vectors(path: StrPath, *, length: int | None = None, **options: Unpack[Options]) -> Array:

@@ -21,6 +21,10 @@ class Table:
     # The names of the file's columns that are not here, by their position in the file.
     left_out: Mapping[int, str] = field(default_factory=dict, repr=False)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
     def split(self, target: str) -> tuple["Table", Array]:
         """The other columns, and the target as a dense vector."""
         return self._split_at(find_column(self.names, target, self.file))

@@ -83,7 +83,7 @@ def _report_of_verdict(job: Job, findings: Findings) -> Report:
     if (finding.passed & (finding.plain > job.verdict.tolerance)).any():
         notes += ("the residual is over rtol only because float64 cannot show a smaller one",)
     if not np.isnan(finding.estimate).all():
-        estimate = float(finding.estimate.max())
+        estimate = float(job.verdict.error_estimates(job.z, finding).max())
         # It is relative to the x that was found, so from here on the true one may be any size.
         # A column without an estimate has made it NaN, which also counts as that.
         estimate = estimate if estimate < 0.5 else math.inf

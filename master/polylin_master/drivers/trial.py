@@ -22,6 +22,9 @@ from polylin_master.verdict import sketch
 from polylin_master.verdict.base import FEW_DIGITS
 
 TRIAL_RTOL = 1e-9
+# An iteration may leave part of x wholly wrong until its residual is nearly that small, and a
+# solve stops sooner. So the trial also looks on its way: at this residual, for this much error.
+EARLY_RTOL, EARLY_ERROR = 1e-7, 1e-2
 # A trial ends after this long, unless the next candidate is predicted to take longer still.
 LAST_TRIAL_SECONDS = 30.0
 # Factors that need more steps of refinement than this are of no use.
@@ -79,11 +82,18 @@ class Trial:
             return findings
         steps = REFINEMENT_STEPS if solver.gauge else self.steps
         verify = "sketch" if sketch.is_large(solver.problem) else "exact"
-        options = SolveOptions(TRIAL_RTOL, max_iterations=steps, verify=verify)
-        job = _TrialJob(solver, test.y, test.x0, options)
-        end = clock() + self.seconds
-        job.local_matrices, job.time_is_up = local_matrices, lambda: clock() > end
-        report = yield from judge(job, findings)
+        looks = [] if solver.gauge or solver.own_verdict else [(EARLY_RTOL, EARLY_ERROR)]
+        x, taken, end = test.x0, 0, clock() + self.seconds
+        for rtol, most_error in [*looks, (TRIAL_RTOL, FEW_DIGITS)]:
+            options = SolveOptions(rtol, max_iterations=steps - taken, verify=verify)
+            job = _TrialJob(solver, test.y, x, options)
+            job.local_matrices, job.time_is_up = local_matrices, lambda: clock() > end
+            report = yield from judge(job, findings)
+            x, taken = solver.answer(job.z), taken + job.iterations
+            # A method that estimates its error tells each solve how far off it is.
+            error = test.errors(x).max() if report.error_estimate is None else 0.0
+            if not (report.succeeded and error <= most_error):
+                break
         if report.outcome == "timeout" and not job.out_of_time:
             raise NotEnoughWorkers("the timeout passed before the workers had ended the trial")
 
@@ -92,16 +102,15 @@ class Trial:
             raise ShardRefused(solver.layout_fault)
         if not report.succeeded and self.demand is not Demand.NOTHING:
             kind = Singular if solver.findings.singular else Unsuitable
-            raise kind(f"it left a residual of {residual:.1g} in a trial of {job.iterations} steps")
-        # A method that estimates its error tells each solve how far off it is.
-        if (
-            report.error_estimate is not None
-            or (error := test.errors(solver.answer(job.z)).max()) <= FEW_DIGITS
-        ):
+            raise kind(f"it left a residual of {residual:.1g} in a trial of {taken} steps")
+        if error <= FEW_DIGITS:
             return findings
-        if not (report.succeeded or (report.outcome == "stagnated" and residual < SMALL_RESIDUAL)):
+        if report.outcome in ("timeout", "iteration_limit"):
             seconds = max(self.seconds, 1e-3) if job.out_of_time else 0.0
             return replace(findings, warning=INCONCLUSIVE, cut_short_after=seconds)
+        if not (report.succeeded or (report.outcome == "stagnated" and residual < SMALL_RESIDUAL)):
+            # Most solves will fail as the trial did, and say so.
+            return replace(findings, notes=(*findings.notes, INCONCLUSIVE))
         flaw = f"in a trial, a residual of {residual:.1g} left a relative error of {error:.1g} in x"
         if self.demand is Demand.ACCURACY:
             raise Inaccurate(flaw)

@@ -65,6 +65,10 @@ class Verdict(ABC):
     def at_zero(self) -> tuple[Array, Finding]:
         """What refinement must know of z = 0, found without reading the matrix."""
 
+    def error_estimates(self, z: Array, finding: Finding) -> Array:
+        """Return the estimates to report, for the last iterate and what was found of it."""
+        return finding.estimate
+
     def row_weights(self, column: int) -> Array | None:
         """What turns the residual of a column into its scaled one; None if the two are the same."""
         return None

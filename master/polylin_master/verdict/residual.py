@@ -44,6 +44,12 @@ class ResidualVerdict(Verdict):
     def at_zero(self) -> tuple[Array, Finding]:
         return self._y, self._of_zero(self.reference <= self.tolerance, bool(self._gauge))
 
+    def error_estimates(self, z: Array, finding: Finding) -> Array:
+        if not (self._gauge and self._gauge.singular):
+            return finding.estimate
+        blind = self._gauge.is_blind(self._answer(z)) & (self.reference > 0)
+        return np.where(blind, np.inf, finding.estimate)
+
     def row_weights(self, column: int) -> Array | None:
         rows = self._rows
         return rows.weights[:, 0] * self._units[column] if rows and rows.uneven else None
@@ -81,17 +87,21 @@ class ResidualVerdict(Verdict):
     def _find(self, x: Array, r: Array, plain: Array, size: Array, hidden: Array) -> Finding:
         rows, gauge, tolerance = self._rows, self._gauge, self.tolerance
         scaled = self._scaled(r) if rows and rows.uneven else plain
-        estimate = np.full(len(plain), np.nan)
+        estimate, blind = np.full(len(plain), np.nan), np.zeros(len(plain), bool)
         if gauge:
             # Reading W is the dearest part of the verdict, and needless where a bound will do.
             seen = gauge.gain * plain
             seen = seen if (seen <= NEGLIGIBLE * size).all() else gauge.seen(r)
             estimate = np.hypot(relative(seen, size), hidden)
             if gauge.singular:
-                estimate[gauge.is_blind(x) & (self.reference > 0)] = np.inf
+                # Then the estimate is only the size of the next correction.
+                blind = gauge.is_blind(x)
         by_atol = plain <= self.options.atol
         passed = by_atol | ((plain <= tolerance) & (scaled <= tolerance))
-        accurate = estimate <= self.options.rtol
+        # A huge null vector in x would make any correction look small, but not the residual.
+        accurate = (estimate <= self.options.rtol) & ~(
+            blind & (plain > FEW_DIGITS * self.reference)
+        )
         if rows and (~passed & ((scaled <= tolerance) | accurate)).any():
             rounding = ROUNDING * self._problem.magnitudes(x, self._y)
             beyond = column_norms(np.where(np.abs(r) <= rounding, 0, r))
@@ -99,5 +109,5 @@ class ResidualVerdict(Verdict):
             passed |= accurate & (scaled <= self._scaled(rounding))
         passed &= np.isfinite(plain)
         enough = by_atol & (self.options.atol > 0)
-        loose = (estimate > self._goal) & np.isfinite(estimate)
+        loose = (estimate > self._goal) & np.isfinite(estimate) & ~blind
         return Finding(plain, scaled, passed, estimate, passed & loose & ~enough)
