@@ -179,7 +179,16 @@ class Design:
             require_memory("the normal matrix", 3 * 16 * min(products, float(columns) ** 2), memory)
             design = self.sparse_matrix()
             ridge = sparse.diags_array(np.r_[np.zeros(first), penalty])
-            return sparse.csr_array(design.conj().T @ design + ridge)
+            if products < 20 * columns**2:
+                return sparse.csr_array(design.conj().T @ design + ridge)
+            # The product reads rows in no order, so it is quicker on runs that stay in the cache.
+            row_bytes = design.data.nbytes // self._rows
+            runs = (
+                design[rows] for rows in panels(self._rows, row_bytes, max(1 << 20, 4 * columns**2))
+            )
+            return sparse.csr_array(
+                sum((run.conj(copy=False).T @ run).toarray() for run in runs) + ridge
+            )
         require_memory("the normal matrix", 2 * (columns + first) ** 2 * matrix.itemsize, memory)
         normal = np.zeros((columns + first,) * 2, matrix.dtype)
         normal[:first, :first] = 1

@@ -42,6 +42,9 @@ def survey(matrix: Any) -> dict[str, Array]:
     graph, so `levels`, the survey of that, is added if the core is large enough to need them.
     """
     pattern, size = sparse.csr_array(matrix, dtype=bool), matrix.shape[0]
+    if pattern.nnz <= size:
+        # A diagonal has no fill in any order, and is better shared among parts.
+        return {}
     count, blocks = csgraph.connected_components(pattern, connection="strong")
     lengths, sizes = np.diff(pattern.indptr), np.bincount(blocks)
     large = sizes.max() >= LARGE_SHARE * size
