@@ -176,9 +176,9 @@ class Job:
     @property
     def is_at_rounding(self) -> bool:
         """True if only rounding can have stopped the residual from falling further."""
-        if self.relative(self.measured).max() < 1e-10:
+        if (residual := self.relative(self.measured).max()) < 1e-10:
             return True
-        if not self.solver.findings.singular or self.last_correction is None:
+        if not (self.solver.findings.singular and residual < 1e-3) or self.last_correction is None:
             return False
         # If y were outside the range, each correction would add a null vector as large as x.
         return bool(np.abs(self.last_correction).max() < 1e-3 * np.abs(self.z).max())

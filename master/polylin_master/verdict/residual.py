@@ -94,14 +94,13 @@ class ResidualVerdict(Verdict):
             seen = seen if (seen <= NEGLIGIBLE * size).all() else gauge.seen(r)
             estimate = np.hypot(relative(seen, size), hidden)
             if gauge.singular:
-                # Then the estimate is only the size of the next correction.
+                # Then the estimate is only the size of the next correction. A huge null vector in
+                # x would make any correction look small, but not the residual.
                 blind = gauge.is_blind(x)
+                estimate[blind & (plain > FEW_DIGITS * self.reference)] = np.inf
         by_atol = plain <= self.options.atol
         passed = by_atol | ((plain <= tolerance) & (scaled <= tolerance))
-        # A huge null vector in x would make any correction look small, but not the residual.
-        accurate = (estimate <= self.options.rtol) & ~(
-            blind & (plain > FEW_DIGITS * self.reference)
-        )
+        accurate = estimate <= self.options.rtol
         if rows and (~passed & ((scaled <= tolerance) | accurate)).any():
             rounding = ROUNDING * self._problem.magnitudes(x, self._y)
             beyond = column_norms(np.where(np.abs(r) <= rounding, 0, r))
