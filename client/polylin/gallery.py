@@ -16,19 +16,19 @@ def poisson(side: int, dimensions: int = 2) -> Any:
 
     It has the five-point stencil in two dimensions, and the seven-point stencil in three.
     """
-    if dimensions < 1:
-        raise InvalidInput(f"a grid needs at least one dimension, not {dimensions}")
     return _grid(side, [(-1.0, 2.0, -1.0)] * dimensions)
 
 
-def convection(side: int) -> Any:
-    """Upwinded convection and diffusion on a side x side grid: sparse, and not symmetric."""
-    return _grid(side, [(-2.0, 3.0, -1.0), (-1.5, 2.5, -1.0)])
+def convection(side: int, dimensions: int = 2) -> Any:
+    """Upwinded convection and diffusion on such a grid: sparse, and not symmetric."""
+    speeds = [1 / (1 + axis) for axis in range(dimensions)]
+    return _grid(side, [(-1 - speed, 2 + speed, -1.0) for speed in speeds])
 
 
-def helmholtz(side: int) -> Any:
-    """Damped waves about 16 points long on a side x side grid: sparse, complex, indefinite."""
-    return sparse.csr_array(poisson(side) - 0.16 * (1 + 0.05j) * sparse.eye_array(side**2))
+def helmholtz(side: int, dimensions: int = 2) -> Any:
+    """Damped waves about 16 points long on such a grid: sparse, complex, indefinite."""
+    shift = 0.16 * (1 + 0.05j) * sparse.eye_array(side**dimensions)
+    return sparse.csr_array(poisson(side, dimensions) - shift)
 
 
 def contraction(size: int, symmetric: bool = False, seed: int = 0) -> Array:
@@ -88,5 +88,7 @@ def graph(nodes: int, edges: int, seed: int = 0) -> Any:
 
 def _grid(side: int, stencils: list[tuple[float, float, float]]) -> Any:
     """The sum of one three-point stencil along each axis."""
+    if not stencils:
+        raise InvalidInput("a grid needs at least one dimension")
     lines = [sparse.diags_array(each, offsets=[-1, 0, 1], shape=(side, side)) for each in stencils]
     return sparse.csr_array(reduce(partial(sparse.kronsum, format="csr"), lines))

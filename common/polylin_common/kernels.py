@@ -15,6 +15,9 @@ KERNEL_PACKAGES = {
 }
 # The memory that SuperLU needs for each entry of the factors, while it computes them.
 FACTORING_BYTES_PER_ENTRY = 40
+# SuperLU takes about a second for this many entries, and a helper process would add half as much
+# again. So fewer are computed in the worker itself, if it has ten times the memory for that.
+SMALL_FILL = 10_000_000
 # The most multigrid cycles in one round. GMRES keeps two vectors for each.
 MAX_CYCLES = 40
 # The most PageRank sweeps in one round.

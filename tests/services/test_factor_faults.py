@@ -20,8 +20,8 @@ from tests.stack import eventually, frozen
 
 MESH, Y = gallery.convection(30), np.cos(np.arange(900.0))
 METHODS = pytest.mark.parametrize(("method", "parts"), [("direct", 2), ("multigrid", 1)])
-# Its factors take many seconds, and its ordering few.
-CUBE = gallery.poisson(42, 3)
+# Its factors are large but light, so SuperLU computes them, in a helper process.
+STRIP = sparse.kronsum(gallery.poisson(16, 1), gallery.poisson(30_000, 1), "csr")
 
 
 def solves(system):
@@ -92,7 +92,7 @@ def test_no_awkward_input_sets_a_worker_aside_or_stops_it(stack):
 
 def test_a_factoring_worker_serves_other_systems_and_stops_when_the_call_is_cancelled(stack):
     client, master, (worker,) = stack.cluster(1)
-    system, arrays = client.preprocess(MESH), to_arrays({"matrix": CUBE})
+    system, arrays = client.preprocess(MESH), to_arrays({"matrix": STRIP})
     first = pb.PreprocessRequest(problem={"method": "direct"}, arrays=announce(arrays))
     with grpc.insecure_channel(master.address) as channel:
         upload = channel.stream_unary("/polylin.v1.Solver/Preprocess")
@@ -107,10 +107,26 @@ def test_a_factoring_worker_serves_other_systems_and_stops_when_the_call_is_canc
     assert worker.metric("polylin_worker_shards") == 1
 
 
+def test_fronts_let_other_systems_by_and_stop_when_the_call_is_cancelled(stack):
+    client, master, (worker,) = stack.cluster(1)
+    system, arrays = client.preprocess(MESH), to_arrays({"matrix": gallery.convection(60, 3)})
+    first = pb.PreprocessRequest(problem={"method": "direct"}, arrays=announce(arrays))
+    with grpc.insecure_channel(master.address) as channel:
+        upload = channel.stream_unary("/polylin.v1.Solver/Preprocess")
+        call = upload.future(frames(first, arrays.values()))
+        eventually(lambda: worker.metric("polylin_worker_reserved_bytes") > 1e9)
+        solves(system)
+        assert not call.done() and not psutil.Process(worker.pid).children()
+        call.cancel()
+    eventually(lambda: worker.metric("polylin_worker_reserved_bytes") < 1e7)
+    assert worker.metric("polylin_worker_shards") == 1
+    assert worker.log.read_text().count("holds shard") == 1
+
+
 def test_a_factorization_that_is_killed_twice_is_a_refusal_and_the_worker_lives(stack):
     client, _, (worker,) = stack.cluster(1)
     with ThreadPoolExecutor() as threads:
-        pending = threads.submit(client.preprocess, Linear(CUBE, "direct"))
+        pending = threads.submit(client.preprocess, Linear(STRIP, "direct"))
         for _ in range(2):
             (helper := eventually(lambda: busy_helper(worker))).kill()
             eventually(lambda helper=helper: not helper.is_running())
@@ -121,7 +137,7 @@ def test_a_factorization_that_is_killed_twice_is_a_refusal_and_the_worker_lives(
 
 def test_a_factorization_that_is_killed_once_is_begun_again(stack):
     client, _, (worker,) = stack.cluster(1)
-    matrix = gallery.poisson(40, 3)
+    matrix = STRIP
     with ThreadPoolExecutor() as threads:
         pending = threads.submit(client.preprocess, Linear(matrix, "direct"))
         eventually(lambda: busy_helper(worker)).kill()

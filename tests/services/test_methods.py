@@ -68,11 +68,11 @@ def test_the_choice_follows_the_number_of_solves_and_the_memory(cluster):
         workers = polylin.CostModel(workers=8, memory=memory)
         return cluster.plan(matrix, cluster=workers, **options)
 
-    dominant = gallery.poisson(28, 3) + 20 * sparse.eye_array(28**3)
+    dominant = gallery.poisson(42, 3) + 20 * sparse.eye_array(42**3)
     assert choose(dominant, solves=1).method == "jacobi"
     cube = gallery.poisson(36, 3)
     assert choose(gallery.poisson(400), solves=10_000).method == "direct"
-    short = choose(cube, 30 << 20, solves=10**6)
+    short = choose(cube, 18 << 20, solves=10**6)
     assert short.method == "multigrid"
     assert "direct is ruled out" in short.method_reason
 

@@ -137,7 +137,7 @@ def test_a_mesh_with_dirichlet_rows_is_left_as_it_is():
     inside = sparse.diags_array((np.arange(400) % 20 > 0).astype(float))
     matrix = sparse.csr_array(inside @ gallery.poisson(20) + sparse.eye_array(400) - inside)
     workers = Workers(matrix, parts=2)
-    assert set(workers.method.derived) == {"left", "right", "levels"}
+    assert set(workers.method.derived) == {"left", "right", "levels", "halves"}
     assert workers.scheme.interface
     assert_matches_lapack(workers, matrix)
 

@@ -10,7 +10,7 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
-from polylin_common.records import Plan, PlanOptions
+from polylin_common.records import DEFAULT_SOLVES, Plan, PlanOptions
 from polylin_common.schemes.base import Scheme
 from polylin_master.drivers.solver import Solver
 from polylin_master.drivers.trial import Demand
@@ -119,10 +119,11 @@ class Method(ABC):
         """Fit plan options to the method. What cannot hold is refused if the user named both."""
         return options
 
-    def arrange(self, plan: Plan, earlier: Stored | None) -> Stored:
+    def arrange(self, plan: Plan, earlier: Stored | None, solves: int = DEFAULT_SOLVES) -> Stored:
         """Do the costly work that depends on the plan. It is stored, and given to `scheme`.
 
         `earlier` is what was arranged for the same plan before an update, if that still holds.
+        The more `solves` are expected, the more work is worth doing here.
         """
         return {}
 

@@ -51,12 +51,19 @@ class Jacobi(StepMethod):
     def forecast(
         cls, problem: Problem, resources: Resources, built: Callable[[], Self]
     ) -> Forecast | None:
-        method, size, item = built(), problem.rows, problem.dtype.itemsize
+        if getattr(problem, "modes", None) is not None:
+            # A user who gives a near null space knows that plain steps would be slow.
+            return None
+        size, item = problem.rows, problem.dtype.itemsize
+        # If it is hard, take it for a plane grid.
+        if_hard = int(3 * size**0.5)
+        if problem.sparse and _nearly_annuls_constants(problem.matrix):
+            return sparse_forecast(problem, problem.matrix.nnz, if_hard)
+        method = built()
         spectrum = Spectrum.of(method.a, GLANCE_STEPS) if problem.sparse else method.spectrum
         if spectrum.radius > JACOBI_RADIUS:
             raise Unsuitable("the diagonal is too weak beside the other entries")
-        # If it is hard, take it for a plane grid.
-        steps = expected_steps(spectrum, size, int(3 * size**0.5))
+        steps = expected_steps(spectrum, size, if_hard)
         if problem.sparse:
             return sparse_forecast(problem, problem.matrix.nnz, steps)
         workload = replace(method.workload(0), rounds=lambda depth: steps, deepest=1)
@@ -79,6 +86,13 @@ class Jacobi(StepMethod):
 
     def answer(self, z: Array) -> Array:
         return z if self._right is None else self._right[:, None] * z
+
+
+def _nearly_annuls_constants(matrix: Any) -> bool:
+    """Return True if D^-1 M does so. Then it is hard, and no spectrum need be estimated."""
+    ones = np.ones(matrix.shape[0])
+    left = matrix @ ones / invertible_diagonal(matrix, "Jacobi")
+    return bool(np.linalg.norm(left) < 0.1 * np.linalg.norm(ones))
 
 
 def hermitian_scaling(matrix: Any) -> Stored:

@@ -25,10 +25,12 @@ def halve(graph: Any, share: float) -> NDArray[Any]:
     return _call(_halve if HAS_METIS else _halve_by_distance, SMALL_TO_HALVE, graph, share)
 
 
-def elimination_order(graph: Any) -> NDArray[Any]:
-    """The vertices in an order that keeps the fill of the factors low."""
+def elimination_order(graph: Any, quickly: bool = False) -> NDArray[Any]:
+    """The vertices in an order that keeps the fill low: by dissection, or `quickly` by degree."""
     if not graph.nnz:
         return np.arange(graph.shape[0])
+    if quickly:
+        return _call(_minimum_degree, 10 * SMALL_TO_ORDER, graph)
     return _call(_dissect if HAS_METIS else _minimum_degree, SMALL_TO_ORDER, graph)
 
 
@@ -74,7 +76,7 @@ def _minimum_degree(indptr: NDArray[Any], indices: NDArray[Any]) -> NDArray[Any]
     # SciPy offers SuperLU's orderings only with factors, so these drop all that they can.
     dominant = _pattern(indptr, indices) + sparse.diags_array(1e3 * (1 + np.diff(indptr)))
     options = {"SymmetricMode": True}
-    factors = spilu(dominant.T, 1, 1, permc_spec="MMD_AT_PLUS_A", options=options)
+    factors = spilu(dominant.T, 1, 1, permc_spec="MMD_AT_PLUS_A", panel_size=1, options=options)
     return np.argsort(factors.perm_c)
 
 

@@ -99,5 +99,7 @@ def row_peaks(matrix: Any, shift: float = 0.0) -> Array:
 def absolute_product(matrix: Any, x: Array) -> Array:
     """|matrix| |x|."""
     if not isinstance(matrix, np.ndarray):
-        return abs(matrix) @ np.abs(x)
+        # SciPy's `abs` would sort the matrix in place, and copy its indices.
+        sizes = type(matrix)((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+        return sizes @ np.abs(x)
     return np.vstack(each_panel(matrix, lambda rows: np.abs(matrix[rows]) @ np.abs(x)))

@@ -14,7 +14,7 @@ from polylin_common.operators import Operator
 from polylin_common.records import ProblemOptions
 from polylin_common.units import format_bytes
 from polylin_common.work import draw
-from polylin_master.numerics.measures import column_norms, held_bytes
+from polylin_master.numerics.measures import column_norms, held_bytes, is_hermitian
 
 # Dense arrays and CSR matrices by name: the upload, and what was derived from it.
 Stored = Mapping[str, Any]
@@ -103,6 +103,11 @@ class Problem(ABC):
     @abstractmethod
     def residual(self, x: Array, y: Array) -> tuple[Array, Array]:
         """The true residual, from the user's own matrix, and the size of each of its columns."""
+
+    @cached_property
+    def hermitian(self) -> bool:
+        """True if the matrix is square, and equals its conjugate transpose to rounding."""
+        return self.matrix.shape[0] == self.matrix.shape[1] and is_hermitian(Operator(self.matrix))
 
     @cached_property
     def rows_scale(self) -> RowScale | None:

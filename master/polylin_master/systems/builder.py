@@ -23,7 +23,7 @@ from polylin_common.errors import (
     PolyLinError,
     ShardRefused,
 )
-from polylin_common.records import Comparison, Plan, PlanOptions
+from polylin_common.records import DEFAULT_SOLVES, Comparison, Plan, PlanOptions
 from polylin_common.work import draw, interruptible
 from polylin_master.cluster.link import Link
 from polylin_master.cluster.placement import Placement
@@ -209,7 +209,8 @@ class PlanBuilder:
             self.vet(plan, lambda any_plan: resources.seconds(workload, any_plan, options))
         estimated = workload.layout(plan)
         draw(INTERFACE_COPIES * estimated.master_work, "the interface between parts")
-        encoding, arranged = secrets.token_hex(8), method.arrange(plan, earlier)
+        encoding = secrets.token_hex(8)
+        arranged = method.arrange(plan, earlier, options.solves or DEFAULT_SOLVES)
         if self.entry:
             save(self.entry, arranged, encoding)
         cluster, known = self.catalog.cluster, self._known(candidate)

@@ -2,26 +2,31 @@
 
 The source is "b", or "t" for a solve with the transpose. It holds the part's own entries of y as
 the user gave them, and `finish` replies with those of x. The interface stays equilibrated.
+
+If the shard has an array "fronts", the master predicts heavy factors. They are then computed by
+fronts, unless those prove unstable. Any others are SuperLU's.
 """
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from polylin_common import machine
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
-from polylin_common.kernels import FACTORING_BYTES_PER_ENTRY, Operation
+from polylin_common.kernels import FACTORING_BYTES_PER_ENTRY, SMALL_FILL, Operation
 from polylin_common.schemes.base import RightHandSide
-from polylin_common.work import draw
+from polylin_common.work import draw, give_back
 from polylin_worker.kernels.base import Kernel, integers, square_csr
-from polylin_worker.kernels.lu import Factors, factor
+from polylin_worker.kernels.fronts import factor_by_fronts
+from polylin_worker.kernels.substitution import Factors
+from polylin_worker.kernels.superlu import factor_by_superlu
 from polylin_worker.kernels.triangle import Triangle
 
-# Factors with this many entries take about a second, and a helper process would add half as much
-# again. So they are computed in the worker itself, if it has ten times the memory that should take.
-SMALL_FILL = 10_000_000
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,8 @@ class _Side:
 
 
 class FactorKernel(Kernel):
+    """The factors of one part, and the two halves of a solve with them."""
+
     name = "factors"
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:
@@ -66,11 +73,7 @@ class FactorKernel(Kernel):
             order, piece = np.arange(0), np.zeros((interface, interface), self.dtype)
             self._factors = Factors(nothing, nothing, np.ones((0, 1)), order, order, piece)
         else:
-            small = fill < min(
-                SMALL_FILL, machine.memory_limit() / (10 * FACTORING_BYTES_PER_ENTRY)
-            )
-            draw(small * fill * FACTORING_BYTES_PER_ENTRY, "factoring")
-            self._factors = factor(matrix, interior, small)
+            self._factors = _factor(matrix, interior, fill, by_fronts="fronts" in arrays)
         self._rows = _Side.of(arrays, "row", self._factors.rows)
         self._columns = _Side.of(arrays, "column", self._factors.columns)
         self._interior, self._interface = interior, interface
@@ -108,3 +111,15 @@ class FactorKernel(Kernel):
             return -half[self._interior :]
         solution = self._factors.finish(half, x, transposed)
         return (self._rows if transposed else self._columns).outward(solution)
+
+
+def _factor(matrix: Any, interior: int, fill: int, by_fronts: bool) -> Factors:
+    if by_fronts:
+        if factors := factor_by_fronts(matrix, interior):
+            return factors
+        log.info("fronts proved unstable for a part of %d unknowns, so SuperLU is used", interior)
+        give_back()
+    small = fill < min(SMALL_FILL, machine.memory_limit() / (10 * FACTORING_BYTES_PER_ENTRY))
+    if small:
+        draw(fill * FACTORING_BYTES_PER_ENTRY, "factoring")
+    return factor_by_superlu(matrix, interior, small)

@@ -1,4 +1,4 @@
-"""Sparse LU in parts: workers factor the interiors, and the master the interface between them."""
+"""Sparse factors in parts: workers factor the interiors, and the master the interface."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -8,8 +8,8 @@ from typing import Any, Self
 from scipy import sparse
 
 from polylin_common.arrays import Array
-from polylin_common.kernels import FACTORING_BYTES_PER_ENTRY
-from polylin_common.records import Plan, PlanOptions
+from polylin_common.cached import cached_property
+from polylin_common.records import DEFAULT_SOLVES, Plan, PlanOptions
 from polylin_common.schemes.base import Layout, Scheme, Shape
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.refinement import LOST_DIGITS, Correction, refinement
@@ -17,7 +17,7 @@ from polylin_master.drivers.solver import Findings, Solver
 from polylin_master.drivers.trial import Demand
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.copies import CopiesMethod, plan_of_copies
-from polylin_master.methods.direct import ordering, peeling
+from polylin_master.methods.direct import costs, ordering, peeling
 from polylin_master.methods.direct.parts import Interface, Parts
 from polylin_master.methods.direct.probe import NEARLY_SINGULAR_INTERIOR, probe
 from polylin_master.planning.planner import Workload
@@ -28,10 +28,8 @@ from polylin_master.problems.linear import RECTANGULAR
 from polylin_master.rounds.round import Rounds
 from polylin_master.verdict.gauge import targets
 
-# Seconds of set-up: METIS and the copies, for each entry of the matrix and each row, and then
-# SuperLU, for each entry of the factors and each operation.
+# Seconds of set-up for METIS and the copies: for each entry of the matrix, and for each row.
 SECONDS_PER_NONZERO, SECONDS_PER_ROW = 1e-6, 1e-6
-SECONDS_PER_ENTRY, SECONDS_PER_FLOP = 1e-7, 2e-10
 # A solve's cost for each entry of the factors and each row, as bytes of dense matrix.
 ENTRY_WORK, ROW_WORK = 18, 150
 # The largest part, over the mean.
@@ -68,7 +66,9 @@ class Direct(CopiesMethod):
         complexity = (problem.dtype.itemsize / 8) ** 2
         seconds = SECONDS_PER_NONZERO * problem.matrix.nnz + SECONDS_PER_ROW * problem.rows
         seconds *= peeling.ordering_cost(method.derived)
-        seconds += SECONDS_PER_ENTRY * whole.entries + SECONDS_PER_FLOP * whole.flops * complexity
+        kernel = method._kernel_for(1)
+        seconds += kernel.seconds_per_entry * whole.entries
+        seconds += kernel.seconds_per_flop * whole.flops * complexity
         return Forecast(seconds, method.workload(memory))
 
     @classmethod
@@ -79,6 +79,20 @@ class Direct(CopiesMethod):
         super().__init__(problem, derived)
         # What is added to the matrix before it is factored, if anything is; see `shifted.py`.
         self.shift = derived.get("shift")
+
+    @cached_property
+    def _looks_definite(self) -> bool:
+        """True if the matrix is Hermitian, and its diagonal has one sign."""
+        diagonal = self.problem.matrix.diagonal().real
+        one_sign = (diagonal > 0).all() or (diagonal < 0).all()
+        return bool(one_sign and self.problem.hermitian)
+
+    def _kernel_for(self, parts: int) -> costs.KernelCosts:
+        # Fronts would fill in the empty triangle of what has been peeled off.
+        if peeling.applies(self._derived, parts):
+            return costs.SUPERLU
+        fill = peeling.predicted_fill(self._derived, parts)
+        return costs.kernel_for(fill, self.problem.dtype.itemsize, self._looks_definite)
 
     def workload(self, memory: int) -> Workload:
         size, item = self.problem.rows, self.problem.dtype.itemsize
@@ -97,7 +111,10 @@ class Direct(CopiesMethod):
                     require_memory(f"the interface between {parts} parts", needed, memory)
                 elif needed > memory:
                     continue
-                kept = fill.entries * (item + 4) + fill.touched**2 * item + rows * (72 + item)
+                kernel = self._kernel_for(parts)
+                peak = fill.entries * kernel.peak_bytes_per_entry + matrix_bytes / parts
+                kept = kernel.kept * fill.entries * (item + 4)
+                kept += fill.touched**2 * item + rows * (72 + item)
                 kept *= IMBALANCE if parts > 1 else 1
                 stages = 2 if fill.interface else 1
                 yield Layout(
@@ -107,24 +124,25 @@ class Direct(CopiesMethod):
                     int(2 * (rows + fill.touched) * item / stages),
                     stages,
                     fill.interface**2 * item,
-                    peak_bytes=fill.entries * FACTORING_BYTES_PER_ENTRY + matrix_bytes / parts,
+                    peak_bytes=peak,
                 )
 
         return Workload(Shape(size, item), lambda depth: 1, 1, layouts, AT_BEST)
 
-    def arrange(self, plan: Plan, earlier: Stored | None) -> Stored:
+    def arrange(self, plan: Plan, earlier: Stored | None, solves: int = DEFAULT_SOLVES) -> Stored:
         if earlier:
             order: Stored = {name: earlier[name] for name in ("unknowns", "bounds")}
         else:
             order = ordering.arrange(
-                _plus(self.problem.matrix, self.shift), self._derived, plan.parts
+                _plus(self.problem.matrix, self.shift), self._derived, plan.parts, solves
             )
         return order if self.shift is None else {**order, "shift": self.shift}
 
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
-        fill = int(peeling.predicted_fill(self._derived, plan.parts).entries)
+        fill = peeling.predicted_fill(self._derived, plan.parts)
+        by_fronts = self._kernel_for(plan.parts) is not costs.SUPERLU
         matrix = _plus(self.problem.matrix, arranged.get("shift"))
-        return Parts(plan, matrix, {**self._derived, **arranged}, fill)
+        return Parts(plan, matrix, {**self._derived, **arranged}, int(fill.entries), by_fronts)
 
     @property
     def shares_transpose(self) -> bool:
@@ -133,7 +151,7 @@ class Direct(CopiesMethod):
     def solver(self, scheme: Scheme, watched: Array | None = None) -> Rounds[Solver]:
         """The gauge estimates the length of `watched`^T times the error, or else of all of it."""
         assert isinstance(scheme, Parts)
-        interface = yield from scheme.factor_interface()
+        interface = yield from scheme.factor_interface(self._looks_definite)
         solver = yield from self._solver(scheme, interface, False, watched)
         transposed = partial(self._solver, scheme, interface, True, None)
         return replace(solver, transposed=transposed, setup_bytes=interface.nbytes)
@@ -144,8 +162,10 @@ class Direct(CopiesMethod):
         problem = self.problem.transposed() if transposed else self.problem
         scales = self._derived["left"], self._derived["right"]
         shift = parts.shift.T if transposed and parts.shift is not None else parts.shift
+        # The transposed solve is the slower one, and a symmetric matrix needs none.
+        symmetric = problem.dtype.kind != "c" and shift is None and self.problem.hermitian
         gauge = yield from probe(
-            partial(parts.solve, interface, transposed=not transposed),
+            partial(parts.solve, interface, transposed=not (transposed or symmetric)),
             _plus(problem.matrix, shift),
             scales[::-1] if transposed else scales,
             targets(problem.columns) if watched is None else watched,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from polylin_common.arrays import Array
+from polylin_master.numerics.measures import absolute_product
 from polylin_master.rounds.round import Reply
 
 # Workers keep factors only if their backward error is at least a hundred times below this.
@@ -70,7 +71,7 @@ def _wrong_in_part(evidence: Evidence, sensitivity: Sensitivity, probing: bool) 
         return []
     block = e.block.T if e.transposed else e.block
     product = block @ np.vstack([e.x, e.interface])
-    norm = abs(block).sum(axis=1).max(initial=0)
+    norm = absolute_product(block, np.ones(block.shape[1])).max(initial=0)
     floor = max(1, 1 / e.unit) / LARGE
     size = _peaks(e.y) + norm * np.maximum(_peaks(e.x), _peaks(e.interface)) + floor
     gains = [1 + sensitivity.outward, 1 + sensitivity.inward]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_master.methods.direct.graph import INTERFACE, bisect
+from polylin_master.methods.direct.graph import INTERFACE, bisect, subgraph
 
 # Once pieces are small, this many of each size are bisected.
 SAMPLES = 6
@@ -20,22 +20,22 @@ SMALL_PIECE = 4000
 DENSITY = 0.85
 
 
-def survey(graph: Any) -> Array:
-    """One row for each level of bisection: the pieces, and their mean s, b, entries and flops."""
+def survey(graph: Any, halves_of_all: Array | None = None) -> Array:
+    """One row for each level of bisection: the pieces, and their mean s, b, entries and flops.
+
+    `halves_of_all` is the first bisection, if that has been made already.
+    """
     random = np.random.default_rng(0)
     levels: list[tuple[float, ...]] = []
     pieces, count = [np.arange(graph.shape[0])], 1.0
     while pieces:
         measures, halves = [], []
         for piece in pieces:
-            rows = graph[piece] if levels else graph
-            outside = np.zeros(graph.shape[0], bool)
-            outside[rows.indices] = True
-            outside[piece] = False
-            sides = bisect(rows[:, piece] if levels else graph)
+            inside, b = subgraph(graph, piece) if levels else (graph, 0)
+            sides = bisect(inside) if levels or halves_of_all is None else halves_of_all.copy()
             if (sides == sides[0]).all():
                 sides[:] = INTERFACE
-            s, b = float((sides == INTERFACE).sum()), float(outside.sum())
+            s = float((sides == INTERFACE).sum())
             measures.append((s, b, s * s + 2 * s * b, 2 * (s**3 / 3 + s * s * b + s * b * b)))
             halves += [piece[sides == side] for side in (0, 1) if (sides == side).any()]
         levels.append((count, *np.mean(measures, axis=0)))
@@ -45,6 +45,11 @@ def survey(graph: Any) -> Array:
         left = graph.shape[0] - sum(level[0] * level[1] for level in levels)
         count = max(left, 0) / np.mean([len(piece) for piece in pieces] or [1])
     return np.array(levels)
+
+
+def is_plane(levels: Array) -> bool:
+    """Return True if the first separator is no larger than that of a mesh in two dimensions."""
+    return bool(levels[0, 1] ** 2 <= 3 * (levels[:, 0] @ levels[:, 1]))
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,33 @@
 """Cutting the graph of a sparse matrix into parts that no edge joins."""
 
-from typing import Any
+import contextvars
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from polylin_common import machine
 from polylin_common.arrays import Array
 from polylin_common.helpers import in_helper
+from polylin_common.work import checkpoint
 from polylin_master.numerics import dissection
 
+T = TypeVar("T")
+U = TypeVar("U")
+
+# Graphs that are worked on at once. Each holds several copies of itself, and perhaps a helper.
+MAX_HELPERS = 8
+# With fewer entries than this, threads would only get in each other's way.
+FEW_ENTRIES = 100_000
 # The label of an unknown that belongs to no interior.
 INTERFACE = -1
 # Matching cannot be interrupted, so on more entries than this it is done in a helper process.
-SMALL_TO_MATCH = 100_000
+SMALL_TO_MATCH = 200_000
+# Up to this many, building a network takes longer than SciPy's own matching ever does.
+TINY_TO_MATCH = 300
 
 
 def graph_of(matrix: Any) -> Any:
@@ -38,25 +52,42 @@ def bisect(graph: Any, share: float = 0.5) -> Array:
 
 def _cover(graph: Any, sides: Array) -> Array:
     """The fewest vertices that touch every edge between the sides, by Koenig's theorem."""
-    left = np.flatnonzero((sides == 0) & (graph @ (sides == 1)))
-    right = np.flatnonzero((sides == 1) & (graph @ (sides == 0)))
-    if not len(left):
-        return left
-    crossing = graph[left][:, right]
-    partner = partners(crossing)
-    # Alternating paths start from one extra vertex, which leads to the unmatched ones on the left.
-    tails, heads = crossing.nonzero()
-    matched, start = partner >= 0, len(left) + len(right)
-    tails = np.r_[tails, len(left) + partner[matched], np.full((~matched).sum(), start)]
-    heads = np.r_[len(left) + heads, np.flatnonzero(matched), np.flatnonzero(~matched)]
-    paths = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (start + 1,) * 2)
-    reached = np.zeros(start + 1, bool)
-    reached[csgraph.breadth_first_order(paths, start, return_predecessors=False)] = True
-    return np.r_[left[~reached[: len(left)]], right[reached[len(left) : start]]]
+    tails = np.repeat(np.arange(len(sides), dtype=graph.indices.dtype), np.diff(graph.indptr))
+    is_left, is_right = sides == 0, sides == 1
+    crosses = np.flatnonzero(is_left[tails] & is_right[graph.indices])
+    if not len(crosses):
+        return crosses
+    left, starts, tails = np.unique(tails[crosses], return_index=True, return_inverse=True)
+    right, heads = np.unique(graph.indices[crosses], return_inverse=True)
+    pattern = heads.astype(np.int32), np.append(starts, len(heads)).astype(np.int32)
+    partner = partners(
+        sparse.csr_array((np.ones(len(heads), bool), *pattern), (len(left), len(right)))
+    )
+    # Follow alternating paths from the unmatched vertices on the left, until they reach no more.
+    reached_left, reached_right = partner < 0, np.zeros(len(right), bool)
+    while len(new := heads[reached_left[tails] & ~reached_right[heads]]):
+        checkpoint()
+        reached_right[new] = True
+        reached_left |= reached_right[partner]
+    return np.concatenate([left[~reached_left], right[reached_right]])
+
+
+def subgraph(graph: Any, vertices: Array) -> tuple[Any, int]:
+    """Return the graph among these vertices, and the number of others that they touch."""
+    rows, place = graph[vertices], np.full(graph.shape[0], -1, graph.indices.dtype)
+    place[vertices] = np.arange(len(vertices))
+    ends = place[rows.indices]
+    outward = np.flatnonzero(ends < 0)
+    starts = rows.indptr - np.searchsorted(outward, rows.indptr).astype(rows.indptr.dtype)
+    ends = np.delete(ends, outward)
+    inside = sparse.csr_array((np.ones(len(ends), bool), ends, starts), (len(vertices),) * 2)
+    return inside, len(np.unique(rows.indices[outward]))
 
 
 def partners(pattern: Any) -> Array:
     """The column of each row in a largest matching, or -1."""
+    if pattern.nnz <= TINY_TO_MATCH:
+        return csgraph.maximum_bipartite_matching(pattern, "column")
     pattern = sparse.csr_array(pattern, dtype=bool).astype(np.int32)
     return _by_flow(pattern) if pattern.nnz <= SMALL_TO_MATCH else in_helper(_by_flow, pattern)
 
@@ -80,14 +111,29 @@ def _by_flow(pattern: Any) -> Array:
     return found
 
 
-def partition(graph: Any, parts: int) -> Array:
-    """The part of each vertex, or INTERFACE."""
+def partition(graph: Any, parts: int, halves: Array | None = None) -> Array:
+    """The part of each vertex, or INTERFACE. `halves` may be a known bisection of the graph."""
     if parts == 1:
         return np.zeros(graph.shape[0], int)
-    sides = bisect(graph, parts // 2 / parts)
-    labels = sides.copy()
-    for side, first, count in ((0, 0, parts // 2), (1, parts // 2, parts - parts // 2)):
-        own = np.flatnonzero(sides == side)
-        inner = partition(graph[own][:, own], count) if count > 1 else np.zeros(len(own), int)
-        labels[own] = np.where(inner == INTERFACE, INTERFACE, first + inner)
+    # It may be that of a matrix with fewer entries, as before a shift.
+    if halves is None or parts % 2 or (graph @ (halves == 1))[halves == 0].any():
+        halves = bisect(graph, parts // 2 / parts)
+    labels, counts = np.array(halves), (parts // 2, parts - parts // 2)
+    members = [np.flatnonzero(halves == side) for side in (0, 1)]
+
+    def cut(side: int) -> Array:
+        own = members[side]
+        return partition(graph[own][:, own], counts[side]) if counts[side] > 1 else 0 * own
+
+    for side, inner in enumerate(side_by_side(cut, (0, 1), graph.nnz)):
+        labels[members[side]] = np.where(inner == INTERFACE, INTERFACE, side * counts[0] + inner)
     return labels
+
+
+def side_by_side(work: Callable[[T], U], items: Sequence[T], entries: int) -> list[U]:
+    """Return the work's result for each item, using several cores if there are many `entries`."""
+    if entries < FEW_ENTRIES:
+        return list(map(work, items))
+    with ThreadPoolExecutor(min(machine.cores(), MAX_HELPERS)) as threads:
+        results = [threads.submit(contextvars.copy_context().run, work, each) for each in items]
+    return [each.result() for each in results]

@@ -1,23 +1,31 @@
 """Where each row and column of the matrix goes: onto the diagonal, into a part, in what order."""
 
-import contextvars
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from polylin_common import machine
 from polylin_common.arrays import Array
+from polylin_common.records import DEFAULT_SOLVES
 from polylin_common.work import checkpoint
 from polylin_master.methods.direct import fill, matching, peeling
-from polylin_master.methods.direct.graph import INTERFACE, graph_of, partition, partners
+from polylin_master.methods.direct.graph import (
+    INTERFACE,
+    bisect,
+    graph_of,
+    partition,
+    partners,
+    side_by_side,
+)
 from polylin_master.numerics import dissection
 from polylin_master.numerics.scaling import equilibrate
 from polylin_master.problems import Stored
 
-# Orderings that are computed at once. Each holds several copies of its part's graph.
-MAX_HELPERS = 8
+# Minimum degree is four times as quick as dissection. On a plane mesh with one unknown at each
+# point, which has no more than so many entries in a row, its factors are only a tenth larger.
+PLANE_ROW = 9
+# So it is used for such a matrix, if no more solves than this are expected.
+FEW_SOLVES = 20
 
 
 def analyse(matrix: Any) -> Stored:
@@ -29,12 +37,16 @@ def analyse(matrix: Any) -> Stored:
     surveyed = peeling.survey(scaled[match])
     if surveyed or 2 * np.count_nonzero(matrix.diagonal()) <= len(match):
         derived["match"] = match
-    return derived | (surveyed or {"levels": fill.survey(graph_of(_matched(matrix, derived)))})
+    if surveyed:
+        return derived | surveyed
+    # The first bisection is half of the survey's work, and a plan in parts begins with it too.
+    halves = bisect(graph := graph_of(_matched(matrix, derived))).astype(np.int32)
+    return derived | {"levels": fill.survey(graph, halves), "halves": halves}
 
 
 def reanalyse(matrix: Any, earlier: Stored) -> Stored | None:
     """The same for new values in an old pattern. None if their pivots must lie elsewhere."""
-    names = ("match", "levels", "stages", "peeled")
+    names = ("match", "levels", "halves", "stages", "peeled")
     kept = {name: np.array(earlier[name]) for name in names if name in earlier}
     if 2 * np.count_nonzero(_matched(matrix, kept).diagonal()) <= matrix.shape[0]:
         return None
@@ -58,32 +70,28 @@ def equilibrated(matrix: Any, derived: Stored) -> Any:
     return _matched(scaled, derived)
 
 
-def arrange(matrix: Any, derived: Stored, parts: int) -> Stored:
-    """The unknowns part by part, the interface last, and the bounds between the parts."""
+def arrange(matrix: Any, derived: Stored, parts: int, solves: int = DEFAULT_SOLVES) -> Stored:
+    """Return the unknowns part by part, the interface last, and the bounds between the parts."""
     if peeling.applies(derived, parts):
         return peeling.arrange(_matched(matrix, derived), derived["stages"], parts)
-    labels, graphs = _cut(_matched(matrix, derived), parts)
-    with ThreadPoolExecutor(min(machine.cores(), MAX_HELPERS)) as threads:
-        orders = [
-            threads.submit(contextvars.copy_context().run, dissection.elimination_order, graph)
-            for graph in graphs
-        ]
-    interiors = [np.flatnonzero(labels == part)[orders[part].result()] for part in range(parts)]
-    order = np.concatenate([*interiors, np.flatnonzero(labels == INTERFACE)])
-    return {"unknowns": order, "bounds": np.cumsum([0, *map(len, interiors)])}
+    matrix = _matched(matrix, derived)
+    graph, plane = graph_of(matrix), fill.is_plane(derived["levels"])
+    quickly = solves <= FEW_SOLVES and plane and matrix.nnz <= PLANE_ROW * matrix.shape[0]
+    labels = partition(graph, parts, derived.get("halves"))
 
-
-def _cut(matrix: Any, parts: int) -> tuple[Array, list[Any]]:
-    graph = graph_of(matrix)
-    labels, graphs = partition(graph, parts), []
-    for part in range(parts):
+    def interior(part: int) -> Array:
         own = np.flatnonzero(labels == part)
         while parts > 1 and len(stranded := _unmatched(matrix, own)):
             checkpoint()
             labels[stranded] = INTERFACE
             own = np.flatnonzero(labels == part)
-        graphs.append(graph[own][:, own] if parts > 1 else graph)
-    return labels, graphs
+        return own[
+            dissection.elimination_order(graph[own][:, own] if parts > 1 else graph, quickly)
+        ]
+
+    interiors = side_by_side(interior, range(parts), graph.nnz)
+    order = np.concatenate([*interiors, np.flatnonzero(labels == INTERFACE)])
+    return {"unknowns": order, "bounds": np.cumsum([0, *map(len, interiors)])}
 
 
 def _unmatched(matrix: Any, own: Array) -> Array:
@@ -93,4 +101,9 @@ def _unmatched(matrix: Any, own: Array) -> Array:
         return own[:0]
     block = matrix[own][:, own]
     block.eliminate_zeros()
+    # It is enough if each such unknown can swap places with one that has a diagonal entry.
+    without, others = np.flatnonzero(diagonal == 0), np.flatnonzero(diagonal)
+    mutual = (block[without][:, others] != 0) * (block[others][:, without].T != 0)
+    if len(others) and partners(sparse.csr_array(mutual)).min() >= 0:
+        return own[:0]
     return own[partners(block) < 0]

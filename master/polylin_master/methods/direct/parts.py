@@ -9,22 +9,22 @@ In equilibrated units, with i for an interior and g for the interface, one solve
 A worker that missed round 1 is sent y_i in round 2, and does both halves.
 """
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from polylin_common.arrays import Array
 from polylin_common.errors import ShardRefused
 from polylin_common.kernels import Operation
+from polylin_common.operators import panels
 from polylin_common.records import Plan
 from polylin_common.schemes.base import Copies, RightHandSide, Shard
 from polylin_master.drivers.refinement import Correction
 from polylin_master.methods.direct.audit import Evidence, Sensitivity, wrong_replies
 from polylin_master.methods.direct.ordering import equilibrated
-from polylin_master.numerics.cores import safe_threads
+from polylin_master.methods.direct.schur import SchurFactors
 from polylin_master.numerics.measures import held_bytes
 from polylin_master.problems import Stored
 from polylin_master.rounds.round import Blame, Call, Reply, Rounds
@@ -40,71 +40,86 @@ class _Side:
     # In the order of elimination: all of them, and their scales.
     order: Array
     scale: Array
+    # For each part: where its unknowns, in the order of elimination, are among its `interiors`.
+    places: list[Array]
 
     @classmethod
     def of(cls, order: Array, bounds: Array, scale: Array) -> "_Side":
         *interiors, interface = np.split(order.astype(np.intp), bounds[1:])
-        return cls([np.sort(own) for own in interiors], interface, order, scale[order][:, None])
+        ascending, place = [np.sort(own) for own in interiors], np.zeros(len(order), np.int32)
+        for own in ascending:
+            place[own] = np.arange(len(own))
+        places = [place[own] for own in interiors]
+        return cls(ascending, interface, order, scale[order][:, None], places)
 
 
 @dataclass(frozen=True)
 class Interface:
     """What the master gathers from the workers before the first solve."""
 
-    # The LU factors of the Schur complement, or nothing if there is no interface.
-    factors: tuple[Array, ...]
+    # None if there is no interface.
+    factors: SchurFactors | None
     # For each part: its piece of that complement, and how much it magnifies rounding errors.
     pieces: list[Reply]
     sensitivities: list[Sensitivity]
 
     @property
     def nbytes(self) -> int:
-        return sum(each.nbytes for each in (*self.factors, *(p.values for p in self.pieces)))
+        return sum(each.values.nbytes for each in (self.factors, *self.pieces) if each)
 
 
 class Parts(Copies):
     """The scheme of `direct`: it cuts out each part's shard, and runs the rounds of a solve."""
 
-    def __init__(self, plan: Plan, matrix: Any, derived: Stored, fill: int) -> None:
-        """`derived` has what `analyse` and `arrange` found. `fill` is that of one part."""
+    def __init__(
+        self, plan: Plan, matrix: Any, derived: Stored, fill: int, by_fronts: bool
+    ) -> None:
+        """`derived` has what `analyse` and `arrange` found. `fill` is that of one part.
+
+        `by_fronts` tells the workers which kernel to try first.
+        """
         super().__init__(plan)
         order, bounds = np.array(derived["unknowns"]), np.array(derived["bounds"])
         # What has been added to the user's matrix to give `matrix`, if anything has.
         self.shift = derived.get("shift")
-        self._fill, self._first = fill, int(bounds[-1])
+        self._fill, self._by_fronts, self._first = fill, by_fronts, int(bounds[-1])
         self._spans = [slice(*bounds[part : part + 2]) for part in range(plan.parts)]
-        self._matrix = matrix = equilibrated(matrix, derived)[order][:, order]
         rows = derived["match"][order] if "match" in derived else order
         self._rows = _Side.of(rows, bounds, derived["left"])
         self._columns = _Side.of(order, bounds, derived["right"])
-        coupling = abs(matrix[:, self._first :]) + abs(matrix[self._first :]).T
-        # The interface unknowns that each part touches.
-        self._touched = [np.unique(coupling[span].indices) for span in self._spans]
+        scaled, place = equilibrated(matrix, derived), np.empty(len(order), matrix.indices.dtype)
+        place[order] = np.arange(len(order))
+        scaled = sparse.csr_array((scaled.data, place[scaled.indices], scaled.indptr), scaled.shape)
+        bottom = scaled[order[self._first :]]
+        self._corner = bottom[:, self._first :]
+        cut = [
+            _cut_out(scaled[order[span]], bottom[:, span], span, self._first)
+            for span in self._spans
+        ]
+        # For each part: its interior and couplings, and the interface unknowns that it touches.
+        self._blocks, self._touched = zip(*cut, strict=True)
 
     @property
     def nbytes(self) -> int:
-        # Each of the two sides has three vectors.
-        return held_bytes(self._matrix, *self._touched) + 6 * 8 * self._matrix.shape[0]
+        # Each of the two sides has three vectors and a half.
+        held = held_bytes(self._corner, *self._blocks, *self._touched)
+        return held + 7 * 8 * len(self._rows.order)
 
     @property
     def interface(self) -> int:
         return len(self._rows.interface)
 
-    def _block(self, part: int) -> Any:
-        """The part's interior and its couplings to the interface."""
-        span, edge = self._spans[part], self._first + self._touched[part]
-        top, bottom = self._matrix[span], self._matrix[edge][:, span]
-        bottom.resize(len(edge), top.shape[0] + len(edge))
-        return sparse.vstack([top[:, np.r_[span, edge]], bottom], format="csr")
-
     def shard(self, slot: int) -> Shard:
         part = self.part_of(slot)
-        span, block = self._spans[part], self._block(part)
+        span, block = self._spans[part], self._blocks[part]
         sizes = [span.stop - span.start, len(self._touched[part]), self._fill]
         arrays = {"sizes": np.array(sizes, np.int64)}
         arrays |= {"data": block.data, "indices": block.indices, "indptr": block.indptr}
+        if self._by_fronts:
+            # A worker of an earlier release ignores this.
+            arrays["fronts"] = np.ones(1, np.int64)
         for name, side in (("row", self._rows), ("column", self._columns)):
-            arrays[f"{name}s"] = np.searchsorted(side.interiors[part], side.order[span])
+            arrays[f"{name}s"] = side.places[part]
             arrays[f"{name}_scale"] = side.scale[span, 0]
         return Shard.of("factors", arrays)
 
@@ -115,13 +130,13 @@ class Parts(Copies):
         side = self._columns if source.name == "t" else self._rows
         return source.values[_span_of(side.interiors[self.part_of(slot)])]
 
-    def factor_interface(self) -> Rounds[Interface]:
+    def factor_interface(self, hermitian: bool) -> Rounds[Interface]:
         """Gather the pieces of the Schur complement, check them, and factor their sum."""
         if not self.interface:
-            return Interface((), [], [Sensitivity()] * self.plan.parts)
+            return Interface(None, [], [Sensitivity()] * self.plan.parts)
         widths, random = [len(touched) for touched in self._touched], np.random.default_rng()
         # The first column tries the first half of a solve alone, and the second the piece.
-        y = np.zeros((len(self._rows.order), 2), self._matrix.dtype)
+        y = np.zeros((len(self._rows.order), 2), self._corner.dtype)
         y[self._rows.order, :1] = random.standard_normal((len(y), 1)) / self._rows.scale
         x = (random.standard_normal((self.interface, 1)) * [0, 1]).astype(y.dtype)
         wrong: list[Reply] = []
@@ -137,30 +152,27 @@ class Parts(Copies):
                 break
         if wrong:
             raise ShardRefused("no copy of one part passed its check; it may be nearly singular")
-        schur = self._matrix[self._first :, self._first :].toarray(order="F")
-        for touched, piece in zip(self._touched, pieces, strict=True):
-            schur[np.ix_(touched, touched)] -= piece.values[:, : len(touched)]
-        with (
-            warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning),
-            safe_threads(len(schur)),
-        ):
-            factors = linalg.lu_factor(schur, overwrite_a=True, check_finite=False)
-        if not (np.isfinite(factors[0]).all() and factors[0].diagonal().all()):
-            raise ShardRefused("the matrix is singular")
-        return Interface(factors, pieces, sensitivities)
+
+        def complement() -> Array:
+            schur = self._corner.toarray(order="F")
+            for touched, piece in zip(self._touched, pieces, strict=True):
+                _subtract_at(schur, touched, piece.values)
+            return schur
+
+        # Equal scales keep a Hermitian matrix so.
+        hermitian &= np.array_equal(self._rows.scale, self._columns.scale)
+        return Interface(SchurFactors.of(complement, hermitian), pieces, sensitivities)
 
     def solve(self, gathered: Interface, y: Array, transposed: bool) -> Rounds[Correction]:
         source = RightHandSide("t" if transposed else "b", y)
         inward, outward = self._sides(source)
         first, interface, x = [], None, np.empty_like(y)
-        if self.interface:
+        if gathered.factors:
             first = yield self._reduce(source)
             reduced = y[inward.interface] * inward.scale[self._first :]
             for touched, reply in zip(self._touched, first, strict=True):
                 reduced[touched] -= reply.values
-            interface = linalg.lu_solve(
-                gathered.factors, reduced, int(transposed), check_finite=False
-            )
+            interface = gathered.factors.solve(reduced, transposed)
             x[outward.interface] = interface * outward.scale[self._first :]
         second = yield self._finish(source, interface, first)
         for own, reply in zip(outward.interiors, second, strict=True):
@@ -201,11 +213,10 @@ class Parts(Copies):
         """Return each part's share of one solve, for the audit."""
         (inward, outward), found = self._sides(source), []
         for part, (span, touched) in enumerate(zip(self._spans, self._touched, strict=True)):
-            positions = np.searchsorted(outward.interiors[part], outward.order[span])
-            x = second[part].values[positions] / outward.scale[span]
+            x = second[part].values[outward.places[part]] / outward.scale[span]
             found.append(
                 Evidence(
-                    self._block(part),
+                    self._blocks[part],
                     source.name == "t",
                     source.values[inward.order[span]] * inward.scale[span],
                     x,
@@ -217,6 +228,33 @@ class Parts(Copies):
                 )
             )
         return found
+
+
+def _cut_out(top: Any, bottom: Any, span: slice, first: int) -> tuple[Any, Array]:
+    """Return a part's block, and the interface unknowns that it touches.
+
+    `top` is the rows of its interior, whose columns are `span`, or from `first` on the interface.
+    `bottom` is the rows of the whole interface, in the columns of the interior alone.
+    """
+    outward = np.flatnonzero(top.indices >= first)
+    touched = np.union1d(top.indices[outward] - first, np.flatnonzero(np.diff(bottom.indptr)))
+    columns, size = top.indices - top.indices.dtype.type(span.start), top.shape[0] + len(touched)
+    columns[outward] = top.shape[0] + np.searchsorted(touched, top.indices[outward] - first)
+    bottom = bottom[touched]
+    data, indices = (
+        np.concatenate([top.data, bottom.data]),
+        np.concatenate([columns, bottom.indices]),
+    )
+    indptr = np.concatenate([top.indptr, top.indptr[-1] + bottom.indptr[1:]])
+    return sparse.csr_array((data, indices, indptr), (size, size)), touched
+
+
+def _subtract_at(schur: Array, places: Array, piece: Array) -> None:
+    """Subtract a piece from those rows and columns of a matrix that is stored by columns."""
+    flat = schur.T.reshape(-1)
+    for some in panels(len(places), 8 * len(places), 256 << 10):
+        targets = len(schur) * places[some, None].astype(np.intp) + places
+        np.subtract.at(flat, targets.ravel(), piece[:, some].T.ravel())
 
 
 def _span_of(ascending: Array) -> Array | slice:

@@ -7,9 +7,10 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.errors import ShardRefused
+from polylin_common.operators import panels
 from polylin_master.drivers.refinement import Correction
 from polylin_master.numerics import scaling
-from polylin_master.numerics.measures import column_norms
+from polylin_master.numerics.measures import absolute_product, column_norms
 from polylin_master.rounds.round import Blame, Rounds
 from polylin_master.verdict.base import EPS
 from polylin_master.verdict.gauge import ErrorGauge
@@ -61,15 +62,15 @@ def _solve(
 ) -> Rounds[tuple[Array, float, float]]:
     """Return the solutions for the targets and probes, their backward error, and the condition."""
     b = np.hstack([targets, scaling.probes(right, matrix.dtype)])
-    norm = (right * (abs(matrix).T @ left)).mean()
-    w, r, repeating = np.zeros_like(b), b, False
+    norm = (right * absolute_product(matrix.T, left)).mean()
+    w: Array | None = None
+    r, repeating = b, False
     for _ in range(1 + REFINEMENTS):
         while True:
             correction = yield from solve(r)
-            found = w + correction.values
-            rest = b - matrix.T @ found
-            sizes = norm * column_norms(found / left[:, None])
-            error = float((column_norms(right[:, None] * rest) / sizes).max())
+            found = correction.values if w is None else w + correction.values
+            np.subtract(b, rest := matrix.T @ found, out=rest)
+            error = float((_lengths(right, rest) / (norm * _lengths(1 / left, found))).max())
             wrong = [] if error <= POOR_BACKWARD_ERROR else correction.wrong_replies()
             if not ((wrong or repeating) and (repeating := (yield Blame(wrong)))):
                 break
@@ -78,4 +79,10 @@ def _solve(
         # W needs only a digit or two.
         if not (error > EPS and error * max(condition, 1e8) > 1e-3):
             break
-    return w, error, condition
+    return found, error, condition
+
+
+def _lengths(weights: Array, values: Array) -> Array:
+    """Return the lengths of the weighted columns, without a weighted copy of them all."""
+    pieces = panels(len(values), values[:1].nbytes)
+    return column_norms(np.array([column_norms(weights[p, None] * values[p]) for p in pieces]))

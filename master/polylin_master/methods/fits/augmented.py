@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from polylin_common.arrays import Array
-from polylin_common.records import Plan, ProblemOptions
+from polylin_common.records import DEFAULT_SOLVES, Plan, ProblemOptions
 from polylin_common.schemes.base import Scheme
 from polylin_master.drivers.solver import Solver
 from polylin_master.methods.base import Forecast
@@ -86,8 +86,8 @@ class Augmented(CopiesMethod):
     def workload(self, memory: int) -> Workload:
         return self._direct.workload(memory)
 
-    def arrange(self, plan: Plan, earlier: Stored | None) -> Stored:
-        return self._direct.arrange(plan, earlier)
+    def arrange(self, plan: Plan, earlier: Stored | None, solves: int = DEFAULT_SOLVES) -> Stored:
+        return self._direct.arrange(plan, earlier, solves)
 
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
         return self._direct.scheme(plan, arranged)

@@ -1,17 +1,12 @@
-"""The LU factors of one part of a sparse matrix, and its piece of the Schur complement.
+"""Factoring one part with SuperLU, which suits light factors and can pivot anywhere."""
 
-A part is K = [K_ii K_ig; K_gi 0]: an interior i, and last the interface unknowns g that it
-touches. With K_ii = L D U, the part is solved in two halves around the master's interface solve.
-"""
-
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from polylin_common.arrays import Array
 from polylin_common.errors import ShardRefused
 from polylin_common.helpers import in_helper
+from polylin_worker.kernels.substitution import STABLE_BACKWARD_ERROR, Factors
 from polylin_worker.kernels.triangle import Triangle
 
 # The interface rows are scaled by this while SuperLU runs, so that none becomes a pivot of the
@@ -20,51 +15,11 @@ TINY = 2.0**-100
 # A pivot is taken from the diagonal unless that is below this share of its column's largest entry.
 # The first threshold keeps the ordering's low fill. The others are for when it proves unstable.
 PIVOT_THRESHOLDS = (1e-3, 0.1, 1.0)
-STABLE_BACKWARD_ERROR = 1e-13
+# SuperLU works on so many columns at once. Its default of 20 suits only heavy factors.
+PANEL = 4
 
 
-@dataclass(frozen=True)
-class Factors:
-    # I - [L 0; L_gi I], and the reversal of I - [U U_ig; 0 I].
-    lower: Triangle
-    upper: Triangle
-    inverse_pivots: Array
-    # The interior rows and columns of K, in the order of the factors.
-    rows: Array
-    columns: Array
-    # K_gi K_ii^-1 K_ig.
-    piece: Array
-
-    @property
-    def nbytes(self) -> int:
-        return sum(value.nbytes for value in vars(self).values())
-
-    def reduce(self, b: Array, transposed: bool) -> Array:
-        """The first half, from b in the factors' order. The interface rows are -K_gi K_ii^-1 b."""
-        interior = len(b)
-        half = np.concatenate([b, np.zeros((len(self.piece), b.shape[1]), b.dtype)])
-        if transposed:
-            self.upper.solve_transposed(backwards := half[::-1].copy())
-            half = backwards[::-1]
-        else:
-            self.lower.solve(half)
-        half[:interior] *= self.inverse_pivots
-        return half
-
-    def finish(self, half: Array, interface: Array | None, transposed: bool) -> Array:
-        """K_ii^-1 (b - K_ig x_g), in the factors' order."""
-        interior = len(self.rows)
-        work = np.empty(half.shape, half.dtype)
-        x = work if transposed else work[::-1]
-        x[:interior], x[interior:] = half[:interior], 0 if interface is None else interface
-        if transposed:
-            self.lower.solve_transposed(work)
-        else:
-            self.upper.solve(work)
-        return x[:interior]
-
-
-def factor(matrix: Any, interior: int, small: bool) -> Factors:
+def factor_by_superlu(matrix: Any, interior: int, small: bool) -> Factors:
     """Factor an equilibrated part in the order given, with as little pivoting as is stable.
 
     Factors that are predicted to be `small` are computed in this process, but only at first, since
@@ -74,7 +29,7 @@ def factor(matrix: Any, interior: int, small: bool) -> Factors:
         arguments = (matrix, interior, threshold)
         here = small and threshold == PIVOT_THRESHOLDS[0]
         factors = _factor(*arguments) if here else in_helper(_factor, *arguments)
-        if (error := _backward_error(matrix, factors)) <= STABLE_BACKWARD_ERROR:
+        if (error := factors.backward_error(matrix)) <= STABLE_BACKWARD_ERROR:
             return factors
     if not error <= 100 * STABLE_BACKWARD_ERROR:
         raise ShardRefused(f"the LU factors are unstable, with a backward error of {error:.1g}")
@@ -95,7 +50,8 @@ def _factor(matrix: Any, interior: int, threshold: float) -> Factors:
         "the matrix is singular" if inside.all() else "the interior of a part is singular"
     )
     try:
-        lu = splu(padded.tocsc(), "NATURAL", threshold, options={"SymmetricMode": True})
+        options = {"SymmetricMode": True}
+        lu = splu(padded.tocsc(), "NATURAL", threshold, panel_size=PANEL, options=options)
     except RuntimeError as error:
         raise singular if "singular" in str(error) else ShardRefused(str(error)) from None
     rows, columns = np.argsort(lu.perm_r), np.argsort(lu.perm_c)
@@ -129,14 +85,3 @@ def _factor(matrix: Any, interior: int, threshold: float) -> Factors:
         columns[:interior],
         piece,
     )
-
-
-def _backward_error(matrix: Any, factors: Factors) -> float:
-    """Of one solve with the interior, for a random right-hand side and interface."""
-    interior = len(factors.rows)
-    b = np.random.default_rng(1).standard_normal((matrix.shape[0], 1)).astype(matrix.dtype)
-    x = b.copy()
-    half = factors.reduce(b[factors.rows], transposed=False)
-    x[factors.columns] = factors.finish(half, x[interior:], transposed=False)
-    residual = np.abs(b - matrix @ x)[:interior].max(initial=0)
-    return residual / (1 + abs(matrix).sum(axis=1).max() * np.abs(x).max())

@@ -1,0 +1,52 @@
+"""The dense factors of the Schur complement, with which the master solves for the interface."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import linalg
+
+from polylin_common.arrays import Array
+from polylin_common.errors import ShardRefused
+from polylin_master.numerics.cores import safe_threads
+
+
+@dataclass(frozen=True)
+class SchurFactors:
+    """Cholesky's factor of the complement times `sign`, or with `pivots` its LU factors."""
+
+    values: Array
+    pivots: Array | None = None
+    sign: float = 1.0
+
+    @classmethod
+    def of(cls, complement: Callable[[], Array], hermitian: bool) -> Self:
+        """Factor the matrix that `complement` returns, which is overwritten."""
+        schur = complement()
+        with safe_threads(len(schur)):
+            if hermitian and (sign := np.sign(schur[0, 0].real)):
+                schur *= sign
+                potrf = linalg.get_lapack_funcs("potrf", [schur])
+                values, failed = potrf(schur, lower=True, clean=False, overwrite_a=True)
+                if not failed and np.isfinite(values.diagonal()).all():
+                    return cls(values, sign=sign)
+                del schur, values
+                schur = complement()
+            with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
+                values, pivots = linalg.lu_factor(schur, overwrite_a=True, check_finite=False)
+        if not (np.isfinite(values).all() and values.diagonal().all()):
+            raise ShardRefused("the matrix is singular")
+        return cls(values, pivots)
+
+    def solve(self, b: Array, transposed: bool) -> Array:
+        if self.pivots is not None:
+            factors = self.values, self.pivots
+            return linalg.lu_solve(factors, b, int(transposed), check_finite=False)
+        # The transpose of a Hermitian matrix is its conjugate.
+        x = b.conj() if transposed else b
+        # For one column, this takes a third of the time of LAPACK's own routine.
+        for trans in ("N", "C"):
+            x = linalg.solve_triangular(self.values, x, trans, lower=True, check_finite=False)
+        return self.sign * (x.conj() if transposed else x)

@@ -1,0 +1,62 @@
+"""Multifrontal factors, for a part whose work lies in a few large dense blocks.
+
+A front is a dense matrix for some unknowns, and all those that they are coupled to. It is the sum
+of their entries and of the updates of earlier fronts. LAPACK eliminates its own unknowns, and what
+remains is its update for a later front. The updates that reach the interface add up to the part's
+piece of the Schur complement. Rows are exchanged only among a front's own unknowns.
+"""
+
+import contextlib
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+import xxhash
+
+from polylin_common.work import draw
+from polylin_worker.kernels.fronts.analysis import Analysis
+from polylin_worker.kernels.fronts.arithmetic import Cholesky, GaussianElimination, Unstable
+from polylin_worker.kernels.substitution import STABLE_BACKWARD_ERROR, Factors
+
+# Of an equilibrated matrix. Assembling a Hermitian one may leave so much rounding.
+ASYMMETRY = 2e-15
+# The analysis holds at most so many bytes for each entry of the matrix, and for each unknown.
+ANALYSIS_BYTES_PER_ENTRY, ANALYSIS_BYTES_PER_UNKNOWN = 60, 300
+
+# The analyses of the shards that this worker holds, by a digest of their pattern.
+_analyses = WeakValueDictionary[tuple[bytes, int], Analysis]()
+
+
+def factor_by_fronts(matrix: Any, interior: int) -> Factors | None:
+    """Return the factors of an equilibrated part, or None if it needs pivots from other fronts."""
+    nbytes = ANALYSIS_BYTES_PER_ENTRY * matrix.nnz + ANALYSIS_BYTES_PER_UNKNOWN * matrix.shape[0]
+    draw(nbytes, "analysing the part")
+    matrix.sum_duplicates()
+    analysis = _analysis_of(matrix, interior)
+    kinds = [Cholesky] if _looks_definite(matrix, interior) else []
+    for kind in [*kinds, GaussianElimination]:
+        with contextlib.suppress(Unstable):
+            factors = kind(matrix, analysis).run()
+            if factors.backward_error(matrix) <= STABLE_BACKWARD_ERROR:
+                return factors
+            del factors
+    return None
+
+
+def _analysis_of(matrix: Any, interior: int) -> Analysis:
+    digest = xxhash.xxh3_128(matrix.indptr.data)
+    digest.update(matrix.indices.data)
+    if not (analysis := _analyses.get(key := (digest.digest(), interior))):
+        pattern = type(matrix)(
+            (np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape
+        )
+        analysis = _analyses[key] = Analysis.of(pattern + pattern.T, interior)
+    return analysis
+
+
+def _looks_definite(matrix: Any, interior: int) -> bool:
+    """Return True if the matrix is Hermitian, and the diagonal of its interior has one sign."""
+    diagonal = matrix.diagonal()[:interior].real
+    if not (diagonal * diagonal[0] > 0).all():
+        return False
+    return bool(np.abs((matrix - matrix.T.conj()).data).max(initial=0) <= ASYMMETRY)
