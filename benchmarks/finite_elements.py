@@ -12,11 +12,20 @@ from skfem.models.poisson import vector_laplace
 
 def beam(cells: int) -> Any:
     """An elastic 4 x 1 x 1 beam, `cells` cubes thick and clamped at x = 0: positive definite."""
-    across = np.linspace(0, 1, cells + 1)
-    mesh = skfem.MeshHex.init_tensor(np.linspace(0, 4, 4 * cells + 1), across, across)
-    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementHex1()), intorder=3)
+    basis = skfem.Basis(_beam_mesh(cells), skfem.ElementVector(skfem.ElementHex1()), intorder=3)
     stiffness = linear_elasticity(*lame_parameters(1, 0.3)).assemble(basis)
     return _without(stiffness, basis.get_dofs(lambda x: x[0] == 0).all())
+
+
+def beam_nodes(cells: int) -> Any:
+    """The coordinates of the beam's free nodes, in the order of its unknowns."""
+    points = _beam_mesh(cells).p.T
+    return points[points[:, 0] > 0]
+
+
+def _beam_mesh(cells: int) -> Any:
+    across = np.linspace(0, 1, cells + 1)
+    return skfem.MeshHex.init_tensor(np.linspace(0, 4, 4 * cells + 1), across, across)
 
 
 def stokes(cells: int) -> Any:

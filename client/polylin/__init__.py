@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from polylin import files, gallery
     from polylin.cluster import Cluster, connect
     from polylin.local_cluster import LocalCluster, local
+    from polylin.modes import rigid_body_modes
     from polylin.problems import Iteration, LeastSquares, Linear, PageRank
     from polylin.result import AccuracyWarning, NotConverged, Result
     from polylin.system import System
@@ -53,13 +54,14 @@ __all__ = [
     "LocalCluster", "NotConverged", "NotEnoughWorkers", "Overloaded", "PageRank", "Plan",
     "PlanRefused", "PolyLinError", "Prediction", "Progress", "Result", "StorageError", "System",
     "SystemExists", "SystemInfo", "Unavailable", "UnknownSystem", "WorkerInfo", "connect", "files",
-    "gallery", "local",
+    "gallery", "local", "rigid_body_modes",
 ]  # fmt: skip
 
 # Imported on first use: a worker must set its BLAS threads before NumPy loads.
 _LAZY = {
     "cluster": ("Cluster", "connect"),
     "local_cluster": ("LocalCluster", "local"),
+    "modes": ("rigid_body_modes",),
     "problems": ("Iteration", "LeastSquares", "Linear", "PageRank"),
     "result": ("AccuracyWarning", "NotConverged", "Result"),
     "system": ("System",),

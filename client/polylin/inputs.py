@@ -16,7 +16,7 @@ from polylin_common.operators import panels
 
 # A lazy matrix is asked for about so much at a time, or for one row of its chunks up to the second.
 SLICE_BYTES, LARGEST_SLICE_BYTES = 16 << 20, 512 << 20
-_LABELS = {"matrix": "the matrix", "q": "Q"}
+_LABELS = {"matrix": "the matrix", "q": "Q", "modes": "the near null space"}
 
 
 def numbers(name: str, value: Any) -> Array:
@@ -122,6 +122,8 @@ class MatrixUpload:
             warn_if_shuffled("Q", found["q"][1].rows, found["matrix"][1].rows)
         read = {name: _matrix(name, value) for name, (value, _) in found.items()}
         self.matrix = read["matrix"]
+        if "modes" in read and read["modes"].dtype.kind == "c" != self.matrix.dtype.kind:
+            raise InvalidInput("the near null space of a real matrix must be real")
         # The entries of y are the columns of Q, if there is one.
         own, q = found["matrix"][1], found.get("q", (None, Labels()))[1]
         self.labels = (
@@ -151,7 +153,9 @@ class MatrixUpload:
 def _matrix(name: str, value: Any) -> Any:
     label = _LABELS[name]
     matrix: Any = value
-    if not sparse.issparse(value):
+    if name == "modes":
+        matrix = columns(label, value)
+    elif not sparse.issparse(value):
         matrix = LazyRows.of(label, value) or numbers(label, value)
     if name == "q" and matrix.ndim == 1:
         matrix = sparse.diags_array(columns(label, matrix)[:, 0])

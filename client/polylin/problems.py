@@ -13,16 +13,21 @@ from polylin_common.records import ProblemOptions
 class Linear:
     """M x = y. A solve succeeds when |y - M x| <= max(rtol |y|, atol).
 
-    `method` is "direct" (sparse LU in parts), "inverse", "low-rank" (for kernel matrices),
+    `method` is "direct" (sparse factors in parts), "inverse", "low-rank" (for kernel matrices),
     "multigrid", "jacobi", "gauss-seidel" or "gradient". "auto" takes the one with the least
     predicted time for set-up and all solves.
+
+    `near_null_space` has columns that M nearly annuls, such as `rigid_body_modes`. With them,
+    "multigrid" solves elasticity.
     """
 
     M: Any
     method: str = "auto"
+    near_null_space: Any = None
 
     def _parts(self) -> tuple[ProblemOptions, dict[str, Any]]:
-        return ProblemOptions("linear", self.method), {"matrix": self.M}
+        modes = {} if self.near_null_space is None else {"modes": self.near_null_space}
+        return ProblemOptions("linear", self.method), {"matrix": self.M, **modes}
 
 
 @dataclass(frozen=True, eq=False)

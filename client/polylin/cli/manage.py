@@ -11,7 +11,15 @@ import typer
 import polylin
 from polylin import overview
 from polylin.cli.options import AsJson, Master, Planning, Reading
-from polylin.cli.sources import MATRIX_HELP, Fit, Links, Method, read_matrix
+from polylin.cli.sources import (
+    MATRIX_HELP,
+    Fit,
+    Links,
+    Method,
+    NearNullSpace,
+    read_linear,
+    read_matrix,
+)
 from polylin.cli.terminal import note, print_json, print_table, say
 from polylin_common.errors import InvalidInput
 from polylin_common.records import DEFAULT_TIMEOUT, SystemInfo
@@ -32,13 +40,14 @@ def preprocess(
         str, typer.Option(help="linear, iteration, least-squares or pagerank.")
     ] = "linear",
     method: Method = "auto",
+    near_null_space: NearNullSpace = None,
     replace: Annotated[bool, typer.Option("--replace", help="Replace one of that name.")] = False,
     timeout: Timeout = DEFAULT_TIMEOUT,
     as_json: AsJson = False,
 ) -> None:
     """Register a matrix with a master, for `solve --system NAME`."""
     readers: dict[str, Any] = {
-        "linear": lambda: polylin.Linear(read_matrix(matrix, reading), method),
+        "linear": lambda: read_linear(matrix, reading, method, near_null_space),
         "iteration": lambda: polylin.Iteration(read_matrix(matrix, reading)),
         "least-squares": lambda: fit.read(matrix, reading, method)[0],
         "pagerank": lambda: links.read(matrix, reading, method)[0],
@@ -47,7 +56,7 @@ def preprocess(
         raise InvalidInput(f"--kind must be one of {', '.join(readers)}, not {kind!r}")
     if method != "auto" and kind == "iteration":
         raise InvalidInput("--method is only for --kind linear, least-squares or pagerank")
-    used = {"least-squares": fit != Fit(), "pagerank": links != Links()}
+    used = {"least-squares": fit != Fit(), "pagerank": links != Links(), "linear": near_null_space}
     for other in (other for other in used if used[other] and other != kind):
         raise InvalidInput(f"some of these flags are only for --kind {other}")
     options, problem = planning.options(), readers[kind]()

@@ -14,9 +14,10 @@ from polylin.cli.sources import (
     Fit,
     Links,
     Method,
+    NearNullSpace,
     numbers_of,
     read_file,
-    read_matrix,
+    read_linear,
     telling,
 )
 from polylin.cli.terminal import print_json, print_table, say
@@ -37,6 +38,7 @@ def solve(
     matrix: Annotated[str | None, typer.Argument(help=MATRIX_HELP)] = None,
     rhs: Rhs = None,
     method: Method = "auto",
+    near_null_space: NearNullSpace = None,
     trans: Annotated[str, typer.Option(help="T or H solves with the (conjugate) transpose.")] = "N",
 ) -> None:
     """Solve M x = y. Without --rhs, y is M times a vector of ones."""
@@ -47,11 +49,13 @@ def solve(
         raise InvalidInput("--trans needs --rhs, and has no --error-bound")
     if matrix is None and not (where.system and rhs):
         raise InvalidInput("give a matrix, or --system with --rhs")
-    if where.system and method != "auto":
+    if where.system and (method != "auto" or near_null_space):
         raise InvalidInput("a stored system has its method; register it again to change that")
     with telling() as tell:
-        named = None if matrix is None else read_matrix(matrix, reading, tell)
-        values, remark, ones = numbers_of(named), "", False
+        problem = polylin.Linear(None)
+        if matrix is not None:
+            problem = read_linear(matrix, reading, method, near_null_space, tell)
+        values, remark, ones = numbers_of(problem.M), "", False
         if values is not None and rhs is None:
             y, ones = _made_up_rhs(values)
             remark = "no --rhs, so y = M 1, and the exact answer is all ones"
@@ -62,9 +66,7 @@ def solve(
         else:
             length = None if values is None else values.shape[trans != "N"]
             y = read_file(polylin.files.read_vectors, rhs, reading, tell, length=length)
-        result, facts = run.solve(
-            polylin.Linear(named, method), y, polylin.files.write_array, remark
-        )
+        result, facts = run.solve(problem, y, polylin.files.write_array, remark)
     if ones:
         facts["error"] = float(np.abs(result.x - 1).max())
     if reporting.as_json:

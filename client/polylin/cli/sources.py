@@ -4,6 +4,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -21,6 +22,9 @@ Method = Annotated[
         help="auto, direct, inverse, low-rank, multigrid, jacobi, gauss-seidel or gradient; "
         "for PageRank, sweeps or power."
     ),
+]
+NearNullSpace = Annotated[
+    Path | None, typer.Option(help="Columns that the matrix nearly annuls, for multigrid.")
 ]
 _fit, _graph = flags("Least squares"), flags("PageRank")
 Tell = Callable[[str], None]
@@ -83,6 +87,16 @@ def read_matrix(argument: str, reading: Reading, tell: Tell = note) -> Any:
             f"{argument!r} is not gallery:poisson:SIDE or gallery:dense:N or :kernel:N"
         )
     return getattr(polylin.gallery, kind)(int(size))
+
+
+def read_linear(
+    argument: str, reading: Reading, method: str, modes: Path | None, tell: Tell = note
+) -> "polylin.Linear":
+    matrix = read_matrix(argument, reading, tell)
+    if modes is None:
+        return polylin.Linear(matrix, method)
+    vectors = read_file(polylin.files.read_vectors, modes, reading, tell, length=matrix.shape[1])
+    return polylin.Linear(matrix, method, vectors)
 
 
 def numbers_of(matrix: Any) -> Any:

@@ -11,6 +11,12 @@ from polylin_master.limits import Limits
 from polylin_proto.v1 import solver_pb2 as pb
 
 
+def matrices_in(request: Any) -> dict[str, pb.Matrix]:
+    """Return the matrices that a PreprocessRequest has as numbers, by the names of their arrays."""
+    fields = {"matrix": "matrix", "q": "q", "modes": "near_null_space"}
+    return {name: getattr(request, each) for name, each in fields.items() if request.HasField(each)}
+
+
 def read_matrix(name: str, message: pb.Matrix, limits: Limits) -> Any:
     shape, values = (message.rows, message.columns), np.array(message.values, float)
     if not min(shape):

@@ -75,10 +75,10 @@ class SolverServicer:
         caller = streams.Caller(context)
         first, first_data = await caller.first()
         specs, data = read_specs(first.arrays), caller.data(first_data, _timeout(first))
-        if given := [name for name in ("matrix", "q") if first.HasField(name)]:
+        if given := inline.matrices_in(first):
             if specs or await streams.has_bytes(data):
                 raise InvalidInput("send the matrix either as numbers or as arrays, not both")
-            matrices = {n: inline.read_matrix(n, getattr(first, n), self._limits) for n in given}
+            matrices = {n: inline.read_matrix(n, each, self._limits) for n, each in given.items()}
             arrays = to_arrays(matrices)
             specs, data = read_specs(announce(arrays)), streams.replay(chunks(arrays.values()))
         upload = Upload(

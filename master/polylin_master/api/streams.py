@@ -12,6 +12,7 @@ from polylin_common.errors import InvalidInput, Unavailable
 from polylin_common.frames import Frame
 from polylin_common.records import Progress
 from polylin_common.wire import to_message
+from polylin_master.api import inline
 from polylin_proto.v1 import solver_pb2 as pb
 
 PROGRESS_SECONDS = 0.1
@@ -56,7 +57,7 @@ class Caller:
     async def data(self, start: memoryview, timeout: float) -> AsyncIterator[bytes | memoryview]:
         yield start
         while (more := await self._read(timeout)) is not grpc.aio.EOF:
-            if more.message.HasField("matrix") or more.message.HasField("q"):
+            if inline.matrices_in(more.message):
                 raise InvalidInput("a matrix given as numbers must be whole in the first message")
             yield more.data
 

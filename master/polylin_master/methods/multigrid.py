@@ -6,7 +6,7 @@ cycles, usually enough for the solve.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,6 @@ from scipy import sparse
 from polylin_common.arrays import Array
 from polylin_common.errors import LimitExceeded
 from polylin_common.kernels import MAX_CYCLES, Operation
-from polylin_common.operators import Operator
 from polylin_common.schemes.base import RightHandSide, Scheme, Shard
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.refinement import Correction, refinement
@@ -22,23 +21,36 @@ from polylin_master.drivers.solver import Solver
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.jacobi import invertible_diagonal
 from polylin_master.methods.whole import WholeSolves, beside
-from polylin_master.numerics.measures import column_norms, is_hermitian, row_peaks
+from polylin_master.numerics.measures import column_norms, row_peaks
 from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import require_memory
+from polylin_master.problems.linear import Linear
 from polylin_master.rounds.round import Call, Reply, Rounds
 
 # On fewer unknowns than this, `auto` finds nothing for multigrid to save.
 SMALLEST = 10_000
-# What a hierarchy takes when multigrid suits the matrix, for each nonzero of that: the seconds to
-# build it, the entries that it keeps, and one cycle's cost as bytes of dense matrix.
-SECONDS_PER_NONZERO, ENTRIES_PER_NONZERO, CYCLE_WORK = 1.2e-6, 5, 150
-EXPECTED_CYCLES = 12
 # The process in which a worker runs PyAMG takes this much before it has any matrix.
 HELPER_BYTES = 120 << 20
 # The workers aim this far inside the tolerance.
 MARGIN = 0.9
+
+
+class Costs(NamedTuple):
+    """What a hierarchy takes when multigrid suits the matrix."""
+
+    # For each nonzero of the matrix: the seconds to build it, the entries that it keeps, and the
+    # cost of one cycle as bytes of dense matrix.
+    seconds: float
+    entries: float
+    work: float
+    # For one solve.
+    cycles: int
+
+
+# A matrix that comes with a near null space has longer rows, and needs more cycles.
+PLAIN, WITH_MODES = Costs(1.2e-6, 5, 150, 12), Costs(5e-7, 3, 90, 45)
 
 
 class Multigrid(WholeSolves):
@@ -46,17 +58,20 @@ class Multigrid(WholeSolves):
 
     name = "multigrid"
     kernel = "multigrid"
+    problem: Linear
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
         # An isolated node of a graph leaves an empty row, which the cycles pass over.
-        empty = problem.sparse and abs(problem.matrix).sum(axis=1) == 0
+        empty = False
+        if problem.sparse and not problem.matrix.diagonal().all():
+            empty = abs(problem.matrix).sum(axis=1) == 0
         invertible_diagonal(problem.matrix, "multigrid", empty)
         if not problem.sparse:
             require_memory("a sparse copy of the matrix", 4 * problem.matrix.nbytes, memory)
         if _nonzeros(problem) >= 1 << 31:
             raise LimitExceeded("multigrid takes at most 2,147,483,647 nonzeros")
-        if is_hermitian(Operator(problem.matrix)):
+        if problem.hermitian:
             return {"hermitian": np.ones(1, int)}
         # Coarsening and GMRES would both overlook light rows.
         left = np.ldexp(1.0, -np.frexp(row_peaks(problem.matrix))[1])
@@ -65,6 +80,7 @@ class Multigrid(WholeSolves):
     def __init__(self, problem: Problem, derived: Stored) -> None:
         super().__init__(problem, derived)
         self._left = derived["left"][:, None] if "left" in derived else None
+        self._costs = PLAIN if self.problem.modes is None else WITH_MODES
 
     def _scaled(self, values: Any) -> Any:
         """With the rows as the workers have them."""
@@ -76,13 +92,14 @@ class Multigrid(WholeSolves):
     ) -> Forecast | None:
         if not problem.sparse or problem.rows < SMALLEST:
             return None
-        seconds = 1 + SECONDS_PER_NONZERO * problem.matrix.nnz
-        return Forecast(seconds, built().workload(0), steps=EXPECTED_CYCLES)
+        method = built()
+        seconds = 1 + method._costs.seconds * problem.matrix.nnz
+        return Forecast(seconds, method.workload(0), steps=method._costs.cycles)
 
     def workload(self, memory: int) -> Workload:
         item, nonzeros = self.problem.dtype.itemsize, _nonzeros(self.problem)
-        kept = ENTRIES_PER_NONZERO * nonzeros * (item + 4)
-        work = EXPECTED_CYCLES * CYCLE_WORK * nonzeros * item / 8
+        kept = self._costs.entries * nonzeros * (item + 4)
+        work = self._costs.cycles * self._costs.work * nonzeros * item / 8
         return self.workload_of(kept, HELPER_BYTES + 3 * kept, work, 0.65)
 
     def shard(self) -> Shard:
@@ -90,6 +107,10 @@ class Multigrid(WholeSolves):
         arrays = {"sizes": np.array([matrix.shape[0], self._derived["hermitian"][0]], np.int64)}
         # PyAMG has no 64-bit indices.
         arrays |= {name: getattr(matrix, name).astype(np.int32) for name in ("indices", "indptr")}
+        if (modes := self.problem.modes) is not None:
+            # After an update, the matrix may be real where they are not, or the reverse.
+            modes = modes / np.abs(modes).max(axis=0)
+            arrays["modes"] = modes.astype(complex) if matrix.dtype.kind == "c" else modes.real
         return Shard.of(self.kernel, arrays | {"data": matrix.data})
 
     def solver(self, scheme: Scheme) -> Solver:

@@ -6,6 +6,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.cached import cached_property
+from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
 from polylin_common.records import ProblemOptions
 from polylin_master.numerics.doubled import doubled_residual
@@ -20,14 +21,36 @@ from polylin_master.problems.base import (
 )
 
 RECTANGULAR = "; for the best fit, use LeastSquares or `polylin lstsq`"
+# Each makes every coarse level larger. An elastic body has 6.
+MOST_MODES = 32
 
 
 class Linear(Problem):
     """A linear system. The true residual is y - M x, relative to y."""
 
+    @classmethod
+    def derive(cls, options: ProblemOptions, stored: Stored, memory: int) -> Stored:
+        if (modes := stored.get("modes")) is None:
+            return {}
+        (rows, columns), unknowns = modes.shape, stored["matrix"].shape[1]
+        if rows != unknowns:
+            raise InvalidInput(
+                f"the near null space has {rows} rows, and needs one for each of the {unknowns} "
+                "unknowns; leave out the rows of unknowns that were removed from the matrix"
+            )
+        if columns > MOST_MODES:
+            raise InvalidInput(
+                f"the near null space has {columns} columns; at most {MOST_MODES} help"
+            )
+        for column in np.flatnonzero(~modes.any(axis=0))[:1]:
+            raise InvalidInput(f"column {column} (counting from 0) of the near null space is zero")
+        return {}
+
     def __init__(self, options: ProblemOptions, stored: Stored) -> None:
         super().__init__(options, stored)
         self.equations = None if self.sparse else Operator(self.matrix)
+        # Columns that the matrix nearly annuls, if the user gave any.
+        self.modes: Array | None = stored.get("modes")
 
     def advice(self, singular: bool) -> str:
         if singular or self.rows != self.columns:
@@ -53,7 +76,9 @@ class Linear(Problem):
 
     def transposed(self) -> "Linear":
         matrix = self.matrix.T
-        return Linear(self.options, {"matrix": matrix.tocsr() if self.sparse else matrix})
+        modes = None if self.modes is None else self.modes.conj()
+        stored = {"matrix": matrix.tocsr() if self.sparse else matrix, "modes": modes}
+        return Linear(self.options, stored)
 
     def residual(self, x: Array, y: Array) -> tuple[Array, Array]:
         if not (x[0].any() or x.any()):

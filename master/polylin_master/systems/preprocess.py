@@ -30,6 +30,7 @@ from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.record import Record, admit_problem, uploaded, working_bytes
 from polylin_master.systems.stages import Stages
 from polylin_master.systems.store import Entry
+from polylin_master.systems.system import System
 from polylin_master.threads import to_the_end
 
 PREPARING = "preparing this matrix"
@@ -104,6 +105,8 @@ async def _preprocess(
             ):
                 # A client repeats a call, and its first attempt may have ended during this wait.
                 if not (earlier := _created_by(catalog, upload.request_id)):
+                    if upload.update:
+                        await _inherit_modes(entry, catalog.find(name, upload.update), upload)
                     problem = await _admit(entry, upload, limits, admitted)
                     admitted.deadline, stages.working = now() + timeout, True
                     wishes = Wishes(upload.problem.method, options)
@@ -162,13 +165,21 @@ async def _as_update(catalog: Catalog, upload: Upload) -> Upload:
     return replace(upload, problem=problem, plan=record.options, replace=True, leased=False)
 
 
+async def _inherit_modes(entry: Entry, old: System, upload: Upload) -> None:
+    """Keep the near null space of a system, if its update brings none that could replace it."""
+    modes, rows = getattr(old.problem, "modes", None), {s.name: s.shape[0] for s in upload.specs}
+    same_size = old.problem.rows in (rows.get("matrix"), rows.get("matrix.indptr", 0) - 1)
+    if modes is not None and same_size and "modes" not in rows:
+        await to_the_end(asyncio.to_thread(entry.write, "modes", modes))
+
+
 def _created_by(catalog: Catalog, request_id: str) -> str | None:
     records = (system.record for system in catalog.systems.values())
     return next((r.name for r in records if r and request_id and r.request_id == request_id), None)
 
 
 def _check_specs(specs: Sequence[ArraySpec]) -> None:
-    names = {spec.name for spec in specs}
+    names = {spec.name for spec in specs} - {"modes"}
     for matrix in ("matrix", "q"):
         forms = [{matrix}, {f"{matrix}.{part}" for part in CSR_PARTS}]
         form = next((form for form in forms if form <= names), set())

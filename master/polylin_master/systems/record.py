@@ -110,9 +110,11 @@ def uploaded(entry: Entry, limits: Limits) -> Stored:
 def admit_problem(entry: Entry, stored: Stored, options: ProblemOptions, limits: Limits) -> Problem:
     """Check an upload, and store beside it what its problem derives."""
     for name, matrix in stored.items():
-        require_finite("Q" if name == "q" else "matrix", matrix)
+        require_finite({"q": "Q", "modes": "near_null_space"}.get(name, name), matrix)
     if "q" in stored and options.kind != "iteration":
         raise InvalidInput("only the kind 'iteration' takes a matrix Q")
+    if "modes" in stored and options.kind != "linear":
+        raise InvalidInput("only the kind 'linear' takes a near null space")
     kind = PROBLEMS[options.kind]
     derived = kind.derive(options, stored, limits.memory)
     save(entry, derived)

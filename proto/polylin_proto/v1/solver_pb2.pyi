@@ -503,6 +503,7 @@ class PreprocessRequest(google.protobuf.message.Message):
     CLUSTER_FIELD_NUMBER: builtins.int
     LEASED_FIELD_NUMBER: builtins.int
     UPDATE_FIELD_NUMBER: builtins.int
+    NEAR_NULL_SPACE_FIELD_NUMBER: builtins.int
     name: builtins.str
     """Chosen by the master when empty."""
     data: builtins.bytes
@@ -540,6 +541,12 @@ class PreprocessRequest(google.protobuf.message.Message):
 
     @property
     def cluster(self) -> global___CostModel: ...
+    @property
+    def near_null_space(self) -> global___Matrix:
+        """For "linear": dense columns that M nearly annuls, which "multigrid" keeps on its coarse levels.
+        Among `arrays` they are "modes". An update without them keeps the system's own.
+        """
+
     def __init__(
         self,
         *,
@@ -557,9 +564,10 @@ class PreprocessRequest(google.protobuf.message.Message):
         cluster: global___CostModel | None = ...,
         leased: builtins.bool = ...,
         update: builtins.str = ...,
+        near_null_space: global___Matrix | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_timeout", b"_timeout", "cluster", b"cluster", "matrix", b"matrix", "plan", b"plan", "problem", b"problem", "q", b"q", "timeout", b"timeout"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_timeout", b"_timeout", "arrays", b"arrays", "cluster", b"cluster", "data", b"data", "dry_run", b"dry_run", "leased", b"leased", "matrix", b"matrix", "name", b"name", "plan", b"plan", "problem", b"problem", "q", b"q", "replace", b"replace", "request_id", b"request_id", "timeout", b"timeout", "update", b"update"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_timeout", b"_timeout", "cluster", b"cluster", "matrix", b"matrix", "near_null_space", b"near_null_space", "plan", b"plan", "problem", b"problem", "q", b"q", "timeout", b"timeout"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_timeout", b"_timeout", "arrays", b"arrays", "cluster", b"cluster", "data", b"data", "dry_run", b"dry_run", "leased", b"leased", "matrix", b"matrix", "name", b"name", "near_null_space", b"near_null_space", "plan", b"plan", "problem", b"problem", "q", b"q", "replace", b"replace", "request_id", b"request_id", "timeout", b"timeout", "update", b"update"]) -> None: ...
     def WhichOneof(self, oneof_group: typing.Literal["_timeout", b"_timeout"]) -> typing.Literal["timeout"] | None: ...
 
 global___PreprocessRequest = PreprocessRequest

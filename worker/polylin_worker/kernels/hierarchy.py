@@ -110,13 +110,18 @@ class Hierarchy:
         return size * x, cycles
 
 
-def coarsen(matrix: Any, hermitian: bool) -> Hierarchy:
-    """Classical coarsening if that works well, and otherwise the better of it and aggregation."""
+def coarsen(matrix: Any, hermitian: bool, modes: Array | None = None) -> Hierarchy:
+    """Classical coarsening if that works well, and otherwise the better of it and aggregation.
+
+    Only aggregation can use the `modes` of a near null space, so with those it is the only kind.
+    """
     import pyamg
 
     symmetry = "hermitian" if hermitian else "nonsymmetric"
     kinds = [partial(pyamg.smoothed_aggregation_solver, symmetry=symmetry)]
-    if matrix.dtype.kind != "c":
+    if modes is not None:
+        kinds = [partial(_aggregate, modes=modes, symmetry=symmetry)]
+    elif matrix.dtype.kind != "c":
         kinds.insert(0, pyamg.ruge_stuben_solver)
     b = np.random.default_rng(0).standard_normal(matrix.shape[0]).astype(matrix.dtype)
     # PyAMG has absolute thresholds, so it is shown a matrix whose entries are near 1.
@@ -136,6 +141,21 @@ def coarsen(matrix: Any, hermitian: bool) -> Hierarchy:
     if best is None:
         raise ShardRefused("multigrid breaks down on this matrix")
     return best
+
+
+def _aggregate(matrix: Any, modes: Array, **options: Any) -> Any:
+    """Aggregate whole nodes, if the first modes are translations with the unknowns node by node."""
+    import pyamg
+
+    for size in (3, 2):
+        if len(modes) % size == 0 and modes.shape[1] >= size:
+            nodes = modes[:, :size].reshape(-1, size, size)
+            if ((nodes != 0) == np.eye(size)).all():
+                matrix = matrix.tobsr((size, size))
+                break
+    # Each coarse node has an unknown for every mode, and PyAMG counts nodes.
+    options["max_coarse"] //= min(modes.shape[1], 3)
+    return pyamg.smoothed_aggregation_solver(matrix, B=modes, **options)
 
 
 def csr_bytes(matrix: Any) -> int:

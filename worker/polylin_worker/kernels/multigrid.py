@@ -13,7 +13,7 @@ from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.helpers import in_helper
 from polylin_common.kernels import MAX_CYCLES, Operation
-from polylin_worker.kernels.base import Kernel, integers, require_goals, square_csr
+from polylin_worker.kernels.base import Kernel, block, integers, require_goals, square_csr
 from polylin_worker.kernels.hierarchy import coarsen, csr_bytes
 
 
@@ -24,7 +24,8 @@ class MultigridKernel(Kernel):
     def __init__(self, arrays: Mapping[str, Array]) -> None:
         size, hermitian = integers(arrays, "sizes", 2)
         self._matrix = square_csr(arrays, size)
-        self._hierarchy = in_helper(coarsen, self._matrix, bool(hermitian))
+        modes = block(arrays, "modes", size) if "modes" in arrays else None
+        self._hierarchy = in_helper(coarsen, self._matrix, bool(hermitian), modes)
         self.dtype = self._matrix.dtype
         self.nbytes = self._hierarchy.nbytes + csr_bytes(self._matrix)
 
