@@ -59,5 +59,10 @@ bench: .venv/has-plot .venv/has-bench
 	$(FLOORS)/pip install --quiet --constraint $(@D)/floors.txt --editable '.[floors,plot]'
 	@touch $@
 
+# PETSc, a peer in the benchmarks. This needs micromamba.
+.venv/petsc:
+	micromamba create --quiet --yes --prefix $(CURDIR)/$@ --override-channels --channel conda-forge \
+		'petsc=3.26=real*' petsc4py openmpi scipy 'libblas=*=*openblas'
+
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -138,6 +138,9 @@ class Ours(Contender):
     def solve(self, limit: float) -> Array:
         return self.solve_for(self._y, limit)
 
+    def release(self) -> None:
+        self.system.drop()
+
     def solve_for(self, y: Array, limit: float) -> Array:
         with _recorded_failures():
             result = self.system.solve(y, timeout=limit, **self._stop)

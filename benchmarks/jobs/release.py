@@ -1,5 +1,6 @@
 """This code beside the last release: the master's processor time, solves, and set-up."""
 
+import compileall
 import contextlib
 import io
 import os
@@ -61,14 +62,22 @@ class MeteredClients(Clients):
         self.facts |= self._owner.facts
 
 
-def run(bench: Bench) -> None:
+def last_release(bench: Bench) -> dict[str, str] | None:
+    """Return the environment in which services are the last release, if its commit is here."""
     archive = subprocess.run(["git", "archive", RELEASE, *PACKAGES], capture_output=True, cwd=ROOT)
     if archive.returncode:
-        bench.record(Row(TINY, QUIET.name, BEFORE, status="skipped", note="git fetch --unshallow"))
-        return
+        return None
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(bench.scratch)
-    env = {"PYTHONPATH": os.pathsep.join(str(bench.scratch / name) for name in PACKAGES)}
+    for name in PACKAGES:
+        compileall.compile_dir(bench.scratch / name, quiet=1)
+    return {"PYTHONPATH": os.pathsep.join(str(bench.scratch / name) for name in PACKAGES)}
+
+
+def run(bench: Bench) -> None:
+    if not (env := last_release(bench)):
+        bench.record(Row(TINY, QUIET.name, BEFORE, status="skipped", note="git fetch --unshallow"))
+        return
     with Cluster(bench) as now, Cluster(bench, env=env) as before:
         race = partial(_race, bench, {NOW: now, BEFORE: before})
         for size in bench.size((100, 262_144, 1_000_000), (100, 4_096)):

@@ -11,7 +11,9 @@ from benchmarks.bench import Bench
 from benchmarks.checks import right_hand_side, solves
 from benchmarks.cluster import POLYLIN, Cluster, Ours
 from benchmarks.conditions import QUIET, STALLS
-from benchmarks.contender import CannotFinish, InProcess, Missing
+from benchmarks.contender import CannotFinish, Contender, InProcess, Missing
+from benchmarks.peers.pardiso import PARDISO, Pardiso
+from benchmarks.peers.petsc import save_matrix
 from benchmarks.peers.petsc_trials import PETSC, TRIAL, Trials
 from benchmarks.problems import PROBLEMS, Problem
 from benchmarks.results import Row, Rows, divide, geometric_mean
@@ -38,7 +40,7 @@ def _race(bench: Bench, problem: Problem) -> None:
     with contextlib.ExitStack() as stack:
         trials = stack.enter_context(contextlib.closing(Trials(bench, problem.name, check)))
         trials.run(problem.petsc, m, y)
-        ours, local = [], []
+        ours, local = [], list[Contender]()
         if bench.wants_contender(POLYLIN):
             # A new cluster, whose plan owes nothing to the stalls of the problem before.
             ours = [Ours(POLYLIN, stack.enter_context(Cluster(bench)), m, y, None)]
@@ -47,6 +49,10 @@ def _race(bench: Bench, problem: Problem) -> None:
             columns = m.tocsc()
             local = [InProcess(SPLU, lambda lu: lu.solve(y), lambda: _factor(columns))]
             stack.callback(local[0].release)
+        if problem.factors_fit and bench.wants_contender(PARDISO):
+            save_matrix(path := bench.scratch / "pardiso.npz", m)
+            local.append(pardiso := Pardiso(bench, path, problem.kind, y))
+            stack.enter_context(pardiso.process)
         streaks.race(bench, problem.name, [*ours, *local, *trials.finalists(QUIET)], check)
         streaks.race(bench, problem.name, [*ours, *trials.finalists(STALLS)], check, STALLS)
 
@@ -112,7 +118,7 @@ def _ratios(rows: Rows) -> str:
 def _times(cases: dict[str, Rows]) -> str:
     lines = []
     for case, rows in cases.items():
-        for name in (POLYLIN, SPLU, PETSC):
+        for name in (POLYLIN, SPLU, PARDISO, PETSC):
             quiet, stalls = _quiet(rows).best(name), _stalls(rows).best(name)
             # If no candidate passed its trial, the trial tells why.
             quiet = quiet or (None if stalls else rows.where(condition=TRIAL).best(name))

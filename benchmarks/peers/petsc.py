@@ -1,4 +1,4 @@
-"""PETSc on Open MPI, from Debian's packages."""
+"""PETSc on Open MPI, from conda-forge's packages."""
 
 import functools
 import os
@@ -7,23 +7,23 @@ import subprocess
 import time
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_info
+import scipy.sparse as sp
 
 from benchmarks.bench import Bench
 from benchmarks.checks import Array
 from benchmarks.contender import CannotFinish, Contender, Missing
 from benchmarks.peers.remote import Message, Remote
-from benchmarks.processes import ONE_THREAD, Children
+from benchmarks.processes import ONE_THREAD, ROOT, Children
 
-INSTALL = (
-    "apt-get install python3-petsc4py-real python3-petsc4py python3-mpi4py python3-scipy "
-    "openmpi-bin libopenblas0-pthread"
-)
+INSTALL = "make .venv/petsc"
 CORES = len(os.sched_getaffinity(0))
 SET_UP_LIMIT = 120
-_PYTHON = ["/usr/bin/python3", "-I"]
+# A conda environment with petsc4py, SciPy and Open MPI.
+_PROGRAMS = Path(os.environ.get("POLYLIN_PETSC") or ROOT / ".venv/petsc") / "bin"
+_PYTHON = [str(_PROGRAMS / "python"), "-I"]
 # mpirun listens on every interface whatever it is told, so it gets a network that has only one.
 _PRIVATE_NETWORK = [
     *("unshare", "--net", "--map-root-user"),
@@ -39,18 +39,20 @@ def _succeeds(command: list[str], env: dict[str, str]) -> bool:
 
 @functools.cache
 def _environment() -> dict[str, str]:
-    builds = sorted(Path("/usr/lib/petscdir").glob("*/*-real"))
-    env = ONE_THREAD | {"PETSC_DIR": os.environ.get("PETSC_DIR") or str(max(builds, default=""))}
-    if not (shutil.which("mpirun") and _succeeds([*_PYTHON, "-c", "import petsc4py, scipy"], env)):
+    env = ONE_THREAD | {"PATH": os.pathsep.join([str(_PROGRAMS), os.environ["PATH"]])}
+    if not _succeeds([*_PYTHON, "-c", "import petsc4py, scipy"], env):
         raise Missing(INSTALL)
-    # Debian's OpenBLAS is older than NumPy's, and takes a CPU that it does not know for a very
-    # old one. It is told the kernel that NumPy's chose, if that is one that it has too.
-    kernels = {library.get("architecture") for library in threadpool_info()}
-    if kernels & {"SkylakeX", "Cooperlake", "SapphireRapids"}:
-        env["OPENBLAS_CORETYPE"] = "SkylakeX"
-    elif "Haswell" in kernels:
-        env["OPENBLAS_CORETYPE"] = "Haswell"
     return env
+
+
+def save_matrix(path: Path, matrix: Any) -> None:
+    """Write a sparse matrix for a peer to read."""
+    # PETSc's LU and PARDISO need every diagonal entry to be stored, even a zero.
+    entries, diagonal = matrix.tocoo(), np.arange(matrix.shape[0])
+    places = np.append(entries.row, diagonal), np.append(entries.col, diagonal)
+    values = np.append(entries.data, np.zeros(len(diagonal)))
+    # The older matrix class picks the 32-bit indices that both take.
+    sp.save_npz(path, sp.csr_matrix((values, places), matrix.shape), compressed=False)
 
 
 class Ranks(Children):
@@ -72,13 +74,12 @@ class Ranks(Children):
         crowded = self.count > CORES
         command = [
             *(_PRIVATE_NETWORK if _succeeds([*_PRIVATE_NETWORK, "true"], {}) else []),
-            *("mpirun", "--allow-run-as-root", "--oversubscribe", "--quiet", "-n", str(self.count)),
+            *("mpirun", "--allow-run-as-root", "--oversubscribe", "-n", str(self.count)),
             *("--bind-to", "none" if crowded else "hwthread"),
             *("--mca", "mpi_yield_when_idle", str(int(crowded))),
-            *("--mca", "pml", "ob1", "--mca", "btl", "self,vader"),
+            *("--mca", "pml", "ob1", "--mca", "btl", "self,sm"),
             # Told to end, mpirun would otherwise pause for a second between its signals.
-            *("--mca", "odls_base_sigkill_timeout", "0"),
-            *("--mca", "plm", "isolated", "--mca", "oob_tcp_if_include", "lo"),
+            *("--prtemca", "odls_base_sigkill_timeout", "0"),
             *(*_PYTHON, str(Path(__file__).with_name("petsc_rank.py")), str(remote.path)),
         ]
         # PETSc's own handler would print a page for every rank that is told to end.
@@ -117,6 +118,9 @@ class Petsc(Contender):
         if "iterations" in replies[0]:
             self.facts["iterations"] = replies[0]["iterations"]
         return np.frombuffer(b"".join(reply["x"] for reply in replies))
+
+    def release(self) -> None:
+        self.ranks.remote.call([{"key": id(self)}] * len(self._parts), SET_UP_LIMIT)
 
     def pids(self) -> list[int]:
         return [greeting["pid"] for greeting in self.ranks.greetings]

@@ -1,4 +1,4 @@
-"""One MPI rank. It runs on Debian's Python, so it imports nothing from this project."""
+"""One MPI rank. It runs on PETSc's own Python, so it imports nothing from this project."""
 
 import os
 import sys
@@ -73,6 +73,11 @@ def serve(address: str) -> None:
             y.array[:] = np.frombuffer(message["y"])
             x.zeroEntries()
             link.send(solve(y, x) | {"x": x.array_r.tobytes()})
+        elif not message:
+            del loaded[key]
+            solve = x = y = matrix = None
+            PETSc.garbage_cleanup()
+            link.send({})
         else:
             matrix, solve = (stepper if "steps" in message else sparse)(**message)
             loaded[key] = (solve, *matrix.createVecs())

@@ -39,7 +39,6 @@ LU = Solver("LU", _factored("lu", "petsc"), parallel=False)
 # PETSc's own LU does not pivot. Zero pivots are shifted, and refinement wins the digits back.
 _REFINED = _STOP | {"ksp_type": "richardson", "ksp_max_it": 10, "pc_factor_shift_type": "inblocks"}
 SHIFTED_LU = Solver("shifted LU", LU.options | _REFINED, parallel=False)
-CHOLMOD = Solver("CHOLMOD", _factored("cholesky", "cholmod"), parallel=False)
 MUMPS_LU = Solver("MUMPS LU", _factored("lu", "mumps"))
 # This is L D L^T with pivoting, so it takes indefinite matrices too.
 MUMPS_CHOLESKY = Solver("MUMPS Cholesky", _factored("cholesky", "mumps"))

@@ -3,17 +3,13 @@
 import math
 import time
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
-
-import numpy as np
-import scipy.sparse as sp
 
 from benchmarks.bench import Bench, give_up
 from benchmarks.checks import Array, Check, WrongAnswer
 from benchmarks.conditions import PEACE, QUIET, STALL, STALLS, Condition
 from benchmarks.contender import CannotFinish
-from benchmarks.peers.petsc import CORES, Petsc, Ranks
+from benchmarks.peers.petsc import CORES, Petsc, Ranks, save_matrix
 from benchmarks.peers.petsc_solvers import Solver
 from benchmarks.results import Row
 from benchmarks.streaks import BEATEN
@@ -42,7 +38,7 @@ class Trials:
                 if not self._bench.wants_contender(candidate.name):
                     continue
                 if not saved:
-                    _save(path, matrix)
+                    save_matrix(path, matrix)
                     saved = True
                 self._try(candidate)
                 # Fewer ranks do not make multigrid several times faster, as they can MUMPS.
@@ -98,12 +94,3 @@ def margin(ranks: int, condition: Condition) -> float:
     # The best candidate works at least between stalls. Ranks that never waited for each other
     # would each lose only their own share of the stalls.
     return max(BEATEN, (PEACE + STALL * (1 - 1 / ranks)) / PEACE)
-
-
-def _save(path: Path, matrix: Any) -> None:
-    # PETSc's LU needs every diagonal entry to be stored, even a zero.
-    entries, diagonal = matrix.tocoo(), np.arange(matrix.shape[0])
-    places = np.append(entries.row, diagonal), np.append(entries.col, diagonal)
-    values = np.append(entries.data, np.zeros(len(diagonal)))
-    # Debian's SciPy reads only the older matrix class, which also picks PETSc's 32-bit indices.
-    sp.save_npz(path, sp.csr_matrix((values, places), matrix.shape), compressed=False)
