@@ -74,8 +74,9 @@ def metric(address, name, **labels):
 
 
 class Service:
-    def __init__(self, command, folder, listen="127.0.0.1:0", env=None, preexec=None):
-        self._command, self._preexec = [*map(str, command)], preexec
+    def __init__(self, command, folder, listen="127.0.0.1:0", env=None, confine=None):
+        """`confine` is given the new pid. Code run between fork and exec could crash in gRPC."""
+        self._command, self._confine = [*map(str, command)], confine
         self.address, self.audited = listen, command[1] != "-m"
         folder.mkdir()
         self.log, self._mood, self._audit = folder / "log", folder / "mood", folder / "audit"
@@ -93,9 +94,10 @@ class Service:
                 stdout=subprocess.PIPE,
                 stderr=log,
                 env=self._env,
-                preexec_fn=self._preexec,
             )
         self.pid = self.process.pid
+        if self._confine:
+            self._confine(self.pid)
 
     def ready(self):
         with self.process.stdout as output:

@@ -128,7 +128,7 @@ def test_preprocess_survives_a_frozen_worker_which_later_gets_its_shard(stack):
 
 def test_workers_on_one_core_are_asked_sparingly_and_a_frozen_one_is_still_covered(stack):
     core = {min(os.sched_getaffinity(0))}
-    workers = stack.workers(3, preexec=lambda: os.sched_setaffinity(0, core))
+    workers = stack.workers(3, confine=lambda pid: os.sched_setaffinity(pid, core))
     master = stack.master(workers)
     a, y = gallery.contraction(2500), np.ones(2500)
     system = stack.connect(master).preprocess(polylin.Iteration(a), parts=1, depth=1, stragglers=2)

@@ -189,10 +189,10 @@ def test_a_forked_child_gets_a_channel_of_its_own(cluster):
 
 
 def test_systems_hold_no_descriptors_and_come_and_go_from_threads(stack):
-    def few_files():
-        resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
+    def few_files(pid):
+        resource.prlimit(pid, resource.RLIMIT_NOFILE, (64, 64))
 
-    client = stack.connect(stack.master(stack.workers(1), preexec=few_files))
+    client = stack.connect(stack.master(stack.workers(1), confine=few_files))
     matrix, y = gallery.poisson(4), np.ones(16)
 
     def use(number):

@@ -132,10 +132,10 @@ def test_a_replaced_system_left_by_a_crash_goes_only_once_its_successor_proves_w
 
 
 def test_a_full_disk_gives_a_clear_error_and_keeps_the_old_system(stack):
-    def small_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, 1 << 20))
+    def small_disk(pid):
+        resource.prlimit(pid, resource.RLIMIT_FSIZE, (1 << 20, 1 << 20))
 
-    client = stack.connect(stack.master(stack.workers(1), preexec=small_disk))
+    client = stack.connect(stack.master(stack.workers(1), confine=small_disk))
     client.preprocess(M, name="old")
     with pytest.raises(polylin.DiskFull, match="disk is full"):
         client.preprocess(gallery.dense(1000), name="old", replace=True)

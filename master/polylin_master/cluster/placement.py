@@ -175,13 +175,17 @@ class Placement:
         if not empty and not slow:
             return []
         spares = [x for x in self.eligible_workers(links) if x.memory - committed[x] >= size]
-        # Prefer workers with room to make the shard, then those that keep up, then hosts that hold
-        # least of this plan, then idle workers.
+        # Prefer workers with room to make the shard, then those that stay up and keep up, then hosts
+        # that hold least of this plan, then idle workers.
         tight = {x for x in spares if x.total_memory - committed[x] < self.peak}
         hosts = Counter(link.host for link, _ in self.assignments())
         chosen: list[Link] = []
+
+        def reluctance(link: Link) -> tuple[int, ...]:
+            return link in tight, link.flapping, link.slow, hosts[link.host], committed[link]
+
         while spares and len(chosen) < len(empty) + len(slow):
-            link = min(spares, key=lambda x: (x in tight, x.slow, hosts[x.host], committed[x]))
+            link = min(spares, key=reluctance)
             spares.remove(link)
             chosen.append(link)
             hosts[link.host] += 1
