@@ -175,8 +175,8 @@ class Placement:
         if not empty and not slow:
             return []
         spares = [x for x in self.eligible_workers(links) if x.memory - committed[x] >= size]
-        # Prefer workers with room to make the shard, then those that stay up and keep up, then hosts
-        # that hold least of this plan, then idle workers.
+        # Prefer workers with room to make the shard, then those that stay up and keep up, then
+        # hosts that hold least of this plan, then idle workers.
         tight = {x for x in spares if x.total_memory - committed[x] < self.peak}
         hosts = Counter(link.host for link, _ in self.assignments())
         chosen: list[Link] = []
