@@ -51,7 +51,7 @@ class Jacobi(StepMethod):
     def forecast(
         cls, problem: Problem, resources: Resources, built: Callable[[], Self]
     ) -> Forecast | None:
-        if getattr(problem, "modes", None) is not None:
+        if problem.modes is not None:
             # A user who gives a near null space knows that plain steps would be slow.
             return None
         size, item = problem.rows, problem.dtype.itemsize

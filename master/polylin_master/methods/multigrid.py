@@ -26,7 +26,6 @@ from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import require_memory
-from polylin_master.problems.linear import Linear
 from polylin_master.rounds.round import Call, Reply, Rounds
 
 # On fewer unknowns than this, `auto` finds nothing for multigrid to save.
@@ -58,7 +57,6 @@ class Multigrid(WholeSolves):
 
     name = "multigrid"
     kernel = "multigrid"
-    problem: Linear
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:

@@ -52,6 +52,8 @@ class Problem(ABC):
 
     # Where the residual is `source(y)` less this dense matrix times x, so that it can be sketched.
     equations: Operator | None = None
+    # Columns that the matrix nearly annuls, if the user gave any.
+    modes: Array | None = None
 
     @classmethod
     def derive(cls, options: ProblemOptions, stored: Stored, memory: int) -> Stored:

@@ -49,8 +49,7 @@ class Linear(Problem):
     def __init__(self, options: ProblemOptions, stored: Stored) -> None:
         super().__init__(options, stored)
         self.equations = None if self.sparse else Operator(self.matrix)
-        # Columns that the matrix nearly annuls, if the user gave any.
-        self.modes: Array | None = stored.get("modes")
+        self.modes = stored.get("modes")
 
     def advice(self, singular: bool) -> str:
         if singular or self.rows != self.columns:

@@ -167,7 +167,7 @@ async def _as_update(catalog: Catalog, upload: Upload) -> Upload:
 
 async def _inherit_modes(entry: Entry, old: System, upload: Upload) -> None:
     """Keep the near null space of a system, if its update brings none that could replace it."""
-    modes, rows = getattr(old.problem, "modes", None), {s.name: s.shape[0] for s in upload.specs}
+    modes, rows = old.problem.modes, {s.name: s.shape[0] for s in upload.specs}
     same_size = old.problem.rows in (rows.get("matrix"), rows.get("matrix.indptr", 0) - 1)
     if modes is not None and same_size and "modes" not in rows:
         await to_the_end(asyncio.to_thread(entry.write, "modes", modes))

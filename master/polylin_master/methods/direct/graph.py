@@ -123,7 +123,7 @@ def partition(graph: Any, parts: int, halves: Array | None = None) -> Array:
 
     def cut(side: int) -> Array:
         own = members[side]
-        return partition(graph[own][:, own], counts[side]) if counts[side] > 1 else 0 * own
+        return partition(subgraph(graph, own)[0], counts[side]) if counts[side] > 1 else 0 * own
 
     for side, inner in enumerate(side_by_side(cut, (0, 1), graph.nnz)):
         labels[members[side]] = np.where(inner == INTERFACE, INTERFACE, side * counts[0] + inner)

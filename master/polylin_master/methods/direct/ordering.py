@@ -16,6 +16,7 @@ from polylin_master.methods.direct.graph import (
     partition,
     partners,
     side_by_side,
+    subgraph,
 )
 from polylin_master.numerics import dissection
 from polylin_master.numerics.scaling import equilibrate
@@ -85,9 +86,8 @@ def arrange(matrix: Any, derived: Stored, parts: int, solves: int = DEFAULT_SOLV
             checkpoint()
             labels[stranded] = INTERFACE
             own = np.flatnonzero(labels == part)
-        return own[
-            dissection.elimination_order(graph[own][:, own] if parts > 1 else graph, quickly)
-        ]
+        inside = subgraph(graph, own)[0] if parts > 1 else graph
+        return own[dissection.elimination_order(inside, quickly)]
 
     interiors = side_by_side(interior, range(parts), graph.nnz)
     order = np.concatenate([*interiors, np.flatnonzero(labels == INTERFACE)])
