@@ -54,7 +54,9 @@ class _Side:
         return values
 
     def outward(self, values: Array) -> Array:
-        return (values * self.scale).take(self.inverse, axis=0, mode="clip")
+        """This overwrites `values`."""
+        values *= self.scale
+        return values.take(self.inverse, axis=0, mode="clip")
 
 
 class FactorKernel(Kernel):

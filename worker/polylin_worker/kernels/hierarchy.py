@@ -33,19 +33,28 @@ class Level:
     prolong: Any
 
     @classmethod
-    def of(cls, matrix: Any, restrict: Any, prolong: Any) -> "Level":
+    def of(cls, matrix: Any, unit: float, restrict: Any, prolong: Any) -> "Level":
+        """Return the level whose matrix is `unit` times the one given."""
         from scipy import sparse
 
-        diagonal = matrix.diagonal()
+        matrix, diagonal = sparse.csr_array(matrix), matrix.diagonal()
         inverse = np.where(diagonal != 0, 1 / np.where(diagonal != 0, diagonal, 1), 0)
-        scaled = sparse.diags_array(-inverse) @ matrix
-        lower, upper = sparse.tril(scaled, -1, "csc"), sparse.triu(scaled, 1, "csc")
+        rows = np.repeat(np.arange(len(diagonal), dtype=np.int32), np.diff(matrix.indptr))
+
+        def triangle(inside: Array) -> Any:
+            entries = np.flatnonzero(inside)
+            data, starts = matrix.data[entries], entries.searchsorted(matrix.indptr)
+            data *= np.repeat(-inverse, np.diff(starts))
+            pattern = matrix.indices[entries], starts.astype(matrix.indptr.dtype)
+            return sparse.csr_array((data, *pattern), matrix.shape)
+
+        lower = Triangle.of(triangle(matrix.indices < rows))
+        upper = Triangle.of(triangle(matrix.indices > rows), reverse=True)
         if restrict is not None:
-            restrict = sparse.csr_array(restrict @ sparse.diags_array(diagonal))[:, ::-1]
-            prolong = sparse.csr_array(prolong)
-        return cls(
-            inverse[:, None], Triangle.of(lower), Triangle.of(upper, True), restrict, prolong
-        )
+            r, prolong = sparse.csr_array(restrict), sparse.csr_array(prolong)
+            data, columns = r.data * (unit * diagonal)[r.indices], len(diagonal) - 1 - r.indices
+            restrict = sparse.csr_array((data, columns, r.indptr), r.shape)
+        return cls(inverse[:, None] / unit, lower, upper, restrict, prolong)
 
     @property
     def nbytes(self) -> int:
@@ -163,16 +172,15 @@ def csr_bytes(matrix: Any) -> int:
 
 
 def _convert(found: list[Any], unit: float, hermitian: bool) -> Hierarchy:
-    from scipy import sparse
-
-    matrices = [sparse.csr_array(level.A) * unit for level in found]
-    levels = [Level.of(a, level.R, level.P) for a, level in zip(matrices, found[:-1], strict=False)]
-    if matrices[-1].shape[0] > 4 * COARSEST:
-        return Hierarchy([*levels, Level.of(matrices[-1], None, None)], None, hermitian)
+    """Take over PyAMG's levels, and let go of each as soon as that is done."""
+    levels = []
+    while len(found) > 1:
+        level = found.pop(0)
+        levels.append(Level.of(level.A, unit, level.R, level.P))
+    if (last := found[0].A).shape[0] > 4 * COARSEST:
+        return Hierarchy([*levels, Level.of(last, unit, None, None)], None, hermitian)
     # A penalty on the diagonal would make all the rest look like a null space.
-    sizes = np.abs(matrices[-1].diagonal())
-    scale = 1 / np.sqrt(np.maximum(sizes, unit))
+    last = unit * last.toarray()
+    scale = 1 / np.sqrt(np.maximum(np.abs(last.diagonal()), unit))
     scales = np.outer(scale, scale)
-    return Hierarchy(
-        levels, scales * np.linalg.pinv(scales * matrices[-1].toarray(), 1e-13), hermitian
-    )
+    return Hierarchy(levels, scales * np.linalg.pinv(scales * last, 1e-13), hermitian)

@@ -67,7 +67,7 @@ class Analysis:
             checkpoint()
             start, stop = int(bounds[number]), int(bounds[number + 1])
             own = place[rows.indices[rows.indptr[start] : rows.indptr[stop]]]
-            coupled = _distinct(np.concatenate([own[own >= stop], *inherited[number]]), stop)
+            coupled = _distinct(np.concatenate([own, *inherited[number]]), stop)
             parent = int(front_of[coupled[0]]) if len(coupled) else count
             unknowns = np.concatenate([np.arange(start, stop), coupled])
             # A solve is done with the sparse triangle before it starts on the panels.
@@ -91,8 +91,9 @@ def panel_entries(rows: int, columns: int) -> int:
 
 
 def _distinct(values: Array, least: int) -> Array:
-    values = np.sort(values[values >= least])
-    return values[np.diff(values, prepend=-1) > 0]
+    values = values[values >= least]
+    values.sort()
+    return np.concatenate([values[:1], values[1:][values[1:] != values[:-1]]])
 
 
 def _group(tree: EliminationTree) -> Array:

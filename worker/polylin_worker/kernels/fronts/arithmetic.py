@@ -44,7 +44,9 @@ class Elimination(ABC):
         self._pivots = np.empty(self._interior, self._dtype)
         # The row that gave each pivot.
         self._rows = np.arange(self._size)
-        self._lower, self._upper = _Half(self._size), _Half(self._size)
+        sparse = sum(front.entries for front in analysis.fronts if front.sparse)
+        self._lower = _Half(self._size, sparse, self._dtype)
+        self._upper = _Half(self._size, 0 if self.hermitian else sparse, self._dtype)
 
     def run(self) -> Factors:
         fronts, order = self._analysis.fronts, self._analysis.order
@@ -68,7 +70,7 @@ class Elimination(ABC):
         lower, upper, piece = self._finish(piece)
         return Factors(
             Triangle.of(lower),
-            Triangle.of(upper.T.tocsc(), reverse=True),
+            Triangle.of(upper.T, reverse=True),
             1 / self._pivots[:, None],
             order[self._rows[: self._interior]],
             order[: self._interior],
@@ -91,7 +93,7 @@ class Elimination(ABC):
         size = len(unknowns)
         flat, self._place[unknowns] = workspace[: size**2], np.arange(size)
         flat.fill(0)
-        for theirs, blocks in self._updates.pop(number, []):
+        for theirs, blocks in self._updates.pop(number, ()):
             places = self._place[theirs]
             for first, block in zip(range(0, len(places), PANEL), blocks, strict=True):
                 checkpoint()
@@ -131,7 +133,7 @@ class Elimination(ABC):
             most = max(most, kept + max(before, waiting + (halves - 1) * item * front.width**2))
         copies = 3 * (item + 8) * matrix.nnz
         working = most + copies + item * largest * (largest + 6 * PANEL)
-        finishing = kept + waiting + 4 * sparse + 3 * item * (self._size - self._interior) ** 2
+        finishing = kept + waiting + 2 * sparse + 3 * item * (self._size - self._interior) ** 2
         return max(working, finishing) + self._analysis.nbytes + 100 * self._size
 
 
@@ -159,7 +161,7 @@ class Cholesky(Elimination):
         self._lower.keep(front, dense[:, :width], roots)
 
     def _finish(self, interface: Array) -> tuple[Any, Any, Array]:
-        lower, piece = self._lower.sparse_columns(self._dtype), np.tril(interface, -1)
+        lower, piece = self._lower.sparse_columns(), np.tril(interface, -1)
         piece += piece.T.conj()
         np.fill_diagonal(piece, interface.diagonal())
         piece *= -self._sign
@@ -200,65 +202,78 @@ class GaussianElimination(Elimination):
         self._upper.keep(front, dense[:width].T, pivots)
 
     def _finish(self, interface: Array) -> tuple[Any, Any, Array]:
-        lower, final = self._lower.sparse_columns(self._dtype), np.argsort(self._rows)
+        lower, final = self._lower.sparse_columns(), np.argsort(self._rows)
         lower.indices = final.astype(lower.indices.dtype)[lower.indices]
         self._lower.panels = [each._replace(rows=final[each.rows]) for each in self._lower.panels]
-        return lower, self._upper.sparse_columns(self._dtype), -interface
+        return lower, self._upper.sparse_columns(), -interface
 
 
 class _Half:
     """The columns of L, or of U^T, as they are found: some sparse, and the others in panels."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, entries: int, dtype: np.dtype[Any]) -> None:
+        """The sparse columns will have at most so many `entries`, if no rows are exchanged."""
         self.panels: list[Panel] = []
-        # The memory for sparse entries that the analysis did not foresee.
-        self.excess = 0
-        self._counts = np.zeros(size + 1, np.int64)
-        self._rows, self._values = [np.zeros(0, np.int32)], [np.zeros(0)]
+        self._foreseen, self._used = entries, 0
+        self._rows, self._values = np.empty(entries, np.int32), np.empty(entries, dtype)
+        # Where each column ends among those. It stays 0 for a column in a panel.
+        self._ends = np.zeros(size + 1, np.int64)
+
+    @property
+    def excess(self) -> int:
+        """The memory for sparse entries that the analysis did not foresee."""
+        return 2 * (self._values.itemsize + 4) * (len(self._rows) - self._foreseen)
 
     def keep(
         self, front: Front, columns: Array, diagonal: Array, rows: Array | None = None
     ) -> float:
-        """Keep what is below the diagonal, divided by that. Return the largest size of it.
+        """Keep what is below the diagonal, divided by that.
 
-        `rows` names the rows, if they are not the front's unknowns.
+        `rows` names the rows, if they are not the front's unknowns. The largest size that was kept
+        is then returned.
         """
-        from scipy.linalg import get_lapack_funcs
-
-        rows, largest = front.unknowns if rows is None else rows, 0.0
+        named, largest = front.unknowns if rows is None else rows, 0.0
+        keep_block = self._keep_sparse if front.sparse else self._keep_panel
         for first in range(0, front.width, PANEL):
             some = slice(first, first + PANEL)
             block = np.multiply(columns[first:, some], -1 / diagonal[some], order="F")
-            width, start = block.shape[1], front.start + first
-            block[:width] *= _STRICTLY_LOWER[:width, :width]
-            if front.sparse:
-                flat = block.T.ravel()
-                found = (flat != 0).nonzero()[0]
-                column, row = np.divmod(found, len(block))
-                self._counts[start + 1 : start + 1 + width] = np.bincount(column, minlength=width)
-                self._rows.append(rows[first + row].astype(np.int32))
-                self._values.append(flat[found])
-                values = self._values[-1]
-            else:
-                # See `Panel`: this is the block times the inverse of its unit triangle.
-                inverse = get_lapack_funcs("trtri", [block])(-block[:width], 1, 1)[0]
-                np.fill_diagonal(inverse, 1)
-                values = (inverse.T @ block.T).T
-                self.panels.append(Panel(slice(start, start + width), rows[first:], values))
-            if rows is not front.unknowns:
+            values = keep_block(front.start + first, block, named[first:])
+            if rows is not None:
                 largest = max(largest, np.abs(values).max(initial=0))
-        if front.sparse:
-            more = self._counts[front.start + 1 : front.stop + 1].sum() - front.entries
-            self.excess += 3 * (columns.itemsize + 4) * max(0, more)
         return largest
 
-    def sparse_columns(self, dtype: np.dtype[Any]) -> Any:
+    def _keep_sparse(self, start: int, block: Array, rows: Array) -> Array:
+        (height, width), kept = block.shape, block != 0
+        kept[:width] &= _STRICTLY_LOWER[:width, :width]
+        found = kept.T.ravel().nonzero()[0]
+        new = slice(self._used, self._used + len(found))
+        if new.stop > len(self._rows):
+            for array in (self._rows, self._values):
+                array.resize(new.stop + new.stop // 8, refcheck=False)
+        ends = found.searchsorted(np.arange(height, height * width + 1, height))
+        self._ends[start + 1 : start + 1 + width], self._used = new.start + ends, new.stop
+        self._rows[new] = np.broadcast_to(rows.astype(np.int32), (width, height)).take(found)
+        self._values[new] = values = block.T.take(found)
+        return values
+
+    def _keep_panel(self, start: int, block: Array, rows: Array) -> Array:
+        from scipy.linalg import get_lapack_funcs
+
+        width = block.shape[1]
+        block[:width] *= _STRICTLY_LOWER[:width, :width]
+        # See `Panel`: this is the block times the inverse of its unit triangle.
+        inverse = get_lapack_funcs("trtri", [block])(-block[:width], 1, 1)[0]
+        blas.multiply_by_unit_lower(block, inverse)
+        self.panels.append(Panel(slice(start, start + width), rows, block))
+        return block
+
+    def sparse_columns(self) -> Any:
         from scipy import sparse
 
-        values, rows = np.concatenate(self._values, dtype=dtype), np.concatenate(self._rows)
-        self._values, self._rows, size = [], [], len(self._counts) - 1
-        starts = np.cumsum(self._counts, dtype=np.int32 if len(rows) < 1 << 31 else np.int64)
-        return sparse.csc_array((values, rows, starts), (size, size))
+        for array in (self._rows, self._values):
+            array.resize(self._used, refcheck=False)
+        starts = np.maximum.accumulate(self._ends).astype(np.int32 if self._used < 1 << 31 else int)
+        return sparse.csc_array((self._values, self._rows, starts), (len(starts) - 1,) * 2)
 
 
-_STRICTLY_LOWER = np.asfortranarray(np.tri(PANEL, k=-1))
+_STRICTLY_LOWER = np.asfortranarray(np.tri(PANEL, k=-1, dtype=bool))

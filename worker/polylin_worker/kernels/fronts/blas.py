@@ -39,6 +39,11 @@ def solve_triangular(side: str, form: str, triangle: Array, b: Array) -> None:
     _call("trsm", b, *(letter.encode() for letter in side + form), *b.shape, _ONE, triangle, b)
 
 
+def multiply_by_unit_lower(b: Array, triangle: Array) -> None:
+    """Overwrite b with b T, where T is the lower part of `triangle` with ones on its diagonal."""
+    _call("trmm", b, b"R", b"L", b"N", b"U", *b.shape, _ONE, triangle, b)
+
+
 def subtract_product(c: Array, a: Array, b: Array) -> None:
     """c -= a b."""
     _call("gemm", c, b"N", b"N", *c.shape, len(b), _MINUS_ONE, a, b, _ONE, c)
