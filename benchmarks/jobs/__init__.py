@@ -12,6 +12,7 @@ NAMES = (
     "memory",
     "sparse",
     "first",
+    "growth",
     "small",
     "modes",
     "limited",

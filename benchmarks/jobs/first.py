@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from benchmarks.bench import Bench
@@ -24,6 +25,8 @@ from polylin_common.units import format_bytes
 WORKERS = 4
 BARE, DEFAULT, PETSC = "no straggler", "default", "PETSc"
 CONTENDERS = (BARE, DEFAULT, BEFORE, PETSC, PARDISO)
+# For these, the last release's `auto` takes another method. They are raced both ways.
+AUTO_DIFFERS = ("convection 40^3",)
 
 
 class FromScratch(Contender):
@@ -50,14 +53,18 @@ class FromScratch(Contender):
         return solved
 
 
+def warm_up(cluster: Cluster) -> None:
+    """Have every service import its libraries, as the peers have before their clock starts."""
+    cluster.client.preprocess(gallery.poisson(30), stragglers=WORKERS - 1).drop()
+
+
 def run(bench: Bench) -> None:
     with contextlib.ExitStack() as stack:
         clusters = {DEFAULT: stack.enter_context(Cluster(bench, WORKERS))}
         if bench.wants_contender(BEFORE) and (env := last_release(bench)):
             clusters[BEFORE] = stack.enter_context(Cluster(bench, WORKERS, env=env))
         for cluster in clusters.values():
-            # Like the peers, the services have started and imported their libraries.
-            cluster.client.preprocess(gallery.poisson(30), stragglers=WORKERS - 1).drop()
+            warm_up(cluster)
         for problem in PROBLEMS:
             if bench.wants_problem(problem.name):
                 _race(bench, clusters, problem)
@@ -73,7 +80,8 @@ def _race(bench: Bench, clusters: dict[str, Cluster], problem: Problem) -> None:
     save_matrix(path, m)
     bare = Linear(m, "direct") if problem.factors_fit else m
     field = [FromScratch(BARE, Ours(BARE, clusters[DEFAULT], bare, y, None, stragglers=0))]
-    field += [FromScratch(name, Ours(name, each, m, y, None)) for name, each in clusters.items()]
+    defaults = partial(_with_a_straggler, clusters, y)
+    field += defaults(bare if problem.name in AUTO_DIFFERS else m)
     with Ranks(bench, CORES) as ranks, (pardiso := Pardiso(bench, path, problem.kind, y)).process:
         if problem.petsc:
             mumps = petsc_solvers.MUMPS_LU
@@ -84,6 +92,14 @@ def _race(bench: Bench, clusters: dict[str, Cluster], problem: Problem) -> None:
         if problem.factors_fit:
             field.append(FromScratch(PARDISO, pardiso, lambda: pardiso.remote))
         bench.race(problem.name, field, solves(m, y))
+    if problem.name in AUTO_DIFFERS:
+        bench.race(f"{problem.name}, auto", defaults(m), solves(m, y))
+
+
+def _with_a_straggler(clusters: dict[str, Cluster], y: Array, problem: Any) -> list[FromScratch]:
+    return [
+        FromScratch(name, Ours(name, each, problem, y, None)) for name, each in clusters.items()
+    ]
 
 
 def tables(rows: Rows) -> str:
