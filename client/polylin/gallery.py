@@ -1,5 +1,6 @@
 """Generated problems, shared by the docs, the tests and the benchmarks."""
 
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -16,13 +17,12 @@ def poisson(side: int, dimensions: int = 2) -> Any:
 
     It has the five-point stencil in two dimensions, and the seven-point stencil in three.
     """
-    return _grid(side, [(-1.0, 2.0, -1.0)] * dimensions)
+    return _grid(side, dimensions, lambda axis: (-1.0, 2.0, -1.0))
 
 
 def convection(side: int, dimensions: int = 2) -> Any:
     """Upwinded convection and diffusion on such a grid: sparse, and not symmetric."""
-    speeds = [1 / (1 + axis) for axis in range(dimensions)]
-    return _grid(side, [(-1 - speed, 2 + speed, -1.0) for speed in speeds])
+    return _grid(side, dimensions, lambda axis: (-1 - 1 / (1 + axis), 2 + 1 / (1 + axis), -1.0))
 
 
 def helmholtz(side: int, dimensions: int = 2) -> Any:
@@ -86,9 +86,10 @@ def graph(nodes: int, edges: int, seed: int = 0) -> Any:
     return adjacency
 
 
-def _grid(side: int, stencils: list[tuple[float, float, float]]) -> Any:
+def _grid(side: int, dimensions: int, stencil: Callable[[int], tuple[float, float, float]]) -> Any:
     """The sum of one three-point stencil along each axis."""
-    if not stencils:
-        raise InvalidInput("a grid needs at least one dimension")
+    if dimensions < 1:
+        raise InvalidInput(f"a grid needs at least one dimension, not {dimensions}")
+    stencils = map(stencil, range(dimensions))
     lines = [sparse.diags_array(each, offsets=[-1, 0, 1], shape=(side, side)) for each in stencils]
     return sparse.csr_array(reduce(partial(sparse.kronsum, format="csr"), lines))

@@ -149,7 +149,8 @@ def dissected(matrix):
 def test_new_values_in_a_pattern_that_is_held_reuse_its_analysis():
     part = dissected(gallery.poisson(8, 3))
     first = factor_by_fronts(part, 512)
-    assert factor_by_fronts(part + 0.5 * sparse.eye_array(512), 512).analysis is first.analysis
+    part.data[part.data > 0] += 0.5
+    assert factor_by_fronts(part, 512).analysis is first.analysis
     del first
     assert not fronts._analyses
 

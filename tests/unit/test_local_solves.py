@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 from polylin import gallery
 from polylin_common.errors import InvalidInput, ShardRefused
 from polylin_master.drivers.trial import Demand
+from polylin_master.methods.direct import ordering
 from polylin_master.methods.direct.graph import INTERFACE, graph_of, partition
 from polylin_master.numerics import dissection
 from polylin_master.refusals import Unsuitable
@@ -42,12 +43,13 @@ def awkward(seed):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("columns", [1, 3])
-def test_triangular_solves_match_lapack(dtype, columns, monkeypatch):
+@pytest.mark.parametrize("form", [sparse.csc_array, sparse.csr_array])
+def test_triangular_solves_match_lapack(dtype, columns, form, monkeypatch):
     monkeypatch.setattr("polylin_worker.kernels.triangle.REVERSED_ENTRIES", 16)
     random = np.random.default_rng(0)
     t = np.tril(gaussian(random, (40, 40), dtype) * (random.random((40, 40)) < 0.2), -1)
     b = gaussian(random, (40, columns), dtype)
-    lower, upper = Triangle.of(sparse.csc_array(t)), Triangle.of(sparse.csc_array(t.T), True)
+    lower, upper = Triangle.of(form(t)), Triangle.of(form(t.T), True)
     lower.solve(x := b.copy())
     assert relative_error(x, linalg.solve(np.eye(40) - t, b)) < 1e-12
     expected = linalg.solve(np.eye(40) - t.T, b)
@@ -95,6 +97,16 @@ def test_no_edge_joins_two_interiors_and_they_are_of_a_size(parts):
     sizes = np.bincount(labels[labels != INTERFACE])
     assert len(sizes) == parts and sizes.max() < 1.25 * sizes.min()
     assert (labels == INTERFACE).sum() < 60 * parts**0.5
+
+
+@pytest.mark.parametrize(("side", "dimensions", "quick"), [(60, 2, True), (14, 3, False)])
+def test_few_solves_get_a_quicker_order_only_on_a_plane_mesh(side, dimensions, quick):
+    matrix = gallery.poisson(side, dimensions)
+    derived = ordering.analyse(matrix)
+    few, many = (ordering.arrange(matrix, derived, 2, solves)["unknowns"] for solves in (1, 100))
+    assert (few != many).any() == (quick and dissection.HAS_METIS)
+    fills = [splu(matrix[o][:, o].tocsc(), "NATURAL").nnz for o in (few, many)]
+    assert fills[0] < 1.3 * fills[1]
 
 
 @pytest.mark.parametrize(("side", "dimensions"), [(100, 2), (18, 3)])

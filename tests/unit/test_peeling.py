@@ -61,9 +61,9 @@ def dissected(monkeypatch):
     """The sizes of the graphs that are halved or ordered."""
     sizes, call = [], dissection._call
 
-    def recording(function, small, graph, *more):
-        sizes.append(graph.shape[0])
-        return call(function, small, graph, *more)
+    def recording(function, small, indptr, *more):
+        sizes.append(len(indptr) - 1)
+        return call(function, small, indptr, *more)
 
     monkeypatch.setattr(dissection, "_call", recording)
     return sizes
@@ -154,6 +154,17 @@ def test_meshes_that_are_coupled_all_over_are_dissected_together():
     mesh = gallery.poisson(30)
     matrix = sparse.block_array([[mesh, None], [mesh / 2, mesh]], format="csr")
     assert "stages" not in build_method(matrix, method="direct").derived
+
+
+@pytest.mark.parametrize(("core", "peeled"), [((60, 2), True), ((22, 3), False)])
+def test_a_heavy_core_is_left_to_fronts(core, peeled):
+    mesh = gallery.poisson(*core)
+    outputs = sparse.eye_array(500, mesh.shape[0])
+    chain = sparse.eye_array(500) - sparse.eye_array(500, k=-1) / 2
+    workers = Workers(sparse.block_array([[mesh, None], [outputs, chain]], format="csr"))
+    assert ("stages" in workers.method.derived) == peeled
+    assert bool(workers.kernels[0]._factors.lower_panels) != peeled
+    assert workers.solve(np.ones((mesh.shape[0] + 500, 1)))[0].outcome == "converged"
 
 
 def test_new_values_keep_the_order_unless_a_pivot_before_the_core_has_become_small():

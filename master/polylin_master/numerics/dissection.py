@@ -20,23 +20,23 @@ HAS_METIS = importlib.util.find_spec("pymetis") is not None
 SMALL_TO_HALVE, SMALL_TO_ORDER = 500_000, 60_000
 
 
-def halve(graph: Any, share: float) -> NDArray[Any]:
+def halve(indptr: NDArray[Any], indices: NDArray[Any], share: float) -> NDArray[Any]:
     """Labels 0 and 1, with about `share` of the vertices 0 and few edges between the two."""
-    return _call(_halve if HAS_METIS else _halve_by_distance, SMALL_TO_HALVE, graph, share)
+    function = _halve if HAS_METIS else _halve_by_distance
+    return _call(function, SMALL_TO_HALVE, indptr, indices, share)
 
 
 def elimination_order(graph: Any, quickly: bool = False) -> NDArray[Any]:
     """The vertices in an order that keeps the fill low: by dissection, or `quickly` by degree."""
     if not graph.nnz:
         return np.arange(graph.shape[0])
-    if quickly:
-        return _call(_minimum_degree, 10 * SMALL_TO_ORDER, graph)
-    return _call(_dissect if HAS_METIS else _minimum_degree, SMALL_TO_ORDER, graph)
+    function = _dissect if HAS_METIS and not quickly else _minimum_degree
+    return _call(function, SMALL_TO_ORDER * (10 if quickly else 1), graph.indptr, graph.indices)
 
 
-def _call(function: Callable[..., Any], small: int, graph: Any, *more: float) -> NDArray[Any]:
-    arguments = (graph.indptr, graph.indices, *more)
-    large = graph.shape[0] + graph.nnz / 4 > small
+def _call(function: Callable[..., Any], small: int, *arguments: Any) -> NDArray[Any]:
+    indptr, indices, *_ = arguments
+    large = len(indptr) + len(indices) / 4 > small
     return in_helper(function, *arguments) if large else function(*arguments)
 
 

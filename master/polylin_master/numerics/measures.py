@@ -1,5 +1,6 @@
 """Norms and checks that hold at any scale and on matrices too large to copy."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,8 @@ def is_hermitian(a: Operator) -> bool:
     v = np.random.default_rng(0).standard_normal((a.shape[0], 4))
     forward = a.dot(v)
     gaps, sizes = forward - a.transposed_dot(v).conj(), np.abs(forward) + abs(a.shift)
-    rows = np.abs(gaps).max(axis=1) <= 1e-12 * sizes.max(axis=1)
+    # NumPy is slow to reduce along short rows.
+    rows = reduce(np.maximum, np.abs(gaps).T) <= 1e-12 * reduce(np.maximum, sizes.T)
     return bool(rows.all() and (column_norms(gaps) <= 1e-14 * column_norms(sizes)).all())
 
 
@@ -85,7 +87,8 @@ def row_peaks(matrix: Any, shift: float = 0.0) -> Array:
     """The largest size of an entry in each row of `matrix` + `shift` I."""
     if not isinstance(matrix, np.ndarray):
         shifted = matrix + shift * sparse.eye_array(matrix.shape[0]) if shift else matrix
-        return abs(shifted).max(axis=1).toarray().ravel()
+        shifted = sparse.csr_array(shifted)
+        return largest_in_rows(np.abs(shifted.data), shifted.indptr)
 
     def peaks(rows: slice) -> Array:
         sizes = np.abs(matrix[rows])
@@ -94,6 +97,13 @@ def row_peaks(matrix: Any, shift: float = 0.0) -> Array:
         return sizes.max(axis=1)
 
     return np.concatenate(each_panel(matrix, peaks))
+
+
+def largest_in_rows(sizes: Array, indptr: Array) -> Array:
+    """Return the largest of each row's `sizes`, which are in CSR order. An empty row has 0."""
+    largest, filled = np.zeros(len(indptr) - 1), np.diff(indptr) > 0
+    largest[filled] = np.maximum.reduceat(sizes, indptr[:-1][filled])
+    return largest
 
 
 def absolute_product(matrix: Any, x: Array) -> Array:

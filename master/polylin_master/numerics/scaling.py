@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.operators import Operator
+from polylin_common.operators import CACHED_BYTES, Operator, panels
 from polylin_master.numerics.cores import over_panels
-from polylin_master.numerics.measures import absolute_product, column_norms
+from polylin_master.numerics.measures import absolute_product, column_norms, largest_in_rows
 from polylin_master.refusals import Singular
 
 # A matrix whose equilibrated condition number is above this is numerically singular.
@@ -54,10 +54,15 @@ def _peaks(matrix: Any, rows: Array, columns: Array) -> tuple[Array, Array]:
 
         column_peaks = np.max(over_panels(matrix, scan), axis=0)
     elif matrix.nnz:
-        counts = np.diff(matrix.indptr)
-        sizes = np.abs(matrix.data) * np.repeat(rows, counts) * columns[matrix.indices]
-        row_peaks[counts > 0] = np.maximum.reduceat(sizes, matrix.indptr[:-1][counts > 0])
-        np.maximum.at(column_peaks, matrix.indices, sizes)
+        # Each panel stays in the cache for all these passes.
+        for some in panels(len(rows), 8 * matrix.nnz // len(rows), CACHED_BYTES):
+            starts = matrix.indptr[some.start : some.stop + 1]
+            own = slice(starts[0], starts[-1])
+            sizes, others = np.abs(matrix.data[own]), matrix.indices[own].astype(np.intp)
+            sizes *= np.repeat(rows[some], np.diff(starts))
+            sizes *= columns[others]
+            row_peaks[some] = largest_in_rows(sizes, starts - starts[0])
+            np.maximum.at(column_peaks, others, sizes)
     return row_peaks, column_peaks
 
 

@@ -22,7 +22,7 @@ MOST_SENSITIVITY = 0.02
 
 def targets(size: int) -> Array:
     """S, scaled so that the length of S^T e is about that of e."""
-    return np.random.default_rng(6).standard_normal((size, COLUMNS)) / COLUMNS**0.5
+    return np.random.default_rng(6).normal(0, COLUMNS**-0.5, (size, COLUMNS))
 
 
 class ErrorGauge:
@@ -49,8 +49,11 @@ class ErrorGauge:
 
             squares = np.sum(over_panels(matrix, add), axis=0)
         else:
-            entries = np.abs(matrix.data * np.repeat(reach, np.diff(matrix.indptr)))
-            squares = np.bincount(matrix.indices, entries**2, matrix.shape[1])
+            entries = np.repeat(reach, np.diff(matrix.indptr))
+            entries *= np.abs(matrix.data) if matrix.dtype.kind == "c" else matrix.data
+            entries *= entries
+            squared = type(matrix)((entries, matrix.indices, matrix.indptr), matrix.shape)
+            squares = squared.T @ np.ones(matrix.shape[0])
         self._exposure = unit * np.sqrt(squares)[:, None]
         self.singular = singular or not np.isfinite(self._exposure).all()
         # The relative error that rounding hides in a typical x.

@@ -91,4 +91,4 @@ def _wrong_in_part(evidence: Evidence, sensitivity: Sensitivity, probing: bool) 
 
 
 def _peaks(values: Array) -> Array:
-    return np.abs(values).max(axis=0, initial=0)
+    return np.abs(values.T, order="C").max(axis=1, initial=0)

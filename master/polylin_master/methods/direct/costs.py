@@ -6,7 +6,7 @@ from polylin_common.kernels import FACTORING_BYTES_PER_ENTRY, SMALL_FILL
 from polylin_master.methods.direct.fill import Fill
 
 # With more operations than this for each entry of the factors, fronts are quicker than SuperLU.
-FRONTS_FROM = 500
+FRONTS_FROM = 350
 # Large factors need only this share of that. SuperLU would run in a helper process, and touch three
 # times the memory that they keep.
 LARGE_SHARE = 1 / 5

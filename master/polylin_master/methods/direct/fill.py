@@ -29,16 +29,23 @@ def survey(graph: Any, halves_of_all: Array | None = None) -> Array:
     levels: list[tuple[float, ...]] = []
     pieces, count = [np.arange(graph.shape[0])], 1.0
     while pieces:
-        measures, halves = [], []
-        for piece in pieces:
-            inside, b = subgraph(graph, piece) if levels else (graph, 0)
-            sides = bisect(inside) if levels or halves_of_all is None else halves_of_all.copy()
-            if (sides == sides[0]).all():
-                sides[:] = INTERFACE
-            s = float((sides == INTERFACE).sum())
-            measures.append((s, b, s * s + 2 * s * b, 2 * (s**3 / 3 + s * s * b + s * b * b)))
-            halves += [piece[sides == side] for side in (0, 1) if (sides == side).any()]
-        levels.append((count, *np.mean(measures, axis=0)))
+        # No edge joins two pieces, so they are all bisected at once.
+        bounds = np.cumsum([len(piece) for piece in pieces])
+        if levels:
+            inside, tails, heads = subgraph(graph, np.concatenate(pieces))
+            touching = np.unique(bounds.searchsorted(tails, "right") * graph.shape[0] + heads)
+            b = np.bincount(touching // graph.shape[0], minlength=len(pieces))
+            labels = bisect(inside, bounds=bounds)
+        else:
+            b, labels = np.zeros(1, int), bisect(graph) if halves_of_all is None else halves_of_all
+        halves, s = [], np.array([len(piece) for piece in pieces], float)
+        for number, sides in enumerate(np.split(labels, bounds[:-1])):
+            # A piece that cannot be cut is all separator.
+            if (sides != sides[0]).any():
+                s[number] = (sides == INTERFACE).sum()
+                halves += [half for side in (0, 1) if len(half := pieces[number][sides == side])]
+        measures = s, b, s * s + 2 * s * b, 2 * (s**3 / 3 + s * s * b + s * b * b)
+        levels.append((count, *np.mean(measures, axis=1)))
         keep = SAMPLES if halves and len(halves[0]) < SMALL_PIECE else 1 + (len(levels) > 2)
         pieces = [halves[i] for i in random.permutation(len(halves))[:keep]]
         # The sampled pieces stand for all the unknowns that no separator has taken yet.

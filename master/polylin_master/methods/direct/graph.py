@@ -3,6 +3,7 @@
 import contextvars
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -30,22 +31,34 @@ SMALL_TO_MATCH = 200_000
 TINY_TO_MATCH = 300
 
 
+def pattern_of(matrix: Any) -> Any:
+    """Return a CSR matrix that is True where this one is not zero. They share their indices."""
+    return sparse.csr_array((matrix.data != 0, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def graph_of(matrix: Any) -> Any:
-    """The pattern of M + M^T, without the diagonal."""
-    pattern = sparse.csr_array(matrix, dtype=bool)
+    """Return the pattern of M + M^T, without the diagonal, for M in CSR form."""
+    pattern = pattern_of(matrix)
     graph = pattern + pattern.T
-    graph.data = graph.indices != np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr))
+    vertices = np.arange(graph.shape[0], dtype=graph.indices.dtype)
+    graph.data = graph.indices != np.repeat(vertices, np.diff(graph.indptr))
     graph.eliminate_zeros()
     return graph
 
 
-def bisect(graph: Any, share: float = 0.5) -> Array:
-    """Labels 0 and 1 for two sides with no edge between them, and INTERFACE for the rest."""
-    size = graph.shape[0]
-    if size < 4 or not graph.nnz:
-        sides = (np.arange(size) >= round(share * size)).astype(int)
-    else:
-        sides = dissection.halve(graph, share)
+def bisect(graph: Any, share: float = 0.5, bounds: Array | None = None) -> Array:
+    """Return labels 0 and 1 for two sides with no edge between them, and INTERFACE for the rest.
+
+    If the graph is several pieces one after another, which end at `bounds`, each is bisected.
+    """
+    sides = np.empty(graph.shape[0], int)
+    for start, stop in pairwise([0, graph.shape[0]] if bounds is None else [0, *bounds.tolist()]):
+        starts, size = graph.indptr[start : stop + 1], stop - start
+        if size < 4 or starts[0] == starts[-1]:
+            sides[start:stop] = np.arange(size) >= round(share * size)
+        else:
+            neighbours = graph.indices[starts[0] : starts[-1]] - start
+            sides[start:stop] = dissection.halve(starts - starts[0], neighbours, share)
     sides[_cover(graph, sides)] = INTERFACE
     return sides
 
@@ -72,8 +85,11 @@ def _cover(graph: Any, sides: Array) -> Array:
     return np.concatenate([left[~reached_left], right[reached_right]])
 
 
-def subgraph(graph: Any, vertices: Array) -> tuple[Any, int]:
-    """Return the graph among these vertices, and the number of others that they touch."""
+def subgraph(graph: Any, vertices: Array) -> tuple[Any, Array, Array]:
+    """Return the graph among these vertices, and the edges that leave it.
+
+    Each such edge has a place among the `vertices`, and a vertex of the whole graph.
+    """
     rows, place = graph[vertices], np.full(graph.shape[0], -1, graph.indices.dtype)
     place[vertices] = np.arange(len(vertices))
     ends = place[rows.indices]
@@ -81,7 +97,7 @@ def subgraph(graph: Any, vertices: Array) -> tuple[Any, int]:
     starts = rows.indptr - np.searchsorted(outward, rows.indptr).astype(rows.indptr.dtype)
     ends = np.delete(ends, outward)
     inside = sparse.csr_array((np.ones(len(ends), bool), ends, starts), (len(vertices),) * 2)
-    return inside, len(np.unique(rows.indices[outward]))
+    return inside, rows.indptr.searchsorted(outward, "right") - 1, rows.indices[outward]
 
 
 def partners(pattern: Any) -> Array:

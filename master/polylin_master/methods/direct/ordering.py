@@ -35,7 +35,7 @@ def analyse(matrix: Any) -> Stored:
     derived = {"left": left, "right": right}
     scaled = equilibrated(matrix, derived)
     match = matching.pivot_rows(scaled)
-    surveyed = peeling.survey(scaled[match])
+    surveyed = peeling.survey(scaled if (match == np.arange(len(match))).all() else scaled[match])
     if surveyed or 2 * np.count_nonzero(matrix.diagonal()) <= len(match):
         derived["match"] = match
     if surveyed:
@@ -64,7 +64,8 @@ def _matched(matrix: Any, derived: Stored) -> Any:
 
 def equilibrated(matrix: Any, derived: Stored) -> Any:
     """The matrix that is factored, before it is cut and ordered."""
-    data = matrix.data * np.repeat(derived["left"], np.diff(matrix.indptr))
+    data = np.repeat(derived["left"].astype(matrix.dtype), np.diff(matrix.indptr))
+    data *= matrix.data
     data *= derived["right"][matrix.indices]
     scaled = sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
     scaled.eliminate_zeros()

@@ -128,7 +128,8 @@ class Parts(Copies):
 
     def source_for(self, slot: int, source: RightHandSide) -> Array:
         side = self._columns if source.name == "t" else self._rows
-        return source.values[_span_of(side.interiors[self.part_of(slot)])]
+        own = _span_of(side.interiors[self.part_of(slot)])
+        return source.values[own] if isinstance(own, slice) else source.values.take(own, axis=0)
 
     def factor_interface(self, hermitian: bool) -> Rounds[Interface]:
         """Gather the pieces of the Schur complement, check them, and factor their sum."""
@@ -166,7 +167,7 @@ class Parts(Copies):
     def solve(self, gathered: Interface, y: Array, transposed: bool) -> Rounds[Correction]:
         source = RightHandSide("t" if transposed else "b", y)
         inward, outward = self._sides(source)
-        first, interface, x = [], None, np.empty_like(y)
+        first, interface, x = [], None, np.empty(y.shape, y.dtype)
         if gathered.factors:
             first = yield self._reduce(source)
             reduced = y[inward.interface] * inward.scale[self._first :]
@@ -176,9 +177,7 @@ class Parts(Copies):
             x[outward.interface] = interface * outward.scale[self._first :]
         second = yield self._finish(source, interface, first)
         for own, reply in zip(outward.interiors, second, strict=True):
-            # NumPy scatters a plain vector several times faster than the rows of a matrix.
-            target, values = (x, reply.values) if y.shape[1] > 1 else (x[:, 0], reply.values[:, 0])
-            target[_span_of(own)] = values
+            _as_vector(x)[_span_of(own)] = _as_vector(np.ascontiguousarray(reply.values, x.dtype))
 
         def audit() -> list[Reply]:
             evidence = self._evidence(gathered.pieces, source, first, interface, second)
@@ -213,12 +212,12 @@ class Parts(Copies):
         """Return each part's share of one solve, for the audit."""
         (inward, outward), found = self._sides(source), []
         for part, (span, touched) in enumerate(zip(self._spans, self._touched, strict=True)):
-            x = second[part].values[outward.places[part]] / outward.scale[span]
+            x = second[part].values.take(outward.places[part], axis=0) / outward.scale[span]
             found.append(
                 Evidence(
                     self._blocks[part],
                     source.name == "t",
-                    source.values[inward.order[span]] * inward.scale[span],
+                    source.values.take(inward.order[span], axis=0) * inward.scale[span],
                     x,
                     x[:0] if interface is None else interface[touched],
                     float(outward.scale[span].max(initial=1)),
@@ -255,6 +254,12 @@ def _subtract_at(schur: Array, places: Array, piece: Array) -> None:
     for some in panels(len(places), 8 * len(places), 256 << 10):
         targets = len(schur) * places[some, None].astype(np.intp) + places
         np.subtract.at(flat, targets.ravel(), piece[:, some].T.ravel())
+
+
+def _as_vector(matrix: Array) -> Array:
+    """Return a view with one item for each row, which NumPy scatters several times faster."""
+    row = matrix.dtype if matrix.shape[1] == 1 else f"V{matrix.itemsize * matrix.shape[1]}"
+    return matrix.view(row)[:, 0]
 
 
 def _span_of(ascending: Array) -> Array | slice:

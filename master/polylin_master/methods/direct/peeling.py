@@ -18,8 +18,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from polylin_common.arrays import Array
-from polylin_master.methods.direct import fill
-from polylin_master.methods.direct.graph import graph_of
+from polylin_master.methods.direct import costs, fill
+from polylin_master.methods.direct.graph import graph_of, pattern_of
 from polylin_master.numerics import dissection
 from polylin_master.problems import Stored
 
@@ -31,6 +31,8 @@ SAFE_PIVOT = 2e-3
 # A core is worth cutting into parts if it has this share of the unknowns, or its factors have this
 # many entries for each of the matrix.
 LARGE_SHARE, LARGE_FILL = 1 / 4, 10
+# Factors by fronts are the quicker even with so many times the entries.
+FRONTS_WORTH = 1.5
 # Setting up what is peeled off takes about this share of the time that dissecting it would.
 PEELED_COST = 0.3
 
@@ -41,7 +43,7 @@ def survey(matrix: Any) -> dict[str, Array]:
     `matrix` is equilibrated, and has its pivots on the diagonal. Parts are cut from the whole
     graph, so `levels`, the survey of that, is added if the core is large enough to need them.
     """
-    pattern, size = sparse.csr_array(matrix, dtype=bool), matrix.shape[0]
+    pattern, size = pattern_of(matrix), matrix.shape[0]
     if pattern.nnz <= size:
         # A diagonal has no fill in any order, and is better shared among parts.
         return {}
@@ -67,8 +69,11 @@ def survey(matrix: Any) -> dict[str, Array]:
     if len(core) < LARGE_SHARE * size and entries < LARGE_FILL * matrix.nnz:
         return found
     whole = {"levels": fill.survey(graph_of(pattern))}
-    # Large blocks that touch each other all over fill less if they are dissected together.
-    return whole if fill.Fill.of(whole["levels"], 1).entries < entries else whole | found
+    # Large blocks that touch each other all over fill less if they are dissected together. And only
+    # then can fronts be used, which are worth some more fill if the factors are heavy.
+    together = fill.Fill.of(whole["levels"], 1)
+    heavy = costs.kernel_for(together, matrix.dtype.itemsize, False) is not costs.SUPERLU
+    return whole if together.entries < entries * (FRONTS_WORTH if heavy else 1) else whole | found
 
 
 def applies(derived: Stored, parts: int) -> bool:

@@ -18,7 +18,7 @@ from polylin_worker.kernels.fronts.analysis import Analysis
 from polylin_worker.kernels.fronts.arithmetic import Cholesky, GaussianElimination, Unstable
 from polylin_worker.kernels.substitution import STABLE_BACKWARD_ERROR, Factors
 
-# Of an equilibrated matrix. Assembling a Hermitian one may leave so much rounding.
+# Of an equilibrated matrix. Assembling a Hermitian one may leave so much rounding in an entry.
 ASYMMETRY = 2e-15
 # The analysis holds at most so many bytes for each entry of the matrix, and for each unknown.
 ANALYSIS_BYTES_PER_ENTRY, ANALYSIS_BYTES_PER_UNKNOWN = 60, 300
@@ -31,7 +31,6 @@ def factor_by_fronts(matrix: Any, interior: int) -> Factors | None:
     """Return the factors of an equilibrated part, or None if it needs pivots from other fronts."""
     nbytes = ANALYSIS_BYTES_PER_ENTRY * matrix.nnz + ANALYSIS_BYTES_PER_UNKNOWN * matrix.shape[0]
     draw(nbytes, "analysing the part")
-    matrix.sum_duplicates()
     analysis = _analysis_of(matrix, interior)
     kinds = [Cholesky] if _looks_definite(matrix, interior) else []
     for kind in [*kinds, GaussianElimination]:
@@ -59,4 +58,6 @@ def _looks_definite(matrix: Any, interior: int) -> bool:
     diagonal = matrix.diagonal()[:interior].real
     if not (diagonal * diagonal[0] > 0).all():
         return False
-    return bool(np.abs((matrix - matrix.T.conj()).data).max(initial=0) <= ASYMMETRY)
+    v = np.random.default_rng(0).uniform(-1, 1, matrix.shape[0])
+    gaps = np.abs(matrix @ v - (matrix.T @ v).conj())
+    return bool((gaps <= ASYMMETRY * np.diff(matrix.indptr) ** 0.5).all())

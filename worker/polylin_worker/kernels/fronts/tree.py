@@ -34,7 +34,10 @@ class EliminationTree:
         """Return the tree of the first unknowns of a symmetric CSR pattern. The others remain."""
         from scipy import sparse
 
-        lower = sparse.tril(graph, -1, format="csr")[:, :eliminated]
+        limits = np.minimum(np.arange(graph.shape[0]), eliminated).astype(graph.indices.dtype)
+        below = np.flatnonzero(graph.indices < np.repeat(limits, np.diff(graph.indptr)))
+        pattern = graph.indices[below], below.searchsorted(graph.indptr).astype(graph.indptr.dtype)
+        lower = sparse.csr_array((np.ones(len(below), bool), *pattern), (len(limits), eliminated))
         parent, size = _parents_and_sizes(lower[:eliminated])
         place = np.array(_postorder(parent, size))
         order = np.argsort(place)
