@@ -120,6 +120,8 @@ class MatrixUpload:
             if wanted is not None and given is not None and list(given) != list(wanted):
                 raise InvalidInput("an update with a Q must keep the order of the system's columns")
             warn_if_shuffled("Q", found["q"][1].rows, found["matrix"][1].rows)
+        if "modes" in found:
+            warn_if_shuffled(_LABELS["modes"], found["modes"][1].rows, found["matrix"][1].rows)
         read = {name: _matrix(name, value) for name, (value, _) in found.items()}
         self.matrix = read["matrix"]
         if "modes" in read and read["modes"].dtype.kind == "c" != self.matrix.dtype.kind:

@@ -11,6 +11,7 @@ KERNEL_PACKAGES = {
     "rows": "scipy",
     "factors": "scipy",
     "multigrid": "pyamg",
+    "multigrid-modes": "pyamg",
     "sweeps": "scipy",
 }
 # The memory that SuperLU needs for each entry of the factors, while it computes them.

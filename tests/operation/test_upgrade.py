@@ -69,6 +69,18 @@ def test_workers_of_the_last_release_serve_every_kernel(stack, released):
 
 
 @pytest.mark.parametrize("released", [LAST], indirect=True)
+def test_a_near_null_space_goes_only_to_workers_that_use_it(stack, released):
+    old, new = stack._start([*POLYLIN, "worker"], env=released).ready(), stack.workers(1)[0]
+    client = stack.connect(stack.master([old, new]))
+    problem = Linear(gallery.poisson(20), "multigrid", np.ones(400))
+    with pytest.raises(polylin.PlanRefused, match=r"1 of 2 workers .* for a near null space"):
+        client.preprocess(problem, stragglers=1)
+    assert client.preprocess(problem).solve(np.ones(400))
+    assert about(client, new).shards and not about(client, old).shards
+    assert "near null space, as it is of an older release" in about(client, old).detail
+
+
+@pytest.mark.parametrize("released", [LAST], indirect=True)
 def test_a_plan_that_the_last_release_never_tried_warns_after_the_upgrade(stack, released):
     workers, (matrix, y) = stack.workers(2), well()
     addresses = ",".join(worker.address for worker in workers)

@@ -64,8 +64,10 @@ def test_the_modes_last_through_updates_restarts_and_transposes(stack):
     workers[0].restart()
     result = system.solve(Y, trans="T")
     assert result.iterations <= most and true_residual(2 * BEAM.T, result.x, Y) <= 1e-8
-    system.update(Linear((1 + 1j) * BEAM, near_null_space=MODES))
+    system.update(Linear((1 + 1j) * BEAM, near_null_space=1j * MODES))
     assert system.solve(Y).iterations <= 2 * most
+    system.update(BEAM)
+    assert system.solve(Y).iterations <= most
     with pytest.raises(polylin.InvalidInput, match="for another shape"):
         system.update(BEAM[3:, 3:])
 
@@ -82,6 +84,8 @@ def test_auto_takes_multigrid_with_the_modes_where_factors_do_not_fit(cluster):
     ("modes", "cause"),
     [
         (MODES[3:], "needs one for each"),
+        (MODES.T, "transpose it"),
+        (beam_nodes(6), "if those are coordinates"),
         (np.c_[MODES, 0 * Y], "column 6 .* is zero"),
         (MODES * np.nan, "near_null_space.*finite"),
         (1j * MODES, "must be real"),

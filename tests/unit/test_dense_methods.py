@@ -5,6 +5,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from polylin import gallery
+from polylin_common.blas_threads import safe_threads
 from polylin_common.errors import InvalidInput
 from polylin_master.numerics import cores
 from polylin_master.numerics.inversion import scaled_inverse
@@ -39,10 +40,10 @@ def test_a_wide_factorization_keeps_blas_on_one_thread_whatever_else_runs(monkey
 
     monkeypatch.setattr(cores, "count", lambda: 3)
     large = np.empty((2000, 2000))
-    with threadpool_limits(2), cores.safe_threads(1000):
+    with threadpool_limits(2), safe_threads(1000):
         with cores.all_cores(large):
             assert threads() == {3}
-            with cores.safe_threads(24_000), cores.all_cores(large):
+            with safe_threads(24_000), cores.all_cores(large):
                 assert threads() == {1}
             assert threads() == {3}
         assert threads() == {2}

@@ -134,7 +134,7 @@ def test_the_interface_takes_cholesky_if_it_is_definite(dtype, shift):
     random = np.random.default_rng(0)
     a, b = gaussian(random, (20, 20), dtype), gaussian(random, (20, 2), dtype)
     a = a + a.conj().T + shift * np.eye(20)
-    factors = SchurFactors.of(lambda: a.copy("F"), hermitian=True)
+    factors = SchurFactors.of(lambda: a.copy("F"), try_cholesky=True)
     assert (factors.pivots is None) == (abs(shift) == 30)
     assert relative_error(factors.solve(b, False), linalg.solve(a, b)) < 1e-11
     assert relative_error(factors.solve(b, True), linalg.solve(a.T, b)) < 1e-11
@@ -191,3 +191,11 @@ def test_factoring_stops_at_the_next_front_once_it_is_cancelled(monkeypatch):
     with pytest.raises(work.Interrupted):
         asyncio.run(work.interruptible(lambda: factor_by_fronts(part, 16**3), pause=pause))
     assert len(calls) == 5
+
+
+def test_an_indefinite_cube_keeps_its_fronts_if_refinement_can_mend_them():
+    matrix = sparse.csr_array(gallery.poisson(27, 3) - 2.5 * sparse.eye_array(27**3))
+    workers, x = Workers(matrix), np.random.default_rng(0).standard_normal(27**3)
+    report, found = workers.solve(matrix @ x, rtol=1e-14)
+    assert workers.kernels[0]._factors.lower_panels
+    assert report.outcome == "converged" and np.abs(found - x).max() < 1e-10

@@ -95,7 +95,8 @@ def read_linear(
     matrix = read_matrix(argument, reading, tell)
     if modes is None:
         return polylin.Linear(matrix, method)
-    vectors = read_file(polylin.files.read_vectors, modes, reading, tell, length=matrix.shape[1])
+    read = polylin.files.read_vectors
+    vectors = read_file(read, modes, reading, tell, length=matrix.shape[1], each="mode")
     return polylin.Linear(matrix, method, vectors)
 
 

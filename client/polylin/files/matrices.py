@@ -32,11 +32,18 @@ def read_matrix_with_names(path: StrPath, **options: Unpack[Options]) -> Matrix 
         return table.values if table.names == numbered_columns(len(table.names)) else table
 
 
-def read_vectors(path: StrPath, *, length: int | None = None, **options: Unpack[Options]) -> Array:
+def read_vectors(
+    path: StrPath,
+    *,
+    length: int | None = None,
+    each: str = "right-hand side",
+    **options: Unpack[Options],
+) -> Array:
     """Right-hand sides: (N,) from a single row or column, else (N, k).
 
     From a file that holds a whole system, this is its right-hand side and not its matrix.
     `length` is the N that they must have, which also settles whether a first row is a header.
+    `each` is what messages call one of the vectors.
     """
     with reading(path, options) as source:
         format = find_format(source)
@@ -46,7 +53,7 @@ def read_vectors(path: StrPath, *, length: int | None = None, **options: Unpack[
         if 1 in vectors.shape:
             vectors = vectors.reshape(-1)
         else:
-            size += f", so {vectors.shape[1]:,} right-hand sides"
+            size += f", so {counted(vectors.shape[1], each)}"
         if length not in (None, len(vectors)):
             found = f"has {counted(len(vectors), 'row')}, and the matrix has {length:,}"
             raise source.error(f"{found}; it was read as {source.account.line(size)}")

@@ -25,7 +25,12 @@ MOVES_SECONDS = 1.0
 # The peak of making a shard varies a little from one time to the next.
 PEAK_MARGIN = 1.1
 # The kernels that not every worker has, and the methods that need them.
-OPTIONAL = {"factors": "direct", "multigrid": "multigrid", "sweeps": "sweeps"}
+OPTIONAL = {
+    "factors": "direct",
+    "multigrid": "multigrid",
+    "multigrid-modes": "multigrid with a near null space",
+    "sweeps": "sweeps",
+}
 
 
 class Cluster:
@@ -273,6 +278,8 @@ def _shortcoming(link: Link) -> str:
     missing = [kernel for kernel in OPTIONAL if not link.runs(kernel)]
     if not missing:
         return ""
-    packages = " and ".join(sorted({KERNEL_PACKAGES[kernel] for kernel in missing}))
-    cause = f"it lacks {packages}" if link.kernels else "it is of an older release"
+    lacking = {KERNEL_PACKAGES[kernel] for kernel in missing}
+    lacking -= {KERNEL_PACKAGES.get(kernel, "") for kernel in link.kernels}
+    older = not (link.kernels and lacking)
+    cause = "it is of an older release" if older else f"it lacks {' and '.join(sorted(lacking))}"
     return f"left out of {', '.join(OPTIONAL[kernel] for kernel in missing)}, as {cause}"

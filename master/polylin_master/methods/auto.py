@@ -199,7 +199,7 @@ def _price(
     default = int(len(resources.workers) > 1)
     stragglers = default if options.stragglers is None else options.stragglers
     try:
-        resources = resources.having(kind.kernel, kind.name, stragglers + 1)
+        resources = resources.having(kind.kernel_for(problem), kind.name, stragglers + 1)
         if not (forecast := kind.forecast(problem, resources, recipe.method)):
             return None, None
         best = resources.compare(forecast.workload, options).candidates[0]

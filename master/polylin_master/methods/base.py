@@ -68,6 +68,11 @@ class Method(ABC):
     # The most that `auto` demands of its trial, when it has another method to turn to.
     demand: ClassVar[Demand] = Demand.ACCURACY
 
+    @classmethod
+    def kernel_for(cls, problem: Problem) -> str:
+        """Return the `kernel`, or another name if older workers have that but cannot serve this."""
+        return cls.kernel
+
     # What it derives.
 
     @classmethod

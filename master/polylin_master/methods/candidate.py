@@ -20,7 +20,7 @@ class Recipe:
     def __init__(
         self, kind: type[Method], problem: Problem, memory: int, earlier: Method | None = None
     ) -> None:
-        self.kind, self._problem, self._memory = kind, problem, memory
+        self.kind, self.problem, self._memory = kind, problem, memory
         self._earlier = earlier if earlier and earlier.name == kind.name else None
         # True if the system has this very method already, with its arrays stored.
         self.already_stored = bool(self._earlier and self._earlier.problem is problem)
@@ -33,7 +33,7 @@ class Recipe:
         return self.made
 
     def _make(self) -> Method:
-        kind, problem, earlier = self.kind, self._problem, self._earlier
+        kind, problem, earlier = self.kind, self.problem, self._earlier
         if earlier and self.already_stored:
             return earlier if type(earlier) is kind else kind(problem, earlier.derived)
         derived = None

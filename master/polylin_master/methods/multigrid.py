@@ -34,6 +34,7 @@ SMALLEST = 10_000
 HELPER_BYTES = 120 << 20
 # The workers aim this far inside the tolerance.
 MARGIN = 0.9
+MODES_ADVICE = "for elasticity, give the rigid-body modes as near_null_space (--near-null-space)"
 
 
 class Costs(NamedTuple):
@@ -49,7 +50,7 @@ class Costs(NamedTuple):
 
 
 # A matrix that comes with a near null space has longer rows, and needs more cycles.
-PLAIN, WITH_MODES = Costs(1.2e-6, 5, 150, 12), Costs(5e-7, 3, 90, 45)
+PLAIN, WITH_MODES = Costs(1.2e-6, 5, 150, 12), Costs(5e-7, 1.5, 90, 45)
 
 
 class Multigrid(WholeSolves):
@@ -57,6 +58,10 @@ class Multigrid(WholeSolves):
 
     name = "multigrid"
     kernel = "multigrid"
+
+    @classmethod
+    def kernel_for(cls, problem: Problem) -> str:
+        return cls.kernel if problem.modes is None else "multigrid-modes"
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
@@ -96,7 +101,12 @@ class Multigrid(WholeSolves):
 
     def workload(self, memory: int) -> Workload:
         item, nonzeros = self.problem.dtype.itemsize, _nonzeros(self.problem)
-        kept = self._costs.entries * nonzeros * (item + 4)
+        entries, rows = self._costs.entries * nonzeros, self.problem.rows
+        if self.problem.modes is not None:
+            # Add the maps between levels, and the coarse matrices, which have a block per node.
+            modes = self.problem.modes.shape[1]
+            entries += modes * rows * (6 + 20 * modes * rows / nonzeros)
+        kept = entries * (item + 4)
         work = self._costs.cycles * self._costs.work * nonzeros * item / 8
         return self.workload_of(kept, HELPER_BYTES + 3 * kept, work, 0.65)
 
@@ -106,13 +116,17 @@ class Multigrid(WholeSolves):
         # PyAMG has no 64-bit indices.
         arrays |= {name: getattr(matrix, name).astype(np.int32) for name in ("indices", "indptr")}
         if (modes := self.problem.modes) is not None:
-            # After an update, the matrix may be real where they are not, or the reverse.
-            modes = modes / np.abs(modes).max(axis=0)
+            # After an update, the matrix may be real where they are not, or the reverse. Each has
+            # a largest entry of 1 from here on, so its real part is not zero.
+            modes = modes / modes[np.abs(modes).argmax(axis=0), np.arange(modes.shape[1])]
             arrays["modes"] = modes.astype(complex) if matrix.dtype.kind == "c" else modes.real
-        return Shard.of(self.kernel, arrays | {"data": matrix.data})
+        return Shard.of(self.kernel_for(self.problem), arrays | {"data": matrix.data})
 
     def solver(self, scheme: Scheme) -> Solver:
-        return Solver(self.problem, partial(refinement, self.name, self._correct))
+        advice = ""
+        if self.problem.modes is None and self._derived["hermitian"][0]:
+            advice = f"{self.problem.advice(False)}; {MODES_ADVICE}"
+        return Solver(self.problem, partial(refinement, self.name, self._correct), advice=advice)
 
     def _correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
         sizes, most = job.measured[columns], min(MAX_CYCLES, job.steps_left)

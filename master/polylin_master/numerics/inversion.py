@@ -11,7 +11,8 @@ import numpy as np
 from scipy.linalg import cython_lapack
 
 from polylin_common.arrays import Array
-from polylin_master.numerics.cores import each_panel, safe_threads
+from polylin_common.blas_threads import safe_threads
+from polylin_master.numerics.cores import each_panel
 
 # Tiles of so many rows and columns are transposed within the cache.
 TILE = 256

@@ -66,6 +66,7 @@ class Resources:
             return self
         if len(able) < needed:
             cause = f"are of a release without the method {method!r}"
+            cause += " for a near null space" * kernel.endswith("modes")
             if any(each.kernels for each in self.workers if each not in able):
                 cause += f", or lack the package {KERNEL_PACKAGES[kernel]}"
             unable = f"{len(self.workers) - len(able)} of {len(self.workers)} workers"

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from polylin_common.arrays import Array
+from polylin_common.blas_threads import safe_threads
 from polylin_common.cached import cached_property
 from polylin_common.operators import adjoint_product, panels
 from polylin_common.records import ProblemOptions
-from polylin_master.numerics.cores import safe_threads
 from polylin_master.numerics.measures import column_norms
 from polylin_master.problems.base import Stored, dense, require_memory
 

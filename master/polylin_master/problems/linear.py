@@ -34,16 +34,23 @@ class Linear(Problem):
             return {}
         (rows, columns), unknowns = modes.shape, stored["matrix"].shape[1]
         if rows != unknowns:
+            advice = "leave out the rows of unknowns that were removed from the matrix"
+            if columns == unknowns:
+                advice = "transpose it"
+            elif columns in (2, 3) and rows < unknowns:
+                advice = "if those are coordinates, give their `rigid_body_modes`"
             raise InvalidInput(
                 f"the near null space has {rows} rows, and needs one for each of the {unknowns} "
-                "unknowns; leave out the rows of unknowns that were removed from the matrix"
+                f"unknowns; {advice}"
             )
         if columns > MOST_MODES:
             raise InvalidInput(
-                f"the near null space has {columns} columns; at most {MOST_MODES} help"
+                f"the near null space has {columns} columns, and may have at most {MOST_MODES}"
             )
-        for column in np.flatnonzero(~modes.any(axis=0))[:1]:
-            raise InvalidInput(f"column {column} (counting from 0) of the near null space is zero")
+        if not (nonzero := modes.any(axis=0)).all():
+            raise InvalidInput(
+                f"column {nonzero.argmin()} (counting from 0) of the near null space is zero"
+            )
         return {}
 
     def __init__(self, options: ProblemOptions, stored: Stored) -> None:

@@ -358,7 +358,8 @@ def predict(problem: Problem, wishes: Wishes, resources: Resources) -> Compariso
 def _able(resources: Resources, candidate: Candidate) -> Resources:
     """Return the workers that can run the candidate, with the room that they have for it."""
     kind, needed = candidate.recipe.kind, (candidate.options.stragglers or 0) + 1
-    return resources.having(kind.kernel, kind.name, needed).for_peak(candidate.peak_ratio)
+    kernel = kind.kernel_for(candidate.recipe.problem)
+    return resources.having(kernel, kind.name, needed).for_peak(candidate.peak_ratio)
 
 
 def _still_suits(

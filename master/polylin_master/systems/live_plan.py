@@ -126,9 +126,8 @@ def assemble(
     # A dense shard is encoded a panel at a time, and a sparse one whole, with a copy on the way.
     nbytes = 2 * min(plan.shard_bytes, 2 * problem.matrix.data.nbytes) if problem.sparse else 0
     room = partial(cluster.encoding_room, nbytes + min(3 * CHUNK_BYTES, plan.shard_bytes))
-    placement = Placement(
-        label, encoding, scheme, cluster.changed, room, options.max_shard_bytes, method.kernel
-    )
+    limit, kernel = options.max_shard_bytes, method.kernel_for(problem)
+    placement = Placement(label, encoding, scheme, cluster.changed, room, limit, kernel)
     layout, check = replace(workload.layout(plan), plan=plan), None
     placement.peak = int(layout.peak_bytes)
     if isinstance(scheme, StepScheme):

@@ -94,7 +94,7 @@ class Record:
 
 def working_bytes(specs: Sequence[ArraySpec], columns: int = 0) -> int:
     """For preparing an upload. The specs of a sparse matrix do not tell its `columns`."""
-    held = sum(spec.nbytes for spec in specs if "." in spec.name)
+    held = sum(spec.nbytes for spec in specs if "." in spec.name or spec.name == "modes")
     lengths = (max(spec.shape) for spec in specs if spec.name in ("matrix", "matrix.indptr"))
     item = 16 if any(spec.dtype == "complex128" for spec in specs) else 8
     return SPARSE_COPIES * held + VECTORS * item * max(columns, *lengths)

@@ -6,11 +6,18 @@ from polylin_common.kernels import KERNEL_PACKAGES
 from polylin_worker.kernels.base import Kernel
 from polylin_worker.kernels.coded import CodedKernel
 from polylin_worker.kernels.factors import FactorKernel
-from polylin_worker.kernels.multigrid import MultigridKernel
+from polylin_worker.kernels.multigrid import ModesKernel, MultigridKernel
 from polylin_worker.kernels.rows import RowKernel
 from polylin_worker.kernels.sweeps import SweepKernel
 
-_ALL: list[type[Kernel]] = [CodedKernel, RowKernel, FactorKernel, MultigridKernel, SweepKernel]
+_ALL: list[type[Kernel]] = [
+    CodedKernel,
+    RowKernel,
+    FactorKernel,
+    MultigridKernel,
+    ModesKernel,
+    SweepKernel,
+]
 KERNELS = {kernel.name: kernel for kernel in _ALL}
 
 

@@ -116,12 +116,14 @@ class FactorKernel(Kernel):
 
 
 def _factor(matrix: Any, interior: int, fill: int, by_fronts: bool) -> Factors:
+    doing = "factoring"
     if by_fronts:
         if factors := factor_by_fronts(matrix, interior):
             return factors
         log.info("fronts proved unstable for a part of %d unknowns, so SuperLU is used", interior)
         give_back()
+        doing = "factoring with more pivoting, which this matrix calls for,"
     small = fill < min(SMALL_FILL, machine.memory_limit() / (10 * FACTORING_BYTES_PER_ENTRY))
     if small:
-        draw(fill * FACTORING_BYTES_PER_ENTRY, "factoring")
+        draw(fill * FACTORING_BYTES_PER_ENTRY, doing)
     return factor_by_superlu(matrix, interior, small)

@@ -162,7 +162,8 @@ def _aggregate(matrix: Any, modes: Array, **options: Any) -> Any:
             if ((nodes != 0) == np.eye(size)).all():
                 matrix = matrix.tobsr((size, size))
                 break
-    # Each coarse node has an unknown for every mode, and PyAMG counts nodes.
+    # PyAMG counts nodes, and each coarse one has an unknown for every mode. With over three modes,
+    # the last matrix is allowed to be larger, so that it keeps enough nodes.
     options["max_coarse"] //= min(modes.shape[1], 3)
     return pyamg.smoothed_aggregation_solver(matrix, B=modes, **options)
 

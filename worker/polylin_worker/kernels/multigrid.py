@@ -53,3 +53,9 @@ class MultigridKernel(Kernel):
                 found, sizes = np.zeros_like(b), [1.0, 1.0]
             reply[:-2, column], reply[-2:, column] = found, (cycles, sizes[0] / (sizes[1] or 1))
         return reply
+
+
+class ModesKernel(MultigridKernel):
+    """The same, for a shard with a near null space. An older worker would ignore that array."""
+
+    name = "multigrid-modes"

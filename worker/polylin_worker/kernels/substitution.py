@@ -14,8 +14,17 @@ from polylin_common.arrays import Array
 from polylin_common.work import checkpoint
 from polylin_worker.kernels.triangle import Triangle
 
-# Factors of an equilibrated part are stable if their `backward_error` is at most this.
-STABLE_BACKWARD_ERROR = 1e-13
+# Factors of an equilibrated part are stable if their backward error is at most this. With more
+# than the second, they are never kept.
+STABLE_BACKWARD_ERROR, WORST_BACKWARD_ERROR = 1e-13, 1e-11
+
+
+class Errors(NamedTuple):
+    """How well some factors solved in a test."""
+
+    backward: float
+    # The relative error of an x that was known, or infinity if none was tried.
+    forward: float
 
 
 class Panel(NamedTuple):
@@ -52,6 +61,7 @@ class Factors:
     def nbytes(self) -> int:
         panels = [*self.lower_panels, *(self.upper_panels or ())]
         held = [*vars(self).values(), *(panel.values for panel in panels)]
+        # The rows of a panel belong to the analysis, unless it is of an L with pivoting.
         if self.upper_panels:
             held += [panel.rows for panel in self.lower_panels]
         return sum(getattr(each, "nbytes", 0) for each in held)
@@ -80,8 +90,8 @@ class Factors:
         self.upper.solve(x := x[::-1].copy())
         return x[::-1][:interior]
 
-    def backward_error(self, matrix: Any) -> float:
-        """Return that of solving with the interior of the part, for a random interface.
+    def errors(self, matrix: Any) -> Errors:
+        """Return those of solving with the interior of the part, for a random interface.
 
         The right-hand side is random. Panels are also tried on one that has a random x, since the
         errors of their inverses could hide behind a large x.
@@ -89,7 +99,7 @@ class Factors:
         interior = len(self.rows)
         shape = (matrix.shape[0], 2 if self.lower_panels else 1)
         x = np.random.default_rng(1).standard_normal(shape).astype(matrix.dtype)
-        b = np.c_[x[:, :1], matrix @ x[:, 1:]]
+        b, known = np.c_[x[:, :1], matrix @ x[:, 1:]], x[:, -1].copy()
         for first in range(shape[1]):
             column = slice(first, first + 1)
             half = self.reduce(b[self.rows, column], transposed=False)
@@ -97,7 +107,9 @@ class Factors:
         residuals = np.abs(b - matrix @ x)[:interior].max(axis=0, initial=0)
         rows = np.repeat(np.arange(shape[0]), np.diff(matrix.indptr))
         norm = np.bincount(rows, np.abs(matrix.data), shape[0]).max()
-        return float((residuals / (1 + norm * np.abs(x).max(axis=0))).max())
+        backward = float((residuals / (1 + norm * np.abs(x).max(axis=0))).max())
+        forward = np.abs(x[:, -1] - known).max() / np.abs(known).max()
+        return Errors(backward, float(forward) if self.lower_panels else np.inf)
 
     def _apply_panels(self, x: Array, of_upper: bool, backwards: bool) -> None:
         """Solve in place with the panels of L or of U^T, or `backwards` with their transpose."""

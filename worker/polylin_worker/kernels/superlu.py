@@ -6,7 +6,7 @@ import numpy as np
 
 from polylin_common.errors import ShardRefused
 from polylin_common.helpers import in_helper
-from polylin_worker.kernels.substitution import STABLE_BACKWARD_ERROR, Factors
+from polylin_worker.kernels.substitution import STABLE_BACKWARD_ERROR, WORST_BACKWARD_ERROR, Factors
 from polylin_worker.kernels.triangle import Triangle
 
 # The interface rows are scaled by this while SuperLU runs, so that none becomes a pivot of the
@@ -16,7 +16,7 @@ TINY = 2.0**-100
 # The first threshold keeps the ordering's low fill. The others are for when it proves unstable.
 PIVOT_THRESHOLDS = (1e-3, 0.1, 1.0)
 # SuperLU works on so many columns at once. Its default of 20 suits only heavy factors.
-PANEL = 4
+PANEL_SIZE = 4
 
 
 def factor_by_superlu(matrix: Any, interior: int, small: bool) -> Factors:
@@ -29,9 +29,9 @@ def factor_by_superlu(matrix: Any, interior: int, small: bool) -> Factors:
         arguments = (matrix, interior, threshold)
         here = small and threshold == PIVOT_THRESHOLDS[0]
         factors = _factor(*arguments) if here else in_helper(_factor, *arguments)
-        if (error := factors.backward_error(matrix)) <= STABLE_BACKWARD_ERROR:
+        if (error := factors.errors(matrix).backward) <= STABLE_BACKWARD_ERROR:
             return factors
-    if not error <= 100 * STABLE_BACKWARD_ERROR:
+    if not error <= WORST_BACKWARD_ERROR:
         raise ShardRefused(f"the LU factors are unstable, with a backward error of {error:.1g}")
     return factors
 
@@ -51,7 +51,7 @@ def _factor(matrix: Any, interior: int, threshold: float) -> Factors:
     )
     try:
         options = {"SymmetricMode": True}
-        lu = splu(padded.tocsc(), "NATURAL", threshold, panel_size=PANEL, options=options)
+        lu = splu(padded.tocsc(), "NATURAL", threshold, panel_size=PANEL_SIZE, options=options)
     except RuntimeError as error:
         raise singular if "singular" in str(error) else ShardRefused(str(error)) from None
     rows, columns = np.argsort(lu.perm_r), np.argsort(lu.perm_c)

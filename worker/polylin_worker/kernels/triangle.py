@@ -3,7 +3,7 @@
 SciPy's product of a sparse matrix with a vector visits the columns or rows in order, and adds into
 its output. With a strictly lower triangle, and one array as both input and output, that is forward
 substitution. It is about twice as fast as SuperLU's own solve, and it releases the interpreter's
-lock. The functions are private to SciPy, so every kernel tries its triangles before it serves.
+lock. The functions are private to SciPy, so every kernel tries a solve before it serves.
 """
 
 from dataclasses import dataclass

@@ -112,7 +112,8 @@ class Direct(CopiesMethod):
                 elif needed > memory:
                     continue
                 kernel = self._kernel_for(parts)
-                peak = fill.entries * kernel.peak_bytes_per_entry + matrix_bytes / parts
+                peak = fill.entries * kernel.peak_bytes_per_entry * (item + 4) / 12
+                peak += matrix_bytes / parts
                 kept = kernel.kept * fill.entries * (item + 4)
                 kept += fill.touched**2 * item + rows * (72 + item)
                 kept *= IMBALANCE if parts > 1 else 1
@@ -181,7 +182,7 @@ class Direct(CopiesMethod):
             partial(refinement, self.name, correct),
             Findings(gauge.singular),
             gauge=gauge,
-            advice="" if gauge.singular else LOST_DIGITS,
+            advice=LOST_DIGITS,
             # The matrix itself may be sound, and fewer parts have other interiors.
             layout_fault=NEARLY_SINGULAR_INTERIOR if parts.interface else "",
         )

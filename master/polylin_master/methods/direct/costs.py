@@ -7,9 +7,9 @@ from polylin_master.methods.direct.fill import Fill
 
 # With more operations than this for each entry of the factors, fronts are quicker than SuperLU.
 FRONTS_FROM = 350
-# Large factors need only this share of that. SuperLU would run in a helper process, and touch three
-# times the memory that they keep.
-LARGE_SHARE = 1 / 5
+# Large factors need only so many. SuperLU would run in a helper process, and touch three times the
+# memory that they keep.
+FRONTS_FROM_IF_LARGE = 100
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,6 @@ def kernel_for(fill: Fill, itemsize: int, definite: bool) -> KernelCosts:
     """Return the quicker kernel for a part. `definite` tells that Cholesky is likely to work."""
     # A complex operation is four real ones, on twice the bytes.
     intensity = fill.flops / max(fill.entries, 1) * itemsize / 8
-    if intensity < FRONTS_FROM * (LARGE_SHARE if fill.entries >= SMALL_FILL else 1):
+    if intensity < (FRONTS_FROM_IF_LARGE if fill.entries >= SMALL_FILL else FRONTS_FROM):
         return SUPERLU
     return FRONTS_CHOLESKY if definite else FRONTS_LU

@@ -30,6 +30,9 @@ SMALL_TO_MATCH = 200_000
 # Up to this many, building a network takes longer than SciPy's own matching ever does.
 TINY_TO_MATCH = 300
 
+# Within `side_by_side`, the threads that are left for a call of it in each item's work.
+_threads = contextvars.ContextVar("threads", default=0)
+
 
 def pattern_of(matrix: Any) -> Any:
     """Return a CSR matrix that is True where this one is not zero. They share their indices."""
@@ -148,8 +151,14 @@ def partition(graph: Any, parts: int, halves: Array | None = None) -> Array:
 
 def side_by_side(work: Callable[[T], U], items: Sequence[T], entries: int) -> list[U]:
     """Return the work's result for each item, using several cores if there are many `entries`."""
-    if entries < FEW_ENTRIES:
+    allowed = _threads.get() or min(machine.cores(), MAX_HELPERS)
+    if entries < FEW_ENTRIES or (count := min(allowed, len(items))) < 2:
         return list(map(work, items))
-    with ThreadPoolExecutor(min(machine.cores(), MAX_HELPERS)) as threads:
-        results = [threads.submit(contextvars.copy_context().run, work, each) for each in items]
+
+    def share(item: T) -> U:
+        _threads.set(allowed // count)
+        return work(item)
+
+    with ThreadPoolExecutor(count) as threads:
+        results = [threads.submit(contextvars.copy_context().run, share, each) for each in items]
     return [each.result() for each in results]

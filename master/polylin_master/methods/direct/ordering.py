@@ -23,8 +23,10 @@ from polylin_master.numerics.scaling import equilibrate
 from polylin_master.problems import Stored
 
 # Minimum degree is four times as quick as dissection. On a plane mesh with one unknown at each
-# point, which has no more than so many entries in a row, its factors are only a tenth larger.
+# point, which has at most so many entries in an average row, its factors are only a tenth larger.
 PLANE_ROW = 9
+# It is slow if any row is much longer than this.
+LONG_ROW = 100
 # So it is used for such a matrix, if no more solves than this are expected.
 FEW_SOLVES = 20
 
@@ -78,7 +80,10 @@ def arrange(matrix: Any, derived: Stored, parts: int, solves: int = DEFAULT_SOLV
         return peeling.arrange(_matched(matrix, derived), derived["stages"], parts)
     matrix = _matched(matrix, derived)
     graph, plane = graph_of(matrix), fill.is_plane(derived["levels"])
-    quickly = solves <= FEW_SOLVES and plane and matrix.nnz <= PLANE_ROW * matrix.shape[0]
+    short_rows = (
+        matrix.nnz <= PLANE_ROW * matrix.shape[0] and np.diff(graph.indptr).max() <= LONG_ROW
+    )
+    quickly = solves <= FEW_SOLVES and plane and short_rows
     labels = partition(graph, parts, derived.get("halves"))
 
     def interior(part: int) -> Array:

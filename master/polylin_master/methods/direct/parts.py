@@ -131,7 +131,7 @@ class Parts(Copies):
         own = _span_of(side.interiors[self.part_of(slot)])
         return source.values[own] if isinstance(own, slice) else source.values.take(own, axis=0)
 
-    def factor_interface(self, hermitian: bool) -> Rounds[Interface]:
+    def factor_interface(self, try_cholesky: bool) -> Rounds[Interface]:
         """Gather the pieces of the Schur complement, check them, and factor their sum."""
         if not self.interface:
             return Interface(None, [], [Sensitivity()] * self.plan.parts)
@@ -161,8 +161,8 @@ class Parts(Copies):
             return schur
 
         # Equal scales keep a Hermitian matrix so.
-        hermitian &= np.array_equal(self._rows.scale, self._columns.scale)
-        return Interface(SchurFactors.of(complement, hermitian), pieces, sensitivities)
+        try_cholesky &= np.array_equal(self._rows.scale, self._columns.scale)
+        return Interface(SchurFactors.of(complement, try_cholesky), pieces, sensitivities)
 
     def solve(self, gathered: Interface, y: Array, transposed: bool) -> Rounds[Correction]:
         source = RightHandSide("t" if transposed else "b", y)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from polylin_common.arrays import Array
+from polylin_common.blas_threads import safe_threads
 from polylin_common.errors import ShardRefused
-from polylin_master.numerics.cores import safe_threads
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,11 @@ class SchurFactors:
     sign: float = 1.0
 
     @classmethod
-    def of(cls, complement: Callable[[], Array], hermitian: bool) -> Self:
+    def of(cls, complement: Callable[[], Array], try_cholesky: bool) -> Self:
         """Factor the matrix that `complement` returns, which is overwritten."""
         schur = complement()
         with safe_threads(len(schur)):
-            if hermitian and (sign := np.sign(schur[0, 0].real)):
+            if try_cholesky and (sign := np.sign(schur[0, 0].real)):
                 schur *= sign
                 potrf = linalg.get_lapack_funcs("potrf", [schur])
                 values, failed = potrf(schur, lower=True, clean=False, overwrite_a=True)

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import linalg
 
 from polylin_common.arrays import Array
+from polylin_common.blas_threads import safe_threads
 from polylin_common.operators import panels
 from polylin_common.work import checkpoint
 from polylin_master.methods.fits import qr
-from polylin_master.numerics.cores import safe_threads
 from polylin_master.numerics.measures import absolute_product, column_norms
 from polylin_master.problems.base import dense
 from polylin_master.problems.design import Design

@@ -16,10 +16,13 @@ import xxhash
 from polylin_common.work import draw
 from polylin_worker.kernels.fronts.analysis import Analysis
 from polylin_worker.kernels.fronts.arithmetic import Cholesky, GaussianElimination, Unstable
-from polylin_worker.kernels.substitution import STABLE_BACKWARD_ERROR, Factors
+from polylin_worker.kernels.substitution import STABLE_BACKWARD_ERROR, WORST_BACKWARD_ERROR, Factors
 
 # Of an equilibrated matrix. Assembling a Hermitian one may leave so much rounding in an entry.
 ASYMMETRY = 2e-15
+# Factors that are not quite stable are kept if they give x within this, as one step of refinement
+# then mends the rest. SuperLU's would take several times the memory.
+SMALL_ERROR = 1e-8
 # The analysis holds at most so many bytes for each entry of the matrix, and for each unknown.
 ANALYSIS_BYTES_PER_ENTRY, ANALYSIS_BYTES_PER_UNKNOWN = 60, 300
 
@@ -36,7 +39,9 @@ def factor_by_fronts(matrix: Any, interior: int) -> Factors | None:
     for kind in [*kinds, GaussianElimination]:
         with contextlib.suppress(Unstable):
             factors = kind(matrix, analysis).run()
-            if factors.backward_error(matrix) <= STABLE_BACKWARD_ERROR:
+            backward, forward = factors.errors(matrix)
+            most = WORST_BACKWARD_ERROR if forward <= SMALL_ERROR else STABLE_BACKWARD_ERROR
+            if backward <= most:
                 return factors
             del factors
     return None

@@ -1,7 +1,7 @@
 """Grouping the unknowns into fronts. This reads only the pattern, so new values can reuse it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -97,36 +97,58 @@ def _distinct(values: Array, least: int) -> Array:
 
 
 def _group(tree: EliminationTree) -> Array:
-    """Return, for each unknown of the tree, the last unknown of its front."""
-    count, large = len(tree.parent), tree.size > LEAF
-    tops = np.arange(count + 1)
+    """Return, for each unknown of the tree, the last unknown of its front.
 
-    # For each unknown, the front that it could continue: its members, entries and last count.
-    offers: dict[int, tuple[list[int], int, int]] = {}
-    nodes = np.flatnonzero(large)
-    chains = []
-    for node, parent, below in zip(
+    This is known as the amalgamation of relaxed supernodes.
+    """
+    tops, large = np.arange(len(tree.parent) + 1), tree.size > LEAF
+    for members in _chains(tree, np.flatnonzero(large)):
+        tops[members] = members[-1]
+    roots = np.flatnonzero(~large & np.r_[large, True][tree.parent])
+    sizes = tree.size[roots]
+    leaves = _share_leaves(roots.tolist(), sizes.tolist(), tops[tree.parent[roots]].tolist())
+    tops[:-1][~large] = np.repeat(leaves, sizes)
+    return tops[:-1]
+
+
+class _Chain(NamedTuple):
+    """A front that is still growing towards the root."""
+
+    members: list[int]
+    # The entries below the diagonal in all its columns of L, and in the last one.
+    entries: int
+    last_count: int
+
+
+def _chains(tree: EliminationTree, nodes: Array) -> list[list[int]]:
+    """Cut the upper nodes of the tree into fronts. Each node may continue one child's front."""
+    chains: list[list[int]] = []
+    best_child: dict[int, _Chain] = {}
+    links = zip(
         nodes.tolist(), tree.parent[nodes].tolist(), tree.counts[nodes].tolist(), strict=True
-    ):
-        members, entries, _ = offers.pop(node, ([], 0, 0))
-        width, entries = len(members) + 1, entries + below
-        zeros = width * below + width * (width - 1) // 2 - entries
+    )
+    for node, parent, count in links:
+        members, entries, _ = best_child.pop(node, ([], 0, 0))
+        width, entries = len(members) + 1, entries + count
+        zeros = width * count + width * (width - 1) // 2 - entries
         if not members or zeros > FREE_ZEROS + ZERO_SHARE * entries:
-            members, entries = [], below
+            members, entries = [], count
             chains.append(members)
         members.append(node)
-        if parent not in offers or offers[parent][2] < below:
-            offers[parent] = (members, entries, below)
-    for members in chains:
-        tops[members] = members[-1]
+        if parent not in best_child or best_child[parent].last_count < count:
+            best_child[parent] = _Chain(members, entries, count)
+    return chains
 
-    # Small subtrees share a front if they hang from the same one.
-    roots = np.flatnonzero(~large & np.r_[large, True][tree.parent])
-    hung_from, sizes = tops[tree.parent[roots]].tolist(), tree.size[roots]
-    leaves, filling = roots.tolist(), dict[int, tuple[int, int]]()
-    for index, size in reversed(list(enumerate(sizes.tolist()))):
-        top, held = filling.get(hung_from[index], (0, LEAF))
-        top, held = (top, held + size) if held + size <= LEAF else (leaves[index], size)
-        leaves[index], filling[hung_from[index]] = top, (top, held)
-    tops[:count][~large] = np.repeat(leaves, sizes)
-    return tops[:count]
+
+def _share_leaves(roots: list[int], sizes: list[int], parents: list[int]) -> list[int]:
+    """Return the last unknown of each small subtree's front. Those of one parent front share."""
+    # For each parent: the last unknown of the leaf that is being filled, and the room left in it.
+    open_leaf: dict[int, tuple[int, int]] = {}
+    tops = []
+    for root, size, parent in zip(roots[::-1], sizes[::-1], parents[::-1], strict=True):
+        top, room = open_leaf.get(parent, (root, 0))
+        if size > room:
+            top, room = root, LEAF
+        open_leaf[parent] = top, room - size
+        tops.append(top)
+    return tops[::-1]

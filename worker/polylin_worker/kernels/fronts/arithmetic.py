@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from polylin_common.arrays import Array
+from polylin_common.blas_threads import safe_threads
 from polylin_common.work import checkpoint, draw
 from polylin_worker.kernels.fronts import blas
 from polylin_worker.kernels.fronts.analysis import PANEL, Analysis, Front, panel_entries
@@ -45,8 +46,8 @@ class Elimination(ABC):
         # The row that gave each pivot.
         self._rows = np.arange(self._size)
         sparse = sum(front.entries for front in analysis.fronts if front.sparse)
-        self._lower = _Half(self._size, sparse, self._dtype)
-        self._upper = _Half(self._size, 0 if self.hermitian else sparse, self._dtype)
+        self._lower = _FactorColumns(self._size, sparse, self._dtype)
+        self._upper = _FactorColumns(self._size, 0 if self.hermitian else sparse, self._dtype)
 
     def run(self) -> Factors:
         fronts, order = self._analysis.fronts, self._analysis.order
@@ -56,10 +57,11 @@ class Elimination(ABC):
             checkpoint()
             dense = self._assemble(number, front.unknowns, workspace)
             self._add_entries(front, dense)
-            self._eliminate(front, dense)
+            with safe_threads(len(dense)):
+                self._eliminate(front, dense)
             rest = dense[front.width :, front.width :].T
             blocks = [
-                rest[first : first + PANEL, first * self.hermitian :].flatten()
+                rest[first : first + PANEL, self._top(first) :].flatten()
                 for first in range(0, len(rest), PANEL)
             ]
             self._updates[front.parent].append((front.unknowns[front.width :], blocks))
@@ -88,6 +90,10 @@ class Elimination(ABC):
     def _finish(self, interface: Array) -> tuple[Any, Any, Array]:
         """Return the sparse columns of I - L and of I - U^T, and the piece."""
 
+    def _top(self, column: int) -> int:
+        """Return the first row that an update has in the block which starts at this column."""
+        return column if self.hermitian else 0
+
     def _assemble(self, number: int, unknowns: Array, workspace: Array) -> Array:
         """Return the sum of the updates for a front, stored by columns in the workspace."""
         size = len(unknowns)
@@ -97,9 +103,7 @@ class Elimination(ABC):
             places = self._place[theirs]
             for first, block in zip(range(0, len(places), PANEL), blocks, strict=True):
                 checkpoint()
-                targets = (
-                    size * places[first : first + PANEL, None] + places[first * self.hermitian :]
-                )
+                targets = size * places[first : first + PANEL, None] + places[self._top(first) :]
                 np.add.at(flat, targets.ravel(), block)
         return flat.reshape(size, size).T
 
@@ -158,7 +162,7 @@ class Cholesky(Elimination):
             blas.subtract_square(dense[width:, width:], below[:, first : first + UPDATE_COLUMNS])
         roots = own.diagonal().real.copy()
         self._pivots[front.start : front.stop] = self._sign * roots**2
-        self._lower.keep(front, dense[:, :width], roots)
+        self._lower.keep(front, dense[:, :width], roots, front.unknowns)
 
     def _finish(self, interface: Array) -> tuple[Any, Any, Array]:
         lower, piece = self._lower.sparse_columns(), np.tril(interface, -1)
@@ -197,9 +201,10 @@ class GaussianElimination(Elimination):
         pivots = self._pivots[front.start : front.stop] = own.diagonal().copy()
         # The front's own rows are in their final order here, which `_finish` takes for granted.
         exchanged = np.concatenate([self._rows[front.start : front.stop], front.unknowns[width:]])
-        if not self._lower.keep(front, dense[:, :width], np.ones(width), exchanged) < MOST_GROWTH:
+        kept = self._lower.keep(front, dense[:, :width], np.ones(width), exchanged)
+        if not all(np.abs(block).max(initial=0) < MOST_GROWTH for block in kept):
             raise Unstable
-        self._upper.keep(front, dense[:width].T, pivots)
+        self._upper.keep(front, dense[:width].T, pivots, front.unknowns)
 
     def _finish(self, interface: Array) -> tuple[Any, Any, Array]:
         lower, final = self._lower.sparse_columns(), np.argsort(self._rows)
@@ -208,7 +213,7 @@ class GaussianElimination(Elimination):
         return lower, self._upper.sparse_columns(), -interface
 
 
-class _Half:
+class _FactorColumns:
     """The columns of L, or of U^T, as they are found: some sparse, and the others in panels."""
 
     def __init__(self, size: int, entries: int, dtype: np.dtype[Any]) -> None:
@@ -224,23 +229,17 @@ class _Half:
         """The memory for sparse entries that the analysis did not foresee."""
         return 2 * (self._values.itemsize + 4) * (len(self._rows) - self._foreseen)
 
-    def keep(
-        self, front: Front, columns: Array, diagonal: Array, rows: Array | None = None
-    ) -> float:
-        """Keep what is below the diagonal, divided by that.
+    def keep(self, front: Front, columns: Array, diagonal: Array, rows: Array) -> list[Array]:
+        """Keep what is below the diagonal, divided by minus that. Return what was kept, in blocks.
 
-        `rows` names the rows, if they are not the front's unknowns. The largest size that was kept
-        is then returned.
+        `rows` names the unknown of each row.
         """
-        named, largest = front.unknowns if rows is None else rows, 0.0
-        keep_block = self._keep_sparse if front.sparse else self._keep_panel
+        keep_block, kept = self._keep_sparse if front.sparse else self._keep_panel, []
         for first in range(0, front.width, PANEL):
             some = slice(first, first + PANEL)
             block = np.multiply(columns[first:, some], -1 / diagonal[some], order="F")
-            values = keep_block(front.start + first, block, named[first:])
-            if rows is not None:
-                largest = max(largest, np.abs(values).max(initial=0))
-        return largest
+            kept.append(keep_block(front.start + first, block, rows[first:]))
+        return kept
 
     def _keep_sparse(self, start: int, block: Array, rows: Array) -> Array:
         (height, width), kept = block.shape, block != 0
