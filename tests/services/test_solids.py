@@ -8,7 +8,7 @@ from scipy import sparse
 import polylin
 from benchmarks.finite_elements import beam, beam_nodes
 from polylin import Linear, gallery, rigid_body_modes
-from tests.reference import true_residual
+from tests.reference import build_problem, true_residual
 from tests.stack import run_cli
 
 BEAM, MODES = beam(6), rigid_body_modes(beam_nodes(6))
@@ -95,6 +95,11 @@ def test_auto_takes_multigrid_with_the_modes_where_factors_do_not_fit(cluster):
 def test_a_bad_near_null_space(cluster, modes, cause):
     with pytest.raises(polylin.InvalidInput, match=cause):
         cluster.preprocess(Linear(BEAM, near_null_space=modes))
+
+
+def test_the_advice_after_a_stall_asks_for_modes_only_where_they_could_help():
+    assert "near_null_space" in build_problem(BEAM).advice(singular=False)
+    assert "near_null_space" not in build_problem(gallery.convection(5)).advice(singular=False)
 
 
 def test_the_command_line_reads_the_modes(tmp_path, env):

@@ -70,8 +70,7 @@ def judge(job: Job, findings: Findings) -> Rounds[Report]:
         report = Report("completed", "", (), job.iterations, job.rounds, driver=job.driver)
     if failure:
         verdict = _VERDICTS.get(failure.outcome, failure.outcome)
-        own = "" if findings.singular else solver.advice
-        advice = failure.advice or own or solver.problem.advice(findings.singular)
+        advice = failure.advice or solver.advice or solver.problem.advice(findings.singular)
         advice = f"{verdict} after {job.iterations} steps{reached}; {advice}"
         return replace(report, outcome=failure.outcome, advice=advice)
     return report

@@ -79,7 +79,7 @@ class Solver:
     gauge: ErrorGauge | None = None
     # Makes the verdict for y, where that does not go by the true residual.
     own_verdict: Callable[[Array, SolveOptions], Verdict] | None = None
-    # What to tell the user if a solve stalls on a regular matrix, in place of the problem's advice.
+    # What to tell the user if a solve stalls, where the problem's own advice does not suit.
     advice: str = ""
     # If the layout would be to blame for a failed trial, this says what is wrong with it.
     layout_fault: str = ""

@@ -92,7 +92,7 @@ class Inverse(ProductMethod):
             super().solver(scheme),
             findings=Findings(gauge.singular),
             gauge=gauge,
-            advice=advice,
+            advice="" if gauge.singular else advice,
         )
 
     def _is_singular(self) -> bool:

@@ -34,7 +34,6 @@ SMALLEST = 10_000
 HELPER_BYTES = 120 << 20
 # The workers aim this far inside the tolerance.
 MARGIN = 0.9
-MODES_ADVICE = "for elasticity, give the rigid-body modes as near_null_space (--near-null-space)"
 
 
 class Costs(NamedTuple):
@@ -123,10 +122,7 @@ class Multigrid(WholeSolves):
         return Shard.of(self.kernel_for(self.problem), arrays | {"data": matrix.data})
 
     def solver(self, scheme: Scheme) -> Solver:
-        advice = ""
-        if self.problem.modes is None and self._derived["hermitian"][0]:
-            advice = f"{self.problem.advice(False)}; {MODES_ADVICE}"
-        return Solver(self.problem, partial(refinement, self.name, self._correct), advice=advice)
+        return Solver(self.problem, partial(refinement, self.name, self._correct))
 
     def _correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
         sizes, most = job.measured[columns], min(MAX_CYCLES, job.steps_left)

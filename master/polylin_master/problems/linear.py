@@ -62,9 +62,12 @@ class Linear(Problem):
         if singular or self.rows != self.columns:
             cause = "the matrix is numerically singular, and " if singular else ""
             return f"{cause}y seems to be outside the range of the matrix{RECTANGULAR}"
+        other = "'direct'" if self.sparse else "'inverse'"
+        if self.sparse and self.modes is None and self.hermitian:
+            other += ", or for elasticity 'multigrid' with a near_null_space"
         return (
             "the matrix may be too ill-conditioned for this method, so try the method "
-            f"'{'direct' if self.sparse else 'inverse'}'; or it may be singular{RECTANGULAR}"
+            f"{other}; or it may be singular{RECTANGULAR}"
         )
 
     def test_case(self) -> KnownCase:

@@ -182,7 +182,7 @@ class Direct(CopiesMethod):
             partial(refinement, self.name, correct),
             Findings(gauge.singular),
             gauge=gauge,
-            advice=LOST_DIGITS,
+            advice="" if gauge.singular else LOST_DIGITS,
             # The matrix itself may be sound, and fewer parts have other interiors.
             layout_fault=NEARLY_SINGULAR_INTERIOR if parts.interface else "",
         )
