@@ -25,7 +25,7 @@ from polylin_common.units import format_bytes
 WORKERS = 4
 BARE, DEFAULT, PETSC = "no straggler", "default", "PETSc"
 CONTENDERS = (BARE, DEFAULT, BEFORE, PETSC, PARDISO)
-# For these, the last release's `auto` takes another method. They are raced both ways.
+# For these, `auto` may take another method than `direct`. They are raced both ways.
 AUTO_DIFFERS = ("convection 40^3",)
 
 
