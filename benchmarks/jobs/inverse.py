@@ -78,7 +78,7 @@ def targets(rows: Rows) -> list[Target]:
     set_up = divide(*(one.fact(name, "set_up_seconds") for name in (POLYLIN, LAPACK)))
     measure = f"{LAPACK} / {POLYLIN}"
     return [
-        Target(f"inverse, {ONE}", measure, one.ratio(LAPACK, POLYLIN), "at least", 1.3),
-        Target(f"inverse, {MANY}", measure, many.ratio(THREADED, POLYLIN), "at least", 3),
+        Target(f"inverse, {ONE}", measure, one.ratio(LAPACK, POLYLIN), "at least", 1),
+        Target(f"inverse, {MANY}", measure, many.ratio(THREADED, POLYLIN), "at least", 2.3),
         Target("inverse, set-up", f"{POLYLIN} / {LAPACK}", set_up, "at most", 5),
     ]

@@ -55,6 +55,7 @@ def usable_cores() -> int:
     return math.ceil(min(cores(), cpu_quota()))
 
 
+@functools.cache
 def host_id() -> str:
     """Equal for containers on one machine, whose host names differ."""
     return _read(Path("/proc/sys/kernel/random/boot_id")) or socket.gethostname()

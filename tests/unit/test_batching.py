@@ -47,7 +47,7 @@ class Runner:
 
 
 class Plan:
-    sparse, users = False, 1
+    sparse, users, on_masters_cores = False, 1, False
     placement = SimpleNamespace(serving={0: "worker"})
     layout = SimpleNamespace(plan=SimpleNamespace(workers=1))
 
@@ -174,3 +174,16 @@ def test_solves_may_be_cancelled_at_any_moment(victims, ticks):
         assert all(results[i] == 2 * i for i in range(4) if i not in victims)
 
     asyncio.run(run())
+
+
+@scenario
+async def test_on_the_masters_cores_a_crowd_is_waited_for_again():
+    plan = Plan()
+    plan.on_masters_cores = True
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(batching, "CROWD_LINGER", 1e9)
+        await plan.finish(await plan.begin(*map(plan.solve, range(9))))
+        early = await plan.begin(*map(plan.solve, range(7)))
+        assert list(map(len, plan.rounds)) == [1, 8]
+        await plan.finish([*early, *await plan.begin(plan.solve(7))])
+    assert list(map(len, plan.rounds)) == [1, 8, 8]

@@ -31,6 +31,10 @@ WIDE_COLUMNS, WIDE_BYTES = 32, MAX_BYTES // 2
 FEWEST_TO_SHARE_SPARSE = 8
 # A lane waits this share of its last round for that round's solves to ask for their next.
 LINGER, MAX_LINGER_SECONDS = 0.25, 0.1
+# Workers on the master's own cores lose nothing by waiting while it answers a batch's clients, and
+# a wider round costs less for each column. So after a batch of at least so many solves, the lane
+# waits for as many rounds again, up to this share of its last one.
+CROWD, CROWD_LINGER = 8, 2.0
 # A round may be stuck for want of workers that the next can do without. So nobody waits for a lane
 # for more than this many rounds, or seconds if that is longer.
 QUEUE_TIMEOUT_ROUNDS, QUEUE_TIMEOUT_SECONDS = 4, 1.0
@@ -108,15 +112,22 @@ class Batcher:
         self._batches: dict[RoundRunner, Batch] = {}
         # Solves that have had a result, and have neither asked for more nor ended.
         self._expected: set[RoundRunner] = set()
+        # After a crowded batch, how many more rounds are worth waiting for, of any solves.
+        self._returning = 0
         self._linger_until = self._round_seconds = 0.0
         self._timer: asyncio.TimerHandle | None = None
+
+    @property
+    def _more_are_coming(self) -> bool:
+        return bool(self._expected) or self._returning > 0
 
     async def run(self, solve: RoundRunner, round: Round, deadline: float) -> RoundResult:
         """Run a solve's round, alone or in a batch. The solve must `leave` when it ends."""
         self._expected.discard(solve)
+        self._returning -= 1
         loop = asyncio.get_running_loop()
         if _may_share(solve, round):
-            lingering = self._expected and loop.time() < self._linger_until
+            lingering = self._more_are_coming and loop.time() < self._linger_until
             must_wait = self._queue or lingering or len(self._running) >= solve.plan.lanes
             if must_wait and (result := await self._wait(solve, round, deadline)):
                 return result
@@ -141,7 +152,7 @@ class Batcher:
         """Return the solve's share of a batch's result, or None if it must run the round itself."""
         queued = self._queue[solve] = QueuedRound(solve, round, self._batches.get(solve))
         # Behind other rounds, and with more to come, this one changes nothing about when to start.
-        if len(self._queue) == 1 or not self._expected:
+        if len(self._queue) == 1 or not self._more_are_coming:
             self._dispatch()
         # A solve whose time is up waits no longer for a lane, and only briefly for its batch.
         if not await _is_set_by(queued.ready, deadline) and not self._queue.pop(solve, None):
@@ -163,7 +174,7 @@ class Batcher:
             timeout = max(QUEUE_TIMEOUT_ROUNDS * self._round_seconds, QUEUE_TIMEOUT_SECONDS)
             due = first.since + timeout
             if free > 0:
-                due = min(due, self._linger_until) if self._expected else first.since
+                due = min(due, self._linger_until) if self._more_are_coming else first.since
             if loop.time() < due:
                 self._timer = loop.call_at(due, self._dispatch)
                 return
@@ -214,7 +225,10 @@ class Batcher:
         self._running.discard(holder)
         self._expected.update(solves)
         self._round_seconds = now - start
-        self._linger_until = now + min(LINGER * self._round_seconds, MAX_LINGER_SECONDS)
+        crowd = len(solves) >= CROWD and next(iter(solves)).plan.on_masters_cores
+        self._returning = len(solves) if crowd else 0
+        linger = (CROWD_LINGER if crowd else LINGER) * self._round_seconds
+        self._linger_until = now + min(linger, MAX_LINGER_SECONDS)
         self._dispatch()
 
     def _leave_batch(self, solve: RoundRunner) -> None:

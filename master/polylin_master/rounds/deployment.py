@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from polylin_common import machine
 from polylin_common.schemes.base import Layout
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.cluster.placement import Placement
@@ -54,6 +55,9 @@ class Deployment:
         self.hedges = cluster.hedging and hedging_pays(model, layout)
         # How many rounds can each have a copy of every part to themselves.
         self.copies = copies_at_once(model, layout) if cluster.hedging else 1
+        # True if the workers of a dense plan compute on the cores that the master needs too.
+        local = all(link.host == machine.host_id() for link in cluster.pool.usable)
+        self.on_masters_cores = local and not self.sparse and layout.fewest >= machine.cores()
         cost = round_cost(model, layout, layout.fewest)
         self.column_seconds = cost.total
         # How many rounds it takes to keep the workers busy, as some are only on their way.
