@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import subprocess
+import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -34,8 +35,13 @@ class Cluster(Children):
         round_trip: float = 0,
         own_cores: bool = False,
         env: Mapping[str, str] | None = None,
+        flags: Sequence[str] = (),
+        master_memory: int | None = None,
     ) -> None:
-        """`env` is added to the environment of the services."""
+        """`env` is added to the environment of the services, and `flags` to the master's.
+
+        With `master_memory`, the master runs as in a container of that size, and keeps its state.
+        """
         super().__init__()
         self._env = env
         bench.push(self)
@@ -53,15 +59,33 @@ class Cluster(Children):
             fronts = [f"127.0.0.1:{port}" for port in first_line(proxy).split()]
             self.pids = dict(zip(fronts, self.pids.values(), strict=True))
         # A repair in mid-run would change the plan that is being measured.
-        flags = ("--workers", ",".join(self.pids), "--metrics", "off", "--no-replan")
-        master = self._service("master", *flags)
-        self.master_pid, self.address = master.pid, self._address(master)
+        self._flags = ["--workers", ",".join(self.pids), "--metrics", "off", "--no-replan", *flags]
+        self._container: list[str] = []
+        if master_memory:
+            self._container = bench.quotas.container(master_memory)
+            state = self.enter_context(tempfile.TemporaryDirectory(dir=bench.scratch))
+            self._flags += ["--state-dir", state]
+        self.address = "127.0.0.1:0"
+        self._start_master()
         self.client = self.enter_context(polylin.connect(self.address))
         self.client.wait_for_workers(workers)
 
-    def _service(self, *arguments: str) -> subprocess.Popen[str]:
-        flags = ("--listen", "127.0.0.1:0", "--parent-pid", os.getpid())
-        return self.start(python("polylin", *arguments, *flags), self._env, stderr=self._log)
+    def _start_master(self) -> None:
+        self._master = self._service(
+            "master", *self._flags, listen=self.address, within=self._container
+        )
+        self.master_pid, self.address = self._master.pid, self._address(self._master)
+
+    def restart_master(self) -> None:
+        self._master.kill()
+        self._master.wait()
+        self._start_master()
+
+    def _service(
+        self, *arguments: str, listen: str = "127.0.0.1:0", within: Sequence[str] = ()
+    ) -> subprocess.Popen[str]:
+        command = python("polylin", *arguments, "--listen", listen, "--parent-pid", os.getpid())
+        return self.start([*within, *command], self._env, stderr=self._log)
 
     def _address(self, service: subprocess.Popen[str]) -> str:
         try:

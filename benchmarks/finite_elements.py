@@ -31,9 +31,19 @@ def _beam_mesh(cells: int) -> Any:
 def stokes(cells: int) -> Any:
     """Taylor-Hood flow in a closed square, `cells` wide: symmetric, with a zero pressure block."""
     side = np.linspace(0, 1, cells + 1)
-    mesh = skfem.MeshTri.init_tensor(side, side)
-    velocity = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTriP2()), intorder=3)
-    pressure = velocity.with_element(skfem.ElementTriP1())
+    return _stokes(skfem.MeshTri.init_tensor(side, side), skfem.ElementTriP2, skfem.ElementTriP1)
+
+
+def stokes_3d(cells: int) -> Any:
+    """The same in a closed cube."""
+    side = np.linspace(0, 1, cells + 1)
+    mesh = skfem.MeshTet.init_tensor(side, side, side)
+    return _stokes(mesh, skfem.ElementTetP2, skfem.ElementTetP1)
+
+
+def _stokes(mesh: Any, quadratic: Any, linear: Any) -> Any:
+    velocity = skfem.Basis(mesh, skfem.ElementVector(quadratic()), intorder=3)
+    pressure = velocity.with_element(linear())
     a, b = vector_laplace.assemble(velocity), divergence.assemble(velocity, pressure)
     # The walls fix the pressure only up to a constant, so its first unknown is pinned.
     fixed = np.append(velocity.get_dofs().all(), velocity.N)

@@ -27,7 +27,7 @@ class Problem:
     factors_fit: bool = True
 
 
-def _assembled(name: str, cells: int) -> Any:
+def assembled(name: str, cells: int) -> Any:
     try:
         from benchmarks import finite_elements
     except ModuleNotFoundError:
@@ -44,7 +44,7 @@ _SADDLE = (*_MUMPS, petsc.SHIFTED_LU)
 _CUBE = (petsc.GAMG_CG, petsc.HYPRE_3D_CG)
 _CUBE_FLOW = (petsc.MUMPS_LU, petsc.HYPRE_GMRES, petsc.GAMG_GMRES)
 
-_beam, _stokes = partial(_assembled, "beam"), partial(_assembled, "stokes")
+_beam, _stokes = partial(assembled, "beam"), partial(assembled, "stokes")
 _poisson_3d, _convection_3d, _helmholtz_3d = (
     partial(build, dimensions=3)
     for build in (gallery.poisson, gallery.convection, gallery.helmholtz)

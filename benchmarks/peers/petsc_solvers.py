@@ -42,6 +42,10 @@ SHIFTED_LU = Solver("shifted LU", LU.options | _REFINED, parallel=False)
 MUMPS_LU = Solver("MUMPS LU", _factored("lu", "mumps"))
 # This is L D L^T with pivoting, so it takes indefinite matrices too.
 MUMPS_CHOLESKY = Solver("MUMPS Cholesky", _factored("cholesky", "mumps"))
+# Restricted additive Schwarz, with three layers of overlap and exact local solves.
+_ASM = {"pc_type": "asm", "pc_asm_overlap": 3, "ksp_gmres_restart": 300, "sub_ksp_type": "preonly"}
+_EXACT = {"sub_pc_type": "lu", "sub_pc_factor_mat_solver_type": "mumps"}
+ASM_GMRES = Solver("GMRES + ASM", _GMRES | _ASM | _EXACT)
 HYPRE_CG = Solver("CG + hypre", _CG | _HYPRE)
 HYPRE_3D_CG = Solver("CG + hypre", _CG | _HYPRE_3D)
 HYPRE_GMRES = Solver("GMRES + hypre", _GMRES | _HYPRE)

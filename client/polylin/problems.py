@@ -14,8 +14,8 @@ class Linear:
     """M x = y. A solve succeeds when |y - M x| <= max(rtol |y|, atol).
 
     `method` is "direct" (sparse factors in parts), "inverse", "low-rank" (for kernel matrices),
-    "multigrid", "jacobi", "gauss-seidel" or "gradient". "auto" takes the one with the least
-    predicted time for set-up and all solves.
+    "multigrid", "schwarz", "jacobi", "gauss-seidel" or "gradient". "auto" takes the one with the
+    least predicted time for set-up and all solves.
 
     `near_null_space` has columns that M nearly annuls, such as `rigid_body_modes`. With them,
     "multigrid" solves elasticity.

@@ -139,3 +139,36 @@ class Assembler(Demultiplexer):
     def arrays(self) -> dict[str, Array]:
         self.finish()
         return self._arrays
+
+
+class SeekingAssembler(Assembler):
+    """An assembler whose stream may jump about. Every byte must still come exactly once."""
+
+    def __init__(self, specs: Sequence[ArraySpec]) -> None:
+        super().__init__(specs)
+        self._whole, self._position = list(self._queue), 0
+        # For each unbroken run of bytes that has come, its start by its end.
+        self._runs: dict[int, int] = {}
+        self._missing = sum(spec.nbytes for spec in specs)
+
+    def seek(self, position: int) -> None:
+        """Go on from this position among the bytes of all the arrays."""
+        self._queue, self._offset, self._position = list(self._whole), position, position
+        while self._queue and self._offset >= self._queue[-1][1]:
+            self._offset -= self._queue.pop()[1]
+
+    def feed(self, chunk: bytes | memoryview) -> None:
+        super().feed(chunk)
+        start, self._position = self._position, self._position + len(chunk)
+        self._missing -= len(chunk)
+        self._runs[self._position] = self._runs.pop(start, start)
+        if self._missing < 0:
+            raise InvalidInput("the stream has more data than its arrays hold")
+
+    def finish(self) -> None:
+        runs = sorted((start, stop) for stop, start in self._runs.items() if start < stop)
+        total, reached = sum(size for _, size in self._whole), 0
+        for start, stop in runs:
+            reached = stop if start == reached else reached
+        self.seek(min(reached, total))
+        super().finish()

@@ -10,6 +10,7 @@ KERNEL_PACKAGES = {
     "coded": "scipy",
     "rows": "scipy",
     "factors": "scipy",
+    "overlap": "scipy",
     "multigrid": "pyamg",
     "multigrid-modes": "pyamg",
     "sweeps": "scipy",

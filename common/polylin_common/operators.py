@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from polylin_common.arrays import CHUNK_BYTES, Array
 from polylin_common.errors import InvalidInput
+from polylin_common.on_disk import on_disk, read
 from polylin_common.work import checkpoint
 
 if TYPE_CHECKING:
@@ -22,6 +22,8 @@ FEW_COLUMNS = 3
 CACHED_BYTES = 384 << 10
 # Up to this many, that copy is still much of the time. It is a sixth quicker as the right factor.
 SOME_COLUMNS, PANEL_ROWS = 32, 128
+# A product with a matrix on disk reads so much at a time.
+DISK_PANEL_BYTES = 4 << 20
 
 
 def panels(rows: int, row_bytes: int, limit: int = CHUNK_BYTES, first: int = 0) -> Iterator[slice]:
@@ -37,9 +39,24 @@ def product(matrix: Any, x: Array) -> Array:
     checkpoint()
     if x.dtype.kind == "c" and matrix.dtype.kind != "c":
         return np.ascontiguousarray(matrix @ np.ascontiguousarray(x).view(float)).view(complex)
+    if on_disk(matrix):
+        return _from_disk(matrix, x, np.zeros((len(matrix), 0)))[0]
     if 1 < x.shape[1] <= SOME_COLUMNS and isinstance(matrix, np.ndarray):
         return _by_panels(matrix, x)
     return matrix @ x
+
+
+def _from_disk(matrix: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """Return M x and M^T y from one reading of M, in the order in which it is stored."""
+    if matrix.strides[0] < matrix.strides[1]:
+        return _from_disk(matrix.T, y, x)[::-1]
+    forward = np.empty((len(matrix), x.shape[1]), np.result_type(matrix, x))
+    backward = np.zeros((y.shape[1], matrix.shape[1]), np.result_type(matrix, y))
+    for rows in panels(len(matrix), matrix[:1].nbytes, DISK_PANEL_BYTES):
+        panel = read(matrix[rows], ahead=True)
+        forward[rows] = panel @ x
+        backward += y[rows].T @ panel
+    return forward, np.ascontiguousarray(backward.T)
 
 
 def _by_panels(matrix: Array, x: Array) -> Array:
@@ -131,49 +148,46 @@ class Operator:
         return not isinstance(self.matrix, np.ndarray)
 
     def dot(self, x: Array) -> Array:
-        result = _scale(self.left, product(self.matrix, _scale(self.right, x)))
-        return result + self.shift * x if self.shift else result
+        return self._finish(self.left, product(self.matrix, _scale(self.right, x)), x)
 
     def transposed_dot(self, x: Array) -> Array:
-        result = _scale(self.right, product(self.matrix.T, _scale(self.left, x)))
+        return self._finish(self.right, product(self.matrix.T, _scale(self.left, x)), x)
+
+    def _finish(self, factors: Array | None, inner: Array, x: Array) -> Array:
+        result = _scale(factors, inner)
         return result + self.shift * x if self.shift else result
 
-    def combine_rows(self, first: slice, stride: int, coefficients: Array) -> Array:
-        """For each row i in `first`, the sum over j of `coefficients[j]` times row i + j `stride`.
-
-        Every such row must exist. Each is read once, in place.
-        """
-        rows = np.arange(first.start, first.stop)[:, None] + stride * np.arange(len(coefficients))
-        if self.sparse:
-            terms = (c * self.matrix[rows[:, j]] for j, c in enumerate(coefficients))
-            return sum(terms, start=next(terms)).toarray()
-        weights = coefficients * (np.ones(rows.shape) if self.left is None else self.left[rows])
-        down, across = self.matrix.strides
-        shape, strides = (*rows.shape, self.shape[1]), (down, stride * down, across)
-        groups = as_strided(self.matrix[first.start :], shape, strides, writeable=False)
-        result = (weights[:, None, :] @ groups)[:, 0]
+    def rows(self, rows: slice, out: Array | None = None) -> Array:
+        """Return some rows as a dense array, which is `out` if that is given."""
+        block = self.matrix[rows].toarray() if self.sparse else read(self.matrix[rows], ahead=True)
+        if self.left is None and out is None:
+            return block
+        out = np.multiply(block, 1 if self.left is None else self.left[rows, None], out=out)
         if self.right is not None:
-            result *= self.right
+            out *= self.right
         if self.shift:
-            result[np.arange(len(rows))[:, None], rows] += self.shift * coefficients
-        return result
+            diagonal = np.arange(len(out))
+            out[diagonal, diagonal + rows.start] += self.shift
+        return out
 
     def row_panels(self, start: int = 0, stop: int | None = None) -> Iterator[Array]:
         """The rows from `start` to `stop`, as dense panels of about one chunk."""
         stop = self.shape[0] if stop is None else stop
-        for rows in panels(stop, self.shape[1] * self.dtype.itemsize, first=start):
-            if self.sparse:
-                yield self.matrix[rows].toarray()
-                continue
-            block = self.matrix[rows]
-            if self.left is not None:
-                block = block * self.left[rows, None]
-                if self.right is not None:
-                    block *= self.right
-                if self.shift:
-                    diagonal = np.arange(len(block))
-                    block[diagonal, diagonal + rows.start] += self.shift
-            yield block
+        return map(self.rows, panels(stop, self.shape[1] * self.dtype.itemsize, first=start))
+
+
+def products_together(scalings: Sequence[Operator], x: Array) -> list[tuple[Array, Array]]:
+    """Return A x and A^T x for several scalings A of one matrix on disk, which is read once."""
+    both = _from_disk(
+        scalings[0].matrix,
+        np.hstack([_scale(a.right, x) for a in scalings]),
+        np.hstack([_scale(a.left, x) for a in scalings]),
+    )
+    forward, backward = (np.hsplit(each, len(scalings)) for each in both)
+    return [
+        (a._finish(a.left, one, x), a._finish(a.right, other, x))
+        for a, one, other in zip(scalings, forward, backward, strict=True)
+    ]
 
 
 def _scale(factors: Array | None, x: Array) -> Array:

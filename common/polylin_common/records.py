@@ -113,6 +113,14 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class Stage:
+    """One stage of Preprocess, with its predicted time."""
+
+    name: str
+    seconds: float
+
+
+@dataclass(frozen=True)
 class Comparison(Displayed):
     """The plans that were considered, the winner first."""
 
@@ -122,6 +130,8 @@ class Comparison(Displayed):
     method: str = ""
     method_reason: str = ""
     estimates: tuple[Estimate, ...] = ()
+    # For a dense matrix of a given size: the stages of Preprocess with the winning plan.
+    preprocess: tuple[Stage, ...] = ()
 
     def _tables(self) -> list[Table]:
         rows = [

@@ -84,6 +84,12 @@ def draw(nbytes: float, what: str) -> None:
         caller.memory.grow_blocking(caller.base + int(nbytes), what, caller.wait)
 
 
+def undrawn() -> float:
+    """Return how much more could be drawn just now, without a wait."""
+    memory = _caller.get().memory
+    return memory.account.limit - memory.account.used if memory else math.inf
+
+
 def drawn() -> int:
     caller = _caller.get()
     return caller.memory.nbytes - caller.base if caller.memory else 0

@@ -61,10 +61,8 @@ async def serve(
     cluster = Cluster(workers, security, metrics, quarantine, hedging, account, 2 * gone_after)
     solves = Gate("solves", limits.max_solves, limits.max_queue, account)
     with contextlib.ExitStack() as stack:
-        if state_dir is None:
-            store = Store(Path(stack.enter_context(_scratch())), durable=False)
-        else:
-            store = Store(state_dir)
+        root = state_dir or Path(stack.enter_context(_scratch()))
+        store = Store(root, durable=state_dir is not None, memory=limits.memory)
         stack.callback(store.close)
         catalog = Catalog(store, cluster, limits)
         service, servicer = (

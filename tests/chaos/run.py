@@ -158,6 +158,7 @@ def register(client, counts):
         "inverse": to_tolerance(dense, polylin.Linear(dense, "inverse"), scheme="polylin"),
         "sparse": to_tolerance(mesh, mesh, scheme="replicated", depth=8),
         "direct": to_tolerance(mesh, polylin.Linear(mesh, "direct"), parts=2),
+        "schwarz": to_tolerance(mesh, polylin.Linear(mesh, "schwarz"), parts=2),
         "multigrid": to_tolerance(mesh, polylin.Linear(mesh, "multigrid")),
     }
 

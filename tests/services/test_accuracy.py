@@ -18,6 +18,7 @@ SOLVERS = pytest.mark.parametrize(
         ("auto", {}, "krylov"),
         ("direct", {"parts": 2}, "krylov"),
         ("multigrid", {}, "krylov"),
+        ("schwarz", {}, "krylov"),
         ("jacobi", {}, "krylov"),
         ("jacobi", {"scheme": "polylin", "depth": 2}, "krylov"),
         ("jacobi", {"depth": 16}, "stationary"),

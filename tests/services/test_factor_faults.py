@@ -19,7 +19,9 @@ from tests.services.test_faults import about, holders
 from tests.stack import eventually, frozen
 
 MESH, Y = gallery.convection(30), np.cos(np.arange(900.0))
-METHODS = pytest.mark.parametrize(("method", "parts"), [("direct", 2), ("multigrid", 1)])
+METHODS = pytest.mark.parametrize(
+    ("method", "parts"), [("direct", 2), ("multigrid", 1), ("schwarz", 2)]
+)
 # Its factors are large but light, so SuperLU computes them, in a helper process.
 STRIP = sparse.kronsum(gallery.poisson(16, 1), gallery.poisson(30_000, 1), "csr")
 
@@ -39,9 +41,10 @@ def busy_helper(worker):
 def test_frozen_and_dead_workers_and_a_restarted_master(stack, method, parts):
     client, master, workers = stack.cluster(2 * parts + 1)
     system = client.preprocess(Linear(MESH, method), parts=parts)
+    rounds = solves(system).rounds if method == "schwarz" else parts
     for worker in holders(client, workers):
         with frozen(worker.pid):
-            assert solves(system).rounds == parts
+            assert solves(system).rounds == rounds
     first, second, *_ = holders(client, workers)
     first.kill()
     solves(system)

@@ -26,6 +26,7 @@ def jacobi_steps(matrix, y, steps):
         ("direct", {"parts": 1}),
         ("direct", {"parts": 3}),
         ("multigrid", {}),
+        ("schwarz", {"parts": 3}),
         ("inverse", {}),
         ("jacobi", {"scheme": "polylin", "depth": 2}),
         ("gauss-seidel", {}),

@@ -17,7 +17,9 @@ SKEWED = sparse.csr_array(SHIFTED + sparse.triu(MESH, 1) / 2)
 WIDER = sparse.csr_array(SHIFTED + sparse.eye_array(256, k=200) / 2)
 
 
-@pytest.mark.parametrize("method", ["auto", "direct", "multigrid", "jacobi", "inverse", "gradient"])
+@pytest.mark.parametrize(
+    "method", ["auto", "direct", "multigrid", "schwarz", "jacobi", "inverse", "gradient"]
+)
 def test_every_method_follows_new_values_patterns_and_types(cluster, method):
     with cluster.preprocess(Linear(MESH, method)) as system:
         first = system.info

@@ -138,7 +138,9 @@ def test_a_wrong_reply_is_traced_to_its_author(seed, operation, error):
 
 
 @pytest.mark.parametrize("scale", [1e-300, 1, 1e300])
-@pytest.mark.parametrize(("method", "parts"), [("direct", 1), ("direct", 4), ("multigrid", 1)])
+@pytest.mark.parametrize(
+    ("method", "parts"), [("direct", 1), ("direct", 4), ("multigrid", 1), ("schwarz", 4)]
+)
 def test_a_hopeless_tolerance_blames_nobody(method, parts, scale):
     matrix = gallery.poisson(20) - (4 - 4 * np.cos(np.pi / 21) - 1e-12) * sparse.eye_array(400)
     workers = Workers(matrix, method, parts)

@@ -147,7 +147,7 @@ def test_the_check_knows_its_memory(dtype, with_q):
     check.keep((0.9, 1.1), prefixes=True)
     projections = [check.project(weights) for weights in [(0.9,), (0.9, 1.1), (0.5, 0.5)]]
     arrays = [array for p in projections for array in (*p.rows.values(), *p.peaks.values())]
-    held = 40 * 8 + sum(array.nbytes for array in arrays)
+    held = sum(array.nbytes for array in (*arrays, *check._powers))
     assert held <= check.nbytes <= 1.25 * held
 
 

@@ -13,7 +13,7 @@ from prometheus_client import CollectorRegistry, Gauge
 
 from polylin_common import machine
 from polylin_common.account import Account, Reservation
-from polylin_common.arrays import Array, Assembler, read_specs
+from polylin_common.arrays import Array, SeekingAssembler, read_specs
 from polylin_common.errors import DamagedSystem, InvalidInput, PolyLinError, ShardRefused
 from polylin_common.frames import Frame, frames
 from polylin_common.kernels import Operation
@@ -81,6 +81,7 @@ class WorkerServicer:
             total_memory=self.account.limit,
             shards=list(self.memory.held),
             kernels=installed(),
+            any_order=True,
         )
 
     @reports_errors
@@ -110,7 +111,7 @@ class WorkerServicer:
         try:
             with self.memory.reserve(sent), Reservation(self.account) as hold:
                 await hold.grow(sent, "the shard")
-                arrays = await _receive_shard(Assembler(specs), frame, context)
+                arrays = await _receive_shard(SeekingAssembler(specs), frame, context)
                 kernel = await interruptible(partial(KERNELS[first.kernel], arrays), hold)
                 nbytes = kernel.nbytes or sent
                 # Others that are arriving may have been cancelled, and are checked in their turn.
@@ -241,10 +242,13 @@ class WorkerServicer:
                 session.evict()
 
 
-async def _receive_shard(assembler: Assembler, frame: Any, context: Any) -> dict[str, Array]:
+async def _receive_shard(assembler: SeekingAssembler, frame: Any, context: Any) -> dict[str, Array]:
     digest, checksum = xxhash.xxh3_64(), None
     while frame is not grpc.aio.EOF:
         message, data = frame
+        if message.HasField("offset"):
+            digest.update(message.offset.to_bytes(8, "little"))
+            assembler.seek(message.offset)
         digest.update(data)
         assembler.feed(data)
         checksum = message.checksum if message.HasField("checksum") else None

@@ -125,3 +125,7 @@ def _print(comparison: Comparison, show_all: bool) -> None:
     say("Storage and bytes are per worker; the bytes in all pass through the master's link.")
     say("A plan is ruled out by memory, workers or stragglers.")
     say(f"Why: {comparison.reason}.")
+    if stages := comparison.preprocess:
+        total = format_seconds(sum(stage.seconds for stage in stages))
+        each = ", ".join(f"{stage.name} {format_seconds(stage.seconds)}" for stage in stages)
+        say(f"With this master's memory and disk, Preprocess is predicted to take {total}: {each}.")

@@ -19,7 +19,8 @@ MATRIX_HELP = "A matrix file, or a generated gallery:poisson:SIDE, :dense:N or :
 Method = Annotated[
     str,
     typer.Option(
-        help="auto, direct, inverse, low-rank, multigrid, jacobi, gauss-seidel or gradient; "
+        help="auto, direct, inverse, low-rank, multigrid, schwarz, jacobi, gauss-seidel or "
+        "gradient; "
         "for PageRank, sweeps or power."
     ),
 ]

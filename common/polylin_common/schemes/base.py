@@ -7,9 +7,9 @@ A round of steps advances x, an N x k array, by one step per weight:
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,6 +69,8 @@ class Layout:
     reply: int = 0
     # The memory that a worker needs while it makes its shard, if that is more than it keeps.
     peak_bytes: float = 0.0
+    # The memory that the master needs for the plan, beside the matrix and a few vectors.
+    master_bytes: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +93,18 @@ class Shard:
     def of(cls, kernel: str, arrays: Mapping[str, Array]) -> "Shard":
         specs = [ArraySpec.of(name, array) for name, array in arrays.items()]
         return cls(kernel, specs, iter(arrays.values()))
+
+
+class Piece(NamedTuple):
+    """Some consecutive rows of one of a shard's arrays."""
+
+    name: str
+    first_row: int
+    values: Array
+
+
+# A strip reads some rows of a dense matrix once, and returns the pieces for each slot of a list.
+Strip = Callable[[Sequence[int]], list[list[Piece]]]
 
 
 @dataclass(frozen=True)
@@ -119,6 +133,10 @@ class Scheme(ABC):
 
     @abstractmethod
     def shard(self, slot: int) -> Shard: ...
+
+    def strips(self) -> list[Strip]:
+        """Return strips that together make any number of shards, if those are best made at once."""
+        return []
 
     def x_for(self, slot: int, x: Array, steps: int) -> Array:
         """The entries of x that the slot needs."""
@@ -196,6 +214,10 @@ class StepScheme(Scheme):
     @abstractmethod
     def expected(self, slot: int, x: Array, b: Array, weights: Weights, from_y: bool) -> Array:
         """The honest reply, computed from A alone. `from_y` tells that the worker formed b."""
+
+
+def whole_pieces(arrays: Mapping[str, Array]) -> list[Piece]:
+    return [Piece(name, 0, array) for name, array in arrays.items()]
 
 
 def blend(weight: float, old: Array, new: Array, b: Array | None) -> Array:

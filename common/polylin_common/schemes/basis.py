@@ -23,7 +23,7 @@ def slot_angle(slot: int | Array, slots: int) -> float | Array:
     return 2 * math.pi * slot / slots
 
 
-def level_coefficients(splits: Sequence[int], slot: int, slots: int) -> list[Array]:
+def level_coefficients(splits: Sequence[int], slot: int | Array, slots: int) -> list[Array]:
     angle = slot_angle(slot, slots)
     return [phi(split, math.prod(splits[:i]) * angle) for i, split in enumerate(splits)]
 

@@ -9,26 +9,29 @@ R = mix(A) and C = mix(A^T)^T for each level, and computes
 
 import functools
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
-from polylin_common.arrays import Array, ArraySpec
-from polylin_common.operators import Operator, panels
+from polylin_common.arrays import CHUNK_BYTES, Array, ArraySpec
+from polylin_common.operators import Operator, panels, product
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes import basis
 from polylin_common.schemes.base import (
     Decoder,
     Layout,
     Matrices,
+    Piece,
     Shape,
     Shard,
     StepScheme,
+    Strip,
     Weights,
     blend,
+    whole_pieces,
 )
 from polylin_common.schemes.basis import block_rows, mix, spread
 
@@ -36,6 +39,8 @@ from polylin_common.schemes.basis import block_rows, mix, spread
 FUSED_SECOND_PASS = 0.7
 # What mixing and spreading add to a step, as bytes of matrix that take as long.
 MIXING_WORK = 300_000
+# A strip of the matrix takes at most so much, unless it is a single row of each block.
+STRIP_BYTES = 8 << 20
 
 
 def stored_blocks(
@@ -86,25 +91,34 @@ class CodedScheme(StepScheme):
         return [index * stride % slots for index in range(slots)]
 
     def shard(self, slot: int) -> Shard:
+        parameters, blocks = self._parameters(slot), self._blocks()
+        specs = [ArraySpec.of(name, array) for name, array in parameters.items()]
+        specs += [ArraySpec(each.name, each.matrix.dtype.name, each.shape) for each in blocks]
+        # To come out in order, mixed columns are made from consecutive rows.
+        strips = (s for b in blocks for s in _strips([b], 1 if b.of_columns else b.split))
+        entries = (piece.values for strip in strips for piece in strip([slot])[0])
+        return Shard("coded", specs, chain(parameters.values(), entries))
+
+    def strips(self) -> list[Strip]:
+        found: list[Strip] = [lambda slots: [whole_pieces(self._parameters(s)) for s in slots]]
+        alike = defaultdict(list)
+        for block in self._blocks():
+            alike[block.name == "q", block.split].append(block)
+        return found + [s for (_, split), blocks in alike.items() for s in _strips(blocks, split)]
+
+    def _parameters(self, slot: int) -> dict[str, Array]:
+        plan = self.plan
+        layout = [self.size, plan.depth, slot, plan.workers, self.matrices.hermitian]
+        return {"layout": np.array(layout, np.int64), "splits": np.array(plan.splits, np.int64)}
+
+    def _blocks(self) -> list["_Block"]:
         plan, a, q = self.plan, self.matrices.a, self.matrices.q
-        hermitian = self.matrices.hermitian
-        coefficients = basis.level_coefficients(plan.splits, slot, plan.workers)
-        layout = np.array([self.size, plan.depth, slot, plan.workers, hermitian], np.int64)
-        splits = np.array(plan.splits, np.int64)
-        specs = [ArraySpec.of("layout", layout), ArraySpec.of("splits", splits)]
-        entries: list[Any] = [[layout, splits]]
-        for name, shape in stored_blocks(self.size, plan.splits, plan.depth, hermitian).items():
-            specs.append(ArraySpec(name, a.dtype.name, shape))
-            if name == "a":
-                entries.append(a.row_panels())
-            else:
-                encode = _mixed_rows if name[0] == "r" else _mixed_columns
-                entries.append(encode(a, coefficients[int(name[1:])]))
-        if q is not None:
-            rows = block_rows(self.size, plan.splits[0])
-            specs.append(ArraySpec("q", q.dtype.name, (rows, q.shape[1])))
-            entries.append(_mixed_rows(q, coefficients[0]))
-        return Shard("coded", specs, chain.from_iterable(entries))
+        levels = basis.level_coefficients(plan.splits, np.arange(plan.workers), plan.workers)
+        blocks = [
+            _Block(name, a, np.ones((plan.workers, 1)) if name == "a" else levels[int(name[1:])])
+            for name in stored_blocks(self.size, plan.splits, plan.depth, self.matrices.hermitian)
+        ]
+        return blocks if q is None else [*blocks, _Block("q", q, levels[0])]
 
     def reply_rows(self, slot: int, steps: int) -> int:
         return block_rows(self.size, self.plan.splits[steps // 2]) if steps % 2 else self.size
@@ -165,24 +179,68 @@ def _layout(
     return Layout(plan, needed, work, (size + reply) * shape.itemsize, reply=reply * shape.itemsize)
 
 
-def _mixed_rows(matrix: Operator, coefficients: Array) -> Iterator[Array]:
-    rows, row_bytes = (
-        block_rows(matrix.shape[0], len(coefficients)),
-        matrix.shape[1] * matrix.dtype.itemsize,
-    )
-    # One block may be short, and it reaches only the first rows. Any after it are all padding.
-    whole, short = divmod(matrix.shape[0], rows)
-    for start, stop, blocks in ((0, short, whole + 1), (short, rows, whole)):
-        for panel in panels(stop, row_bytes, first=start):
-            yield matrix.combine_rows(panel, rows, coefficients[:blocks])
+@dataclass(frozen=True)
+class _Block:
+    """One of the matrices in every shard: a mix of the row blocks of A or Q, or of A's columns."""
+
+    name: str
+    matrix: Operator
+    # A row for each slot.
+    coefficients: Array
+
+    @property
+    def split(self) -> int:
+        return self.coefficients.shape[1]
+
+    @property
+    def of_columns(self) -> bool:
+        return self.name.startswith("c")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.matrix.shape
+        mixed = block_rows(rows, self.split)
+        return (rows, mixed) if self.of_columns else (mixed, columns)
 
 
-def _mixed_columns(matrix: Operator, coefficients: Array) -> Iterator[Array]:
-    split, size = len(coefficients), matrix.shape[1]
-    padding = block_rows(size, split) * split - size
-    for panel in matrix.row_panels():
-        padded = np.pad(panel, ((0, 0), (0, padding))) if padding else panel
-        yield coefficients @ padded.reshape(len(panel), split, -1)
+def _strips(blocks: list[_Block], split: int) -> Iterator[Strip]:
+    """Cut the matrix of these blocks into so many row blocks. A strip is the same rows of each."""
+    rows, columns = blocks[0].matrix.shape
+    row_bytes = columns * blocks[0].matrix.dtype.itemsize
+    limit = min(CHUNK_BYTES, STRIP_BYTES // split)
+    for own in panels(block_rows(rows, split), row_bytes, limit):
+        yield functools.partial(_encode, blocks, split, own)
+
+
+def _encode(
+    blocks: list[_Block], split: int, own: slice, slots: Sequence[int]
+) -> list[list[Piece]]:
+    matrix, height = blocks[0].matrix, own.stop - own.start
+    (size, columns), pieces = matrix.shape, [list[Piece]() for _ in slots]
+    starts = range(own.start, size, block_rows(size, split))
+    # Rows past the end are padding.
+    strip = np.zeros((len(starts), height, columns), matrix.dtype)
+    for start, rows in zip(starts, strip, strict=True):
+        matrix.rows(slice(start, min(start + height, size)), rows[: size - start])
+    for block in blocks:
+        coefficients = block.coefficients[slots]
+        if block.of_columns:
+            parts = [(s, rows[: size - s]) for s, rows in zip(starts, strip, strict=True)]
+            mixed = [(start, _mix_columns(coefficients, rows)) for start, rows in parts]
+        else:
+            flat = product(coefficients[:, : len(strip)], strip.reshape(len(strip), -1))
+            mixed = [(own.start, flat.reshape(len(slots), height, columns))]
+        for start, of_each_slot in mixed:
+            for found, values in zip(pieces, of_each_slot, strict=True):
+                found.append(Piece(block.name, start, values))
+    return pieces
+
+
+def _mix_columns(coefficients: Array, rows: Array) -> Array:
+    split, size = coefficients.shape[1], rows.shape[1]
+    if padding := block_rows(size, split) * split - size:
+        rows = np.pad(rows, ((0, 0), (0, padding)))
+    return (coefficients @ rows.reshape(len(rows), split, -1)).swapaxes(0, 1)
 
 
 def _decoder(plan: Plan, size: int, slots: frozenset[int], steps: int) -> Decoder:

@@ -5,8 +5,9 @@ of its own, and is sent the entries of x within d hops. Its rows are numbered ou
 step works on a shorter prefix of them than the step before.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice, pairwise
 from typing import Any
 
@@ -14,17 +15,21 @@ import numpy as np
 
 from polylin_common.arrays import Array, ArraySpec
 from polylin_common.errors import InvalidInput
+from polylin_common.operators import Operator, panels
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes.base import (
     Copies,
     Layout,
     Matrices,
+    Piece,
     RightHandSide,
     Shape,
     Shard,
     StepScheme,
+    Strip,
     Weights,
     blend,
+    whole_pieces,
 )
 from polylin_common.schemes.partition import Halo, dense_bounds, rings, sparse_parts
 
@@ -83,21 +88,51 @@ class ReplicatedScheme(Copies, StepScheme):
         return self._parts[self.part_of(slot)]
 
     def shard(self, slot: int) -> Shard:
-        part, a, q = self._part(slot), self.matrices.a, self.matrices.q
-        own = part.own
-        offset = own.start if isinstance(own, slice) else 0
+        part, arrays = self._part(slot), self._whole_arrays(slot)
+        specs = [ArraySpec.of(name, array) for name, array in arrays.items()]
+        entries: list[Any] = [arrays.values()]
+        for name, matrix in self._dense_matrices.items():
+            assert isinstance(part.own, slice)
+            specs.append(ArraySpec(name, matrix.dtype.name, (part.reach[0], matrix.shape[1])))
+            entries.append(matrix.row_panels(part.own.start, part.own.stop))
+        return Shard("rows", specs, chain.from_iterable(entries))
+
+    def strips(self) -> list[Strip]:
+        if not self._dense_matrices:
+            return []
+        found: list[Strip] = [lambda slots: [whole_pieces(self._whole_arrays(s)) for s in slots]]
+        longest = max(part.reach[0] for part in self._parts)
+        for name, matrix in self._dense_matrices.items():
+            own = panels(longest, matrix.shape[1] * matrix.dtype.itemsize)
+            found += [partial(self._strip, name, rows) for rows in own]
+        return found
+
+    def _strip(self, name: str, rows: slice, slots: Sequence[int]) -> list[list[Piece]]:
+        """Return the same rows of each part. Its copies share them."""
+        pieces = {}
+        for part in set(map(self.part_of, slots)):
+            own = self._parts[part].own
+            assert isinstance(own, slice)
+            some = slice(own.start + rows.start, min(own.start + rows.stop, own.stop))
+            pieces[part] = [Piece(name, rows.start, self._dense_matrices[name].rows(some))]
+        return [pieces[self.part_of(slot)] for slot in slots]
+
+    @property
+    def _dense_matrices(self) -> dict[str, Operator]:
+        """Those of which a shard has some rows."""
+        a, q = self.matrices.a, self.matrices.q
+        return {} if a.sparse else {"a": a} if q is None else {"a": a, "q": q}
+
+    def _whole_arrays(self, slot: int) -> dict[str, Array]:
+        """Return the rest of a shard."""
+        part = self._part(slot)
+        offset = part.own.start if isinstance(part.own, slice) else 0
         arrays = {"offset": np.array([offset], np.int64), "reach": np.array(part.reach, np.int64)}
-        if a.sparse:
+        if self.matrices.a.sparse:
             arrays |= self._local_csr(part)
         elif self.matrices.hermitian and self.plan.parts == 1:
             arrays["hermitian"] = np.ones(1, np.int64)
-        specs = [ArraySpec.of(name, array) for name, array in arrays.items()]
-        entries: list[Any] = [arrays.values()]
-        for name, matrix in (("a", a), ("q", q)):
-            if matrix is not None and not a.sparse:
-                specs.append(ArraySpec(name, a.dtype.name, (part.reach[0], matrix.shape[1])))
-                entries.append(matrix.row_panels(offset, offset + part.reach[0]))
-        return Shard("rows", specs, chain.from_iterable(entries))
+        return arrays
 
     def _local_csr(self, part: _Part) -> dict[str, Array]:
         rows = self.matrices.a.matrix

@@ -39,7 +39,7 @@ from polylin_master import drivers
 from polylin_master.api import inline, streams
 from polylin_master.gate import Admission, Gate
 from polylin_master.metrics import Metrics
-from polylin_master.planning import planner
+from polylin_master.planning import planner, preprocess_time
 from polylin_master.solves.error_bound import predict_iterations
 from polylin_master.solves.memory import working_bytes
 from polylin_master.solves.solve import RunningSolve, Solution, admit_vectors, check_vectors
@@ -228,6 +228,11 @@ class SolverServicer:
                 compare = partial(resources.compare, workload, options, others=True)
             await admitted.turn()
             comparison = await interruptible(compare, admitted.memory, admitted.seconds_left)
+            if not request.system:
+                disk = await asyncio.to_thread(lambda: catalog.store.rates)
+                plan, memory = comparison.candidates[0].plan, catalog.limits.memory
+                stages = preprocess_time.stages(shape, plan, comparison.model, disk, memory)
+                comparison = replace(comparison, preprocess=stages)
         return pb.ComparePlansResponse(comparison=to_message(pb.Comparison, comparison))
 
     @reports_errors

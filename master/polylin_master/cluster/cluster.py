@@ -27,6 +27,7 @@ PEAK_MARGIN = 1.1
 # The kernels that not every worker has, and the methods that need them.
 OPTIONAL = {
     "factors": "direct",
+    "overlap": "schwarz",
     "multigrid": "multigrid",
     "multigrid-modes": "multigrid with a near null space",
     "sweeps": "sweeps",

@@ -8,26 +8,24 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
 from typing import Any, NamedTuple
 
 import grpc
 import numpy as np
-import xxhash
 
 from polylin_common.arrays import (
     CHUNK_BYTES,
     Array,
     Assembler,
     announce,
-    chunk_pieces,
 )
 from polylin_common.errors import InvalidInput, ShardRefused
-from polylin_common.frames import frame, frames, reader
+from polylin_common.frames import frames, reader
 from polylin_common.rpc import error_from
-from polylin_common.schemes.base import Shard
 from polylin_master.cluster.outbox import Outbox, Request
 from polylin_master.cluster.pace import Pace, overdue
+from polylin_master.cluster.shard_messages import ShardMessages
 from polylin_master.metrics import Metrics
 from polylin_proto.v1 import worker_pb2 as pb
 from polylin_proto.v1.worker_pb2_grpc import WorkerStub
@@ -71,6 +69,8 @@ class Link:
         self.shards = set(hello.shards)
         # Empty for a release that had only the kernels for steps.
         self.kernels = frozenset(hello.kernels)
+        # True if it can take the data of a shard in any order.
+        self.any_order = hello.any_order
         self.open = True
         self.since = time.monotonic()
         # How often its address has lately been lost.
@@ -279,25 +279,30 @@ class Link:
     async def send_shard(
         self,
         name: str,
-        encode: Callable[[], Shard],
-        limit: int | None,
+        shard: ShardMessages,
+        data: AsyncIterable[list[bytes]],
         moved: Callable[[float], Awaitable[None]],
     ) -> tuple[int, int]:
-        """Encode a shard and stream it. Return what the worker keeps, and the most that it took.
+        """Stream a shard, whose messages of `data` are made as they are needed.
 
-        `moved` hears the share that has been sent, which is 1 once the worker has it all.
+        Return what the worker keeps, and the most that it took. `moved` hears the share that has
+        been sent, which is 1 once the worker has it all.
         """
         if self._dropping:
             await asyncio.wait(self._dropping)
-        messages, sent = _shard_messages(name, encode, limit), 0
-        call = self._load_shard(metadata=self._metadata)
+        call, sent = self._load_shard(metadata=self._metadata), 0
         try:
             # A failed write says little; the status that follows has the cause.
             with contextlib.suppress(*BROKEN):
-                while made := await asyncio.to_thread(next, messages, None):
-                    await call.write(made[0])
-                    self._metrics.shard_bytes.inc(made[1])
-                    await moved((sent := sent + made[1]) / (made[2] + 1))
+                await call.write(shard.first)
+                async for messages in data:
+                    for message in messages:
+                        await call.write(message)
+                        await moved(sent / (shard.total + 1))
+                    before, sent = sent, shard.packed
+                    self._metrics.shard_bytes.inc(sent - before)
+                    await moved(sent / (shard.total + 1))
+                await call.write(shard.last)
                 await call.done_writing()
                 await moved(1.0)
             response = await call
@@ -328,20 +333,3 @@ class Link:
     async def probe(self, request: pb.ProbeRequest) -> pb.ProbeResponse:
         stub = self._bulk if request.ballast else self._stub
         return await stub.Probe(request, metadata=self._metadata)
-
-
-def _shard_messages(
-    name: str, encode: Callable[[], Shard], limit: int | None
-) -> Iterator[tuple[bytes, int, int]]:
-    """Serialized LoadShardRequests, each with the size of its data and that of the shard."""
-    shard = encode()
-    arrays = [spec.to_message() for spec in shard.specs]
-    first = pb.LoadShardRequest(shard=name, kernel=shard.kernel, arrays=arrays, max_bytes=limit)
-    total = sum(spec.nbytes for spec in shard.specs)
-    yield first.SerializeToString(), 0, total
-    digest = xxhash.xxh3_64()
-    for pieces in chunk_pieces(shard.panels):
-        for piece in pieces:
-            digest.update(piece)
-        yield frame(pb.LoadShardRequest(), pieces), sum(map(len, pieces)), total
-    yield pb.LoadShardRequest(checksum=digest.intdigest()).SerializeToString(), 0, total

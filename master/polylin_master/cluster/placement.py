@@ -2,13 +2,11 @@
 
 import asyncio
 import logging
-import math
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import AsyncIterable, Callable, Collection, Iterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 from polylin_common.errors import (
     DamagedSystem,
@@ -19,6 +17,8 @@ from polylin_common.errors import (
 )
 from polylin_common.schemes.base import Scheme
 from polylin_master.cluster.link import Link
+from polylin_master.cluster.shard_messages import ShardMessages
+from polylin_master.cluster.shared_pass import SharedPass
 
 log = logging.getLogger(__name__)
 
@@ -56,8 +56,9 @@ class Placement:
         encoding_room: Callable[[], AbstractAsyncContextManager[None]],
         limit: int | None = None,
         kernel: str = "",
+        shared_pass: SharedPass | None = None,
     ) -> None:
-        """`encoding_room` is held while a shard is encoded and sent.
+        """`encoding_room` is held while a shard is encoded and sent, unless by the `shared_pass`.
 
         `limit` is the most that a worker may keep once it has factored its shard. `kernel` is
         named if not every worker has it.
@@ -82,7 +83,7 @@ class Placement:
         # Each is called whenever the slots may have changed.
         self.watchers: set[Callable[[], None]] = set()
         self._changed, self._encoding_room = changed, encoding_room
-        self._limit, self.kernel = limit, kernel
+        self._limit, self.kernel, self._pass = limit, kernel, shared_pass
         self.longest_transfer = 0.0
         self._cooling: dict[Link, float] = {}
 
@@ -112,9 +113,10 @@ class Placement:
     def moving(self) -> bool:
         """Whether a shard is on its way or being factored, and worth waiting for."""
         recently = time.monotonic() - STALL_SECONDS
-        allowed = math.inf if self.redundancy < 0 else 2 * self.longest_transfer
+        # Factoring shows no progress, so that may take twice as long as it took the others.
+        allowed = 2 * self.longest_transfer if self.kernel else 0
         return any(
-            each.moved_at > recently or each.started_at + allowed > recently
+            each.moved_at > recently or each.started_at + allowed > recently or self.redundancy < 0
             for each in self.transfers.values()
         )
 
@@ -258,8 +260,7 @@ class Placement:
             transfer.link.drop([self.shard_name(slot)])
 
     async def _transfer(self, slot: int, transfer: Transfer) -> tuple[int, int]:
-        loop, encode = asyncio.get_running_loop(), partial(self.scheme.shard, slot)
-        sending = AsyncExitStack()
+        loop, sending = asyncio.get_running_loop(), AsyncExitStack()
 
         async def moved(share: float) -> None:
             transfer.moved_at, transfer.share, delivered = time.monotonic(), share, share == 1
@@ -268,12 +269,20 @@ class Placement:
             if delivered:
                 await sending.aclose()
 
+        name, link = self.shard_name(slot), transfer.link
         try:
-            await sending.enter_async_context(self._encoding_room())
-            async with sending, asyncio.timeout(FAILED_SECONDS) as stall:
-                return await transfer.link.send_shard(
-                    self.shard_name(slot), encode, self._limit, moved
-                )
+            async with sending:
+                data: AsyncIterable[list[bytes]]
+                if self._pass and link.any_order:
+                    shard = ShardMessages(name, self.scheme.shard(slot), self._limit)
+                    data = sending.enter_context(self._pass.join(slot, shard.pack))
+                else:
+                    await sending.enter_async_context(self._encoding_room())
+                    made = await asyncio.to_thread(self.scheme.shard, slot)
+                    shard = ShardMessages(name, made, self._limit)
+                    data = shard.in_order()
+                async with asyncio.timeout(FAILED_SECONDS) as stall:
+                    return await link.send_shard(name, shard, data, moved)
         except TimeoutError:
             raise Unavailable(f"nothing moved for {FAILED_SECONDS:.0f} s") from None
 

@@ -5,22 +5,23 @@ costs one exchange. To remove a residual r, solve (I - T) u = r and add B u to z
 on the right like this leaves the method's own residual equal to that of z.
 """
 
-import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.schemes.base import RightHandSide, Weights
 from polylin_master.drivers.cg import cg
-from polylin_master.drivers.gmres import SHORTEST_CYCLE, cycle_length, gmres, widest
+from polylin_master.drivers.gmres import cycle_length, gmres, widest
 from polylin_master.drivers.job import Job
+from polylin_master.drivers.lockstep import in_lockstep
 from polylin_master.drivers.recurrence import Goal, Recurrence, unchanged
 from polylin_master.drivers.solver import Failure
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.numerics.measures import column_norms
-from polylin_master.rounds.round import Draw, Rounds
+from polylin_master.rounds.round import Rounds
 
 # A cycle that leaves more than this share of the true residual has stalled.
 STALLED = 0.95
@@ -111,7 +112,10 @@ def _cycle(
         )
         for i, column in enumerate(columns)
     ]
-    u, sound = yield from _in_lockstep(job, recurrences, columns, rung)
+    multiply, keeps_basis = partial(_product, job, rung.weights), rung.recurrence is gmres
+    u, sound = yield from in_lockstep(
+        job, recurrences, columns, multiply, rung.steps_needed, keeps_basis
+    )
     u *= sizes
     if rung.closes:
         u = yield from job.advance(None, RightHandSide("b", u), rung.weights)
@@ -138,34 +142,6 @@ def _metric(shared: Array | None, own: Array | None) -> Array | None:
     return product / product.max()
 
 
-def _in_lockstep(
-    job: Job, recurrences: list[Recurrence], columns: Array, rung: Rung
-) -> Rounds[tuple[Array, bool]]:
-    """Give each column's recurrence its products, all from shared rounds, until each ends."""
-    u = np.empty((len(job.z), len(columns)), job.z.dtype)
-    start, estimates, sound = job.finding.plain, job.finding.plain.copy(), True
-    wanted = {i: next(recurrence)[0] for i, recurrence in enumerate(recurrences)}
-    # A basis takes memory only as it fills, so that is drawn in instalments, of so many vectors.
-    done, drawn, refused = 0, 0 if rung.recurrence is gmres else math.inf, False
-    while wanted:
-        products: Iterable[Array | None] = [None] * len(wanted)
-        if (done := done + 1) > drawn:
-            drawn = min(
-                done + max(done // 2, SHORTEST_CYCLE // 2), cycle_length(u[:, 0], len(columns))
-            )
-            granted = yield Draw(int(drawn) * u.nbytes, optional=done > SHORTEST_CYCLE)
-            refused = granted is False
-            job.cramped |= refused
-        if job.steps_left >= rung.steps_needed and not refused:
-            x = np.stack(list(wanted.values()), axis=1)
-            products = np.ascontiguousarray((x - (yield from job.advance(x, None, rung.weights))).T)
-        for i, product in zip(list(wanted), products, strict=True):
-            try:
-                wanted[i], reduction = recurrences[i].send(product)
-            except StopIteration as stop:
-                del wanted[i]
-                u[:, i], reduction, column_sound = stop.value
-                sound &= column_sound
-            estimates[columns[i]] = reduction * start[columns[i]]
-        job.record(estimates)
-    return u, sound
+def _product(job: Job, weights: Weights, x: Array) -> Rounds[Array]:
+    """Return (I - T) x."""
+    return x - (yield from job.advance(x, None, weights))

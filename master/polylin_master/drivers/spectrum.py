@@ -5,7 +5,7 @@ with I - T, so good weights make T small on the whole spectrum.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,9 +15,14 @@ from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
 from polylin_common.schemes.base import Weights
 from polylin_common.work import draw
-from polylin_master.numerics.measures import is_hermitian
+from polylin_master.numerics.measures import column_norms
+from polylin_master.numerics.probes import Probes
+from polylin_master.rounds.round import Rounds, Steps
 
 ARNOLDI_STEPS = 24
+# Each step reads the whole of a dense matrix, so a large one gets fewer.
+DENSE_STEPS = 12
+OVERFLOW = "products with the iteration matrix overflow; rescale the problem"
 # The estimate of the radius comes from inside the spectrum.
 SAFETY = 1.05
 
@@ -26,6 +31,17 @@ def ritz_values(
     apply: Callable[[Array], Array], size: int, dtype: np.dtype, steps: int = ARNOLDI_STEPS
 ) -> Array:
     """Eigenvalue estimates from Arnoldi steps. The outermost converge first."""
+    process = arnoldi(size, dtype, steps)
+    try:
+        vector = next(process)
+        while True:
+            vector = process.send(apply(vector))
+    except StopIteration as stop:
+        return stop.value
+
+
+def arnoldi(size: int, dtype: np.dtype, steps: int) -> Generator[Array, Array, Array]:
+    """The same for any source of products: this yields each vector, and is sent its product."""
     steps = min(steps, size)
     draw((steps + 1) * size * dtype.itemsize, "estimating the spectrum")
     basis = np.empty((steps + 1, size), dtype)
@@ -33,14 +49,14 @@ def ritz_values(
     start = np.random.default_rng(1).standard_normal(size)
     basis[0] = start / np.linalg.norm(start)
     for j in range(steps):
-        w = apply(basis[j][:, None])[:, 0]
+        w = (yield basis[j][:, None])[:, 0]
         for _ in range(2):
             overlap = (basis[: j + 1] @ w.conj()).conj()
             w = w - overlap @ basis[: j + 1]
             hessenberg[: j + 1, j] += overlap
         hessenberg[j + 1, j] = norm = np.linalg.norm(w)
         if not np.isfinite(norm):
-            raise InvalidInput("products with the iteration matrix overflow; rescale the problem")
+            raise InvalidInput(OVERFLOW)
         if norm <= 1e-12 * np.abs(hessenberg).max():
             break
         basis[j + 1] = w / norm
@@ -56,9 +72,36 @@ class Spectrum:
 
     @classmethod
     def of(cls, a: Operator, steps: int | None = None) -> "Spectrum":
-        # Each step reads the whole of a dense matrix, which would be most of Preprocess.
-        steps = steps or (ARNOLDI_STEPS if a.sparse or a.shape[0] <= 2000 else ARNOLDI_STEPS // 2)
-        return cls(ritz_values(lambda v: v - a.dot(v), a.shape[0], a.dtype, steps), is_hermitian(a))
+        steps = steps or (ARNOLDI_STEPS if a.sparse or a.shape[0] <= 2000 else DENSE_STEPS)
+        values = ritz_values(lambda v: v - a.dot(v), a.shape[0], a.dtype, steps)
+        return cls(values, Probes.of(a).hermitian)
+
+    @classmethod
+    def guessed(cls, v: Array, product: Array, hermitian: bool) -> "Spectrum":
+        """Guess it from one product of I - A with random columns v.
+
+        That gives the mean of the eigenvalues and their spread. They are taken to lie as those of a
+        random matrix do: on a segment if it is Hermitian, and otherwise on a disk.
+        """
+        mean = np.vdot(v, product) / np.vdot(v, v)
+        spread = (column_norms(product - mean * v) / column_norms(v)).mean()
+        if not np.isfinite(spread):
+            raise InvalidInput(OVERFLOW)
+        angles = np.linspace(0, 2 * np.pi, DENSE_STEPS, endpoint=False)
+        if hermitian:
+            return cls((mean.real + 2 * spread * np.cos(angles)).astype(complex), True)
+        return cls(mean + spread * np.exp(1j * angles), False)
+
+    @classmethod
+    def by_rounds(cls, size: int, dtype: np.dtype, hermitian: bool) -> "Rounds[Spectrum]":
+        """Estimate it from products on the workers."""
+        process = arnoldi(size, dtype, DENSE_STEPS)
+        try:
+            vector = next(process)
+            while True:
+                vector = process.send(vector - (yield Steps(vector, None, (1.0,))))
+        except StopIteration as stop:
+            return cls(stop.value, hermitian)
 
     @property
     def radius(self) -> float:

@@ -17,6 +17,7 @@ from polylin_master.methods.inverse import Inverse
 from polylin_master.methods.jacobi import Jacobi
 from polylin_master.methods.low_rank import LowRank
 from polylin_master.methods.multigrid import Multigrid
+from polylin_master.methods.schwarz import Schwarz
 from polylin_master.methods.sweeps import Sweeps
 
 __all__ = ["METHODS", "Method", "check_options"]
@@ -29,7 +30,7 @@ def _by_name(*methods: type[Method]) -> dict[str, type[Method]]:
 # By kind of problem. A kind with a single method calls it "auto". Those that factor come first,
 # since `auto` looks no further if that is cheap.
 METHODS = {
-    "linear": _by_name(Direct, Inverse, Multigrid, Jacobi, LowRank, GaussSeidel, Gradient),
+    "linear": _by_name(Direct, Inverse, Multigrid, Schwarz, Jacobi, LowRank, GaussSeidel, Gradient),
     "iteration": _by_name(FixedPoint),
     "least-squares": _by_name(PseudoInverse, Normal, Augmented, NormalEquations),
     "pagerank": _by_name(Sweeps, PowerSteps),

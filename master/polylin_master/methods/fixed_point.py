@@ -9,8 +9,9 @@ from polylin_common.arrays import Array
 from polylin_common.operators import Operator
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.glance import sparse_forecast
-from polylin_master.methods.steps import StepMethod
+from polylin_master.methods.steps import StepMethod, guessed_spectrum
 from polylin_master.numerics.measures import held_bytes
+from polylin_master.numerics.probes import Probes
 from polylin_master.numerics.scaling import balance
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
@@ -25,8 +26,9 @@ class FixedPoint(StepMethod):
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
-        units = balance(Operator(problem.matrix))
-        return {} if units is None else {"right": units}
+        units, probed = balance(Probes.of(Operator(problem.matrix)))
+        guessed = guessed_spectrum(probed, probed.hermitian)
+        return guessed if units is None else {**guessed, "right": units}
 
     def __init__(self, problem: Iteration, derived: Stored) -> None:
         super().__init__(problem, derived)

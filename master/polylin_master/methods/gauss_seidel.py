@@ -23,7 +23,7 @@ class GaussSeidel(StepMethod):
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
         matrix = problem.matrix
-        invertible_diagonal(matrix, "Gauss-Seidel")
+        invertible_diagonal(problem, "Gauss-Seidel")
         require_memory("Gauss-Seidel's dense iteration matrix", 2 * dense_bytes(matrix), memory)
         full = dense(matrix)
         a = np.triu(full, 1)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from polylin_common.records import PlanOptions
 from polylin_common.schemes.base import Layout, Shape
 from polylin_common.schemes.replicated import ROW_WORK
+from polylin_master.drivers.gmres import BASIS_BYTES, SHORTEST_CYCLE
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.copies import plan_of_copies
@@ -22,7 +23,7 @@ def expected_steps(spectrum: Spectrum, size: int, if_hard: int) -> int:
     return max(steps, if_hard) if spectrum.values.real.min() * visible < spectrum.radius else steps
 
 
-def sparse_forecast(problem: Problem, nonzeros: float, steps: int) -> Forecast:
+def sparse_forecast(problem: Problem, nonzeros: float, steps: int, by_cg: bool = True) -> Forecast:
     size, item = problem.rows, problem.dtype.itemsize
     nbytes = nonzeros * (item + 4)
 
@@ -32,4 +33,7 @@ def sparse_forecast(problem: Problem, nonzeros: float, steps: int) -> Forecast:
         yield Layout(plan, parts, (nbytes + size * ROW_WORK) / parts, 2 * size * item // parts)
 
     workload = Workload(Shape(size, item), lambda depth: steps, 1, layouts)
-    return Forecast(0.1 + 4e-8 * nbytes, workload, round_work=VECTOR_PASSES * size * item)
+    # GMRES reads its basis four times in each round. On average, that is half full.
+    basis = 0 if by_cg else min(steps, max(SHORTEST_CYCLE, BASIS_BYTES // (size * item))) / 2
+    work = (VECTOR_PASSES + 4 * basis) * size * item
+    return Forecast(0.1 + 4e-8 * nbytes, workload, round_work=work)

@@ -65,17 +65,19 @@ class NormalEquations(_Descent):
     def derive(cls, problem: Problem, memory: int) -> Stored:
         return _normal_and_step(cls._design_of(problem, {}), memory)
 
-    def solver(self, scheme: Scheme) -> Solver:
+    def _solver(self, scheme: Scheme, spectrum: Spectrum) -> Solver:
         notes = (
             *self._design.notes,
             "the fit was iterated, so only its gradient is known to be small; x may be off by that "
             "times the squared condition number, and need not be the shortest",
         )
         # Columns that are left out are no threat, but each adds an eigenvalue of zero.
-        values = np.sort(np.abs(self.spectrum.values))
+        values = np.sort(np.abs(spectrum.values))
         least = values[min(len(values) - 1, int((self._design.scale == 0).any()))]
         warning = DEPENDENT if least < ILL_CONDITIONED * values[-1] else ""
-        return replace(super().solver(scheme), findings=Findings(warning=warning, notes=notes))
+        return replace(
+            super()._solver(scheme, spectrum), findings=Findings(warning=warning, notes=notes)
+        )
 
     def to_remove(self, residual: Array, z: Array, y: Array) -> Array:
         return self._step * residual

@@ -7,7 +7,7 @@ balanced if its unknowns are in very different units.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from polylin_common.operators import Operator
 from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.methods.base import Forecast
 from polylin_master.methods.glance import VECTOR_PASSES, expected_steps, sparse_forecast
-from polylin_master.methods.steps import StepMethod
-from polylin_master.numerics.measures import is_hermitian
+from polylin_master.methods.steps import StepMethod, guessed_spectrum
+from polylin_master.numerics.probes import Probes
 from polylin_master.numerics.scaling import balance
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
@@ -39,13 +39,7 @@ class Jacobi(StepMethod):
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
-        diagonal = invertible_diagonal(problem.matrix, "Jacobi")
-        if scaling := hermitian_scaling(problem.matrix):
-            return scaling
-        units = balance(Operator(problem.matrix, 1.0, -1 / diagonal))
-        if units is None:
-            return {"left": 1 / diagonal}
-        return {"left": 1 / diagonal / units, "right": units}
+        return problem.once(_scaled)[0]
 
     @classmethod
     def forecast(
@@ -57,15 +51,15 @@ class Jacobi(StepMethod):
         size, item = problem.rows, problem.dtype.itemsize
         # If it is hard, take it for a plane grid.
         if_hard = int(3 * size**0.5)
-        if problem.sparse and _nearly_annuls_constants(problem.matrix):
-            return sparse_forecast(problem, problem.matrix.nnz, if_hard)
+        if problem.sparse and _nearly_annuls_constants(problem):
+            return sparse_forecast(problem, problem.matrix.nnz, if_hard, problem.looks_definite)
         method = built()
         spectrum = Spectrum.of(method.a, GLANCE_STEPS) if problem.sparse else method.spectrum
         if spectrum.radius > JACOBI_RADIUS:
             raise Unsuitable("the diagonal is too weak beside the other entries")
         steps = expected_steps(spectrum, size, if_hard)
         if problem.sparse:
-            return sparse_forecast(problem, problem.matrix.nnz, steps)
+            return sparse_forecast(problem, problem.matrix.nnz, steps, spectrum.definite)
         workload = replace(method.workload(0), rounds=lambda depth: steps, deepest=1)
         seconds = 0.1 + 4e-9 * problem.matrix.nbytes
         return Forecast(seconds, workload, round_work=VECTOR_PASSES * size * item)
@@ -88,32 +82,53 @@ class Jacobi(StepMethod):
         return z if self._right is None else self._right[:, None] * z
 
 
-def _nearly_annuls_constants(matrix: Any) -> bool:
+def _nearly_annuls_constants(problem: Problem) -> bool:
     """Return True if D^-1 M does so. Then it is hard, and no spectrum need be estimated."""
-    ones = np.ones(matrix.shape[0])
-    left = matrix @ ones / invertible_diagonal(matrix, "Jacobi")
+    ones = np.ones(problem.rows)
+    left = problem.matrix @ ones / invertible_diagonal(problem, "Jacobi")
     return bool(np.linalg.norm(left) < 0.1 * np.linalg.norm(ones))
 
 
-def hermitian_scaling(matrix: Any) -> Stored:
+def _scaled(problem: Problem) -> tuple[Stored, bool]:
+    """Return what `jacobi` derives, and whether its scales make the matrix Hermitian."""
+    matrix, diagonal = problem.matrix, invertible_diagonal(problem, "Jacobi")
+    scalings = [Operator(matrix, 1.0, -1 / diagonal)]
+    if symmetric := _symmetric_scales(diagonal):
+        scalings.insert(0, Operator(matrix, 1.0, -symmetric["left"], symmetric["right"]))
+    probes = Probes.of_each(scalings)
+    if symmetric and (probed := next(probes)).hermitian:
+        return {**symmetric, **guessed_spectrum(probed, True)}, True
+    units, probed = balance(next(probes))
+    derived = {"left": 1 / diagonal}
+    if units is not None:
+        derived = {"left": 1 / diagonal / units, "right": units}
+    return {**derived, **guessed_spectrum(probed, probed.hermitian)}, False
+
+
+def hermitian_scaling(problem: Problem) -> Stored:
     """Return the scales that make the matrix Hermitian with a unit diagonal, or {} if none do."""
-    diagonal = np.array(matrix.diagonal())
+    scales = _symmetric_scales(problem.diagonal)
+    return scales if scales and problem.once(_scaled)[1] else {}
+
+
+def _symmetric_scales(diagonal: Array) -> Stored:
+    """Return scales that share out the diagonal's inverse, or {} unless it is real, of one sign."""
     signs = np.sign(diagonal.real)
     # A product B B^H may leave rounding in the imaginary parts.
     real = abs(diagonal.imag) <= 1e-15 * abs(diagonal.real)
     if not (real & (signs * signs[0] * abs(diagonal) >= np.finfo(float).tiny)).all():
         return {}
     root = 1 / np.sqrt(np.abs(diagonal))
-    hermitian = is_hermitian(Operator(matrix, 0.0, root, root))
-    return {"left": signs * root, "right": root} if hermitian else {}
+    return {"left": signs * root, "right": root}
 
 
-def invertible_diagonal(matrix: Any, method: str, exempt: Array | bool = False) -> Array:
-    require_square(matrix, RECTANGULAR)
-    zero = np.abs(matrix.diagonal()) < np.finfo(float).tiny
+def invertible_diagonal(problem: Problem, method: str, exempt: Array | bool = False) -> Array:
+    require_square(problem.matrix, RECTANGULAR)
+    diagonal = problem.diagonal
+    zero = np.abs(diagonal) < np.finfo(float).tiny
     for row in np.flatnonzero(zero & np.logical_not(exempt))[:1]:
         raise Unsuitable(
             f"{method} divides by the diagonal, which is zero in row {row} (counting from 0); "
             "use the method 'direct', 'inverse' or 'gradient'"
         )
-    return np.array(matrix.diagonal())
+    return diagonal

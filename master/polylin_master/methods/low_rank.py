@@ -13,13 +13,14 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
+from polylin_common.on_disk import on_disk, read
 from polylin_common.operators import Operator, adjoint_product, panels
 from polylin_common.records import PlanOptions
 from polylin_common.schemes.base import Scheme
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.krylov import krylov
 from polylin_master.drivers.solver import Failure, Solver
-from polylin_master.drivers.spectrum import ARNOLDI_STEPS, ritz_values
+from polylin_master.drivers.spectrum import DENSE_STEPS, Spectrum, ritz_values
 from polylin_master.methods.base import Forecast, dense_seconds, one_step_per_round
 from polylin_master.methods.glance import VECTOR_PASSES, expected_steps
 from polylin_master.methods.inverse import Inverse
@@ -54,7 +55,7 @@ class LowRank(Jacobi):
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
         require_square(problem.matrix, RECTANGULAR)
-        if not (scaling := hermitian_scaling(problem.matrix)):
+        if not (scaling := hermitian_scaling(problem)):
             raise InvalidInput(NOT_HERMITIAN)
         unit, size = Operator(problem.matrix, 0.0, scaling["left"], scaling["right"]), problem.rows
         rank = min(max(LEAST_RANK, int(RANK_SHARE * size)), MOST_RANK, (size + 1) // 2)
@@ -75,7 +76,11 @@ class LowRank(Jacobi):
         def preconditioned(v: Array) -> Array:
             return root(weights[:, None] * unit.dot(weights[:, None] * root(v)))
 
-        spectrum = ritz_values(preconditioned, size, problem.dtype, ARNOLDI_STEPS // 2)
+        if on_disk(problem.matrix):
+            v = np.random.default_rng(1).standard_normal((size, 4))
+            spectrum = np.abs(Spectrum.guessed(v, preconditioned(v), True).values).astype(complex)
+        else:
+            spectrum = ritz_values(preconditioned, size, problem.dtype, DENSE_STEPS)
         found = {"factor": factor, "weights": weights, "hermitian": np.ones(1, int)}
         return {**scaling, **found, "spectrum": spectrum}
 
@@ -109,8 +114,9 @@ class LowRank(Jacobi):
     def shares_transpose(self) -> bool:
         return self.problem.dtype.kind != "c"
 
-    def solver(self, scheme: Scheme) -> Solver:
-        solver = replace(super().solver(scheme), round_work=2 * self._derived["factor"].nbytes)
+    def _solver(self, scheme: Scheme, spectrum: Spectrum) -> Solver:
+        work = 2 * self._derived["factor"].nbytes
+        solver = replace(super()._solver(scheme, spectrum), round_work=work)
         return replace(
             solver, transposed=lambda: replace(solver, problem=self.problem.transposed())
         )
@@ -123,10 +129,10 @@ class LowRank(Jacobi):
         steps = expected_steps(spectrum, self.problem.rows, 2 * spectrum.expected_rounds(1))
         return replace(super().workload(memory), rounds=lambda depth: steps, deepest=1)
 
-    def _drive(self, scheme: Scheme, job: Job) -> Rounds[Failure | None]:
+    def _drive(self, scheme: Scheme, spectrum: Spectrum, job: Job) -> Rounds[Failure | None]:
         if job.options.iterations is not None or job.options.driver == "stationary":
             raise InvalidInput("the low-rank method has no plain steps; use the method 'jacobi'")
-        return krylov(job, 1, replace(self.guide(job), precondition=self._precondition))
+        return krylov(job, 1, replace(self.guide(spectrum, job), precondition=self._precondition))
 
     def _precondition(self, r: Array) -> Array:
         factor, weights = self._derived["factor"], self._derived["weights"]
@@ -141,7 +147,8 @@ def _pivoted_cholesky(matrix: Operator, rank: int) -> tuple[Array, Array]:
     factor, rest = np.empty((rank, size), matrix.dtype), np.ones(size)
     while done < rank and (chances := np.where(rest > 10 * EXHAUSTED, rest, 0)).any():
         pivots = np.unique(random.choice(size, min(BLOCK, rank - done), p=chances / chances.sum()))
-        rows = matrix.left[pivots, None] * dense(matrix.matrix[pivots]) * matrix.right
+        rows = np.vstack([read(dense(matrix.matrix[p : p + 1])) for p in pivots.tolist()])
+        rows = matrix.left[pivots, None] * rows * matrix.right
         rows -= factor[:done, pivots].conj().T @ factor[:done]
         # Pivots that were drawn together may be nearly dependent.
         values, vectors = np.linalg.eigh(rows[:, pivots])

@@ -68,7 +68,7 @@ class Multigrid(WholeSolves):
         empty = False
         if problem.sparse and not problem.matrix.diagonal().all():
             empty = abs(problem.matrix).sum(axis=1) == 0
-        invertible_diagonal(problem.matrix, "multigrid", empty)
+        invertible_diagonal(problem, "multigrid", empty)
         if not problem.sparse:
             require_memory("a sparse copy of the matrix", 4 * problem.matrix.nbytes, memory)
         if _nonzeros(problem) >= 1 << 31:

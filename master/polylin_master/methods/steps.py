@@ -8,6 +8,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_common.cached import cached_property
+from polylin_common.on_disk import on_disk
 from polylin_common.operators import Operator
 from polylin_common.records import Plan
 from polylin_common.schemes import SCHEMES
@@ -22,9 +23,13 @@ from polylin_master.drivers.spectrum import Spectrum
 from polylin_master.drivers.stationary import stationary
 from polylin_master.methods.base import Method, PlainSteps
 from polylin_master.numerics.measures import held_bytes
+from polylin_master.numerics.probes import Probes
 from polylin_master.planning.planner import DEPTHS, Workload
 from polylin_master.problems import Problem, Stored
 from polylin_master.rounds.round import Rounds
+
+# The check of a round reads the matrix once for each step, so one on disk gets shallow rounds.
+DEEPEST_ON_DISK = 2
 
 
 class StepMethod(Method):
@@ -104,25 +109,36 @@ class StepMethod(Method):
         # Damped steps amplify whatever lies left of the imaginary axis.
         damped = 16 if spectrum.values.real.min() > 0 else 1
         deepest = DEPTHS[-1] if spectrum.definite else damped
+        deepest = min(deepest, DEEPEST_ON_DISK) if on_disk(self.a.matrix) else deepest
         return Workload(shape, rounds, deepest, weights=spectrum.weights)
 
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
         return SCHEMES[plan.scheme](plan, self.matrices)
 
-    def solver(self, scheme: Scheme) -> Solver:
+    def solver(self, scheme: Scheme) -> Solver | Rounds[Solver]:
+        if "guessed" in self._derived:
+            return self._solver_after_rounds(scheme)
+        return self._solver(scheme, self.spectrum)
+
+    def _solver_after_rounds(self, scheme: Scheme) -> Rounds[Solver]:
+        """A guess at the spectrum is good enough to plan with, but not to choose weights."""
+        size, hermitian = self.a.shape[0], self.spectrum.hermitian
+        return self._solver(scheme, (yield from Spectrum.by_rounds(size, self.a.dtype, hermitian)))
+
+    def _solver(self, scheme: Scheme, spectrum: Spectrum) -> Solver:
         vector = self.problem.columns * self.problem.dtype.itemsize
         return Solver(
             self.problem,
-            partial(self._drive, scheme),
+            partial(self._drive, scheme, spectrum),
             start=self.start,
             answer=self.answer,
             to_remove=self.to_remove,
             # Unless it is only a scaling, `source` reads a dense matrix.
             round_work=0 if self.problem.sparse or self.scales_only else self.problem.matrix.nbytes,
-            basis_bytes=0 if self.spectrum.definite else (SHORTEST_CYCLE + 1) * vector,
+            basis_bytes=0 if spectrum.definite else (SHORTEST_CYCLE + 1) * vector,
         )
 
-    def _drive(self, scheme: Scheme, job: Job) -> Rounds[Failure | None]:
+    def _drive(self, scheme: Scheme, spectrum: Spectrum, job: Job) -> Rounds[Failure | None]:
         depth = scheme.plan.depth
         if job.options.iterations is not None:
             holds_q = isinstance(scheme, StepScheme) and scheme.holds_q
@@ -132,7 +148,15 @@ class StepMethod(Method):
             return exact(job, depth, source)
         if job.options.driver == "stationary":
             return stationary(job, depth, RightHandSide("b", self.source(job.y)))
-        return krylov(job, depth, self.guide(job))
+        return krylov(job, depth, self.guide(spectrum, job))
 
-    def guide(self, job: Job) -> Guide:
-        return Guide(self.spectrum, self.metric, self.margin, lambda: self.source(job.y))
+    def guide(self, spectrum: Spectrum, job: Job) -> Guide:
+        return Guide(spectrum, self.metric, self.margin, lambda: self.source(job.y))
+
+
+def guessed_spectrum(probed: Probes, hermitian: bool) -> Stored:
+    """Return what a method derives of the spectrum of I - A, if A is on disk and was `probed`."""
+    if not on_disk(probed.a.matrix):
+        return {}
+    values = Spectrum.guessed(probed.v, probed.v - probed.forward, hermitian).values
+    return {"spectrum": values, "hermitian": np.array([hermitian], int), "guessed": np.ones(1, int)}

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from polylin_common import machine
+from polylin_common.arrays import CHUNK_BYTES
 from polylin_common.blas_threads import blas_threads
 from polylin_common.operators import panels
 
@@ -32,14 +33,17 @@ def all_cores(matrix: Any) -> Iterator[None]:
         yield
 
 
-def over_panels(matrix: Any, work: Callable[[Iterator[slice]], T], reads: int = 0) -> list[T]:
+def over_panels(
+    matrix: Any, work: Callable[[Iterator[slice]], T], reads: int = 0, least: int = 0
+) -> list[T]:
     """Give each core a run of a dense matrix's rows, and call `work` with that run's panels.
 
-    `reads` is how many bytes the work reads besides.
+    `reads` is how many bytes the work reads besides. A panel is a chunk, or `least` bytes if more.
     """
     shares = min(count(), len(matrix)) if matrix.nbytes + reads >= SMALLEST_BYTES else 1
     bounds, row_bytes = [len(matrix) * i // shares for i in range(shares + 1)], matrix[:1].nbytes
-    runs = [panels(bounds[share + 1], row_bytes, first=bounds[share]) for share in range(shares)]
+    limit = max(CHUNK_BYTES, least)
+    runs = [panels(bounds[share + 1], row_bytes, limit, bounds[share]) for share in range(shares)]
     if shares == 1:
         return [work(runs[0])]
     with ThreadPoolExecutor(shares) as threads:

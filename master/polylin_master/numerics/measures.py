@@ -1,6 +1,5 @@
 """Norms and checks that hold at any scale and on matrices too large to copy."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,6 @@ from scipy import sparse
 
 from polylin_common.arrays import CHUNK_BYTES, Array
 from polylin_common.errors import InvalidInput
-from polylin_common.operators import Operator
 from polylin_master.numerics.cores import each_panel
 
 
@@ -70,33 +68,12 @@ def locate(matrix: Any, marked: Array) -> tuple[int, int]:
     return int(np.searchsorted(matrix.indptr, first, "right")) - 1, int(matrix.indices[first])
 
 
-def is_hermitian(a: Operator) -> bool:
-    """Whether A equals its conjugate transpose to rounding, judged by one random product.
-
-    Each row is held to its own size, or one huge entry would hide the rest.
-    """
-    v = np.random.default_rng(0).standard_normal((a.shape[0], 4))
-    forward = a.dot(v)
-    gaps, sizes = forward - a.transposed_dot(v).conj(), np.abs(forward) + abs(a.shift)
-    # NumPy is slow to reduce along short rows.
-    rows = reduce(np.maximum, np.abs(gaps).T) <= 1e-12 * reduce(np.maximum, sizes.T)
-    return bool(rows.all() and (column_norms(gaps) <= 1e-14 * column_norms(sizes)).all())
-
-
-def row_peaks(matrix: Any, shift: float = 0.0) -> Array:
-    """The largest size of an entry in each row of `matrix` + `shift` I."""
-    if not isinstance(matrix, np.ndarray):
-        shifted = matrix + shift * sparse.eye_array(matrix.shape[0]) if shift else matrix
-        shifted = sparse.csr_array(shifted)
-        return largest_in_rows(np.abs(shifted.data), shifted.indptr)
-
-    def peaks(rows: slice) -> Array:
-        sizes = np.abs(matrix[rows])
-        if shift:
-            np.fill_diagonal(sizes[:, rows], np.abs(matrix.diagonal()[rows] + shift))
-        return sizes.max(axis=1)
-
-    return np.concatenate(each_panel(matrix, peaks))
+def row_peaks(matrix: Any) -> Array:
+    """The largest size of an entry in each row."""
+    if isinstance(matrix, np.ndarray):
+        return np.concatenate(each_panel(matrix, lambda rows: np.abs(matrix[rows]).max(axis=1)))
+    matrix = sparse.csr_array(matrix)
+    return largest_in_rows(np.abs(matrix.data), matrix.indptr)
 
 
 def largest_in_rows(sizes: Array, indptr: Array) -> Array:

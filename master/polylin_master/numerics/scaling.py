@@ -9,6 +9,7 @@ from polylin_common.arrays import Array
 from polylin_common.operators import CACHED_BYTES, Operator, panels
 from polylin_master.numerics.cores import over_panels
 from polylin_master.numerics.measures import absolute_product, column_norms, largest_in_rows
+from polylin_master.numerics.probes import Probes
 from polylin_master.refusals import Singular
 
 # A matrix whose equilibrated condition number is above this is numerically singular.
@@ -66,22 +67,23 @@ def _peaks(matrix: Any, rows: Array, columns: Array) -> tuple[Array, Array]:
     return row_peaks, column_peaks
 
 
-def balance(a: Operator) -> Array | None:
-    """Units d, in powers of two, in which the rows and columns of d^-1 A d are alike in length.
+def balance(probed: Probes) -> tuple[Array | None, Probes]:
+    """Return units d in which the rows and columns of d^-1 A d are alike in length.
 
-    None if they are so already. Random products stand in for the lengths, and none counts as less
-    than 1, that of the identity.
+    They are powers of two, or None if A needs none. Also return the probes of A in those units.
+    Random products stand in for the lengths, and none counts as less than 1, that of the identity.
     """
-    v, units = np.random.default_rng(7).standard_normal((a.shape[0], 4)), np.ones((a.shape[0], 1))
+    a, units = probed.a, np.ones(probed.a.shape[0])
+    left, right = (1 if scale is None else scale for scale in (a.left, a.right))
     for done in range(MAX_PASSES):
-        products = a.dot(units * v) / units, a.transposed_dot(v / units) * units
-        rows, columns = (1 + np.abs(each).mean(axis=1, keepdims=True) for each in products)
+        rows, columns = (1 + np.abs(p).mean(axis=1) for p in (probed.forward, probed.backward))
         ratios = np.nan_to_num(np.log2(rows / columns), posinf=0, neginf=0)
         if np.abs(ratios).max() < (4 if done else np.log2(UNBALANCED)):
             break
         # All units move at once, so each goes half of the way.
-        units *= np.exp2(np.round(ratios / 4))
-    return units[:, 0] if done else None
+        units = units * np.exp2(np.round(ratios / 4))
+        probed = Probes.of(Operator(a.matrix, a.shift, left / units, right * units))
+    return units if done else None, probed
 
 
 def probes(rows: Array, dtype: np.dtype[Any]) -> Array:

@@ -3,19 +3,24 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from polylin_common.arrays import Array
 from polylin_common.cached import cached_property
 from polylin_common.errors import InvalidInput, LimitExceeded
+from polylin_common.on_disk import on_disk
 from polylin_common.operators import Operator
 from polylin_common.records import ProblemOptions
 from polylin_common.units import format_bytes
 from polylin_common.work import draw
-from polylin_master.numerics.measures import column_norms, held_bytes, is_hermitian
+from polylin_master.numerics.measures import column_norms, held_bytes
+from polylin_master.numerics.probes import Probes
+from polylin_master.problems.summary import Summary
 
+T = TypeVar("T")
 # Dense arrays and CSR matrices by name: the upload, and what was derived from it.
 Stored = Mapping[str, Any]
 
@@ -68,11 +73,14 @@ class Problem(ABC):
         # The lengths of y and x.
         self.rows: int = self.matrix.shape[0]
         self.columns: int = self.matrix.shape[1]
+        self._stored_summary = Summary.among(stored)
+        self._results: dict[object, Any] = {}
 
     @property
     def nbytes(self) -> int:
         """The memory that it takes: whatever is not mapped, and the scales of its rows."""
-        return held_bytes(self.matrix) + 8 * self.rows
+        summary = self.summary.arrays.values() if "summary" in vars(self) else ()
+        return held_bytes(self.matrix, *summary) + 8 * self.rows
 
     def test_case(self) -> KnownCase | None:
         """Return a case for a trial, or None if a small residual proves a small error anyway."""
@@ -109,7 +117,39 @@ class Problem(ABC):
     @cached_property
     def hermitian(self) -> bool:
         """True if the matrix is square, and equals its conjugate transpose to rounding."""
-        return self.matrix.shape[0] == self.matrix.shape[1] and is_hermitian(Operator(self.matrix))
+        rows, columns = self.matrix.shape
+        return rows == columns and Probes.of(Operator(self.matrix)).hermitian
+
+    @cached_property
+    def looks_definite(self) -> bool:
+        """True if the matrix is Hermitian, and its diagonal has one sign."""
+        diagonal = self.diagonal.real
+        return bool(((diagonal > 0).all() or (diagonal < 0).all()) and self.hermitian)
+
+    def csr(self) -> Any:
+        """Return the matrix in CSR form. A dense one is copied."""
+        return sparse.csr_array(self.matrix)
+
+    @cached_property
+    def summary(self) -> Summary:
+        """That of the dense `equations`. Unless it is stored, finding it reads them once."""
+        return self._stored_summary or Summary.of(self.matrix, self.options.kind == "iteration")
+
+    @property
+    def diagonal(self) -> Array:
+        """That of a linear system's matrix. On disk, its entries lie too far apart to be read."""
+        return np.array(self.summary.diagonal if on_disk(self.matrix) else self.matrix.diagonal())
+
+    def once(self, function: Callable[["Problem"], T]) -> T:
+        """Return `function(self)`, for work that several methods need. It is done only once."""
+        results = self._results
+        if function not in results:
+            results[function] = function(self)
+        return results[function]
+
+    def forget_results(self) -> None:
+        """Let go of what `once` has kept, when a plan has been chosen."""
+        self._results = {}
 
     @cached_property
     def rows_scale(self) -> RowScale | None:
@@ -122,11 +162,6 @@ class Problem(ABC):
 
     def doubled_residual(self, x: Array, y: Array) -> Array:
         raise NotImplementedError
-
-
-def trial_solution(size: int) -> Array:
-    """Return an x for a trial: random, about a constant, since constants are often nearly null."""
-    return 1 + np.random.default_rng(3).standard_normal((size, 1))
 
 
 def relative_errors(expected: Array, x: Array) -> Array:

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from polylin_common.arrays import Array
 from polylin_common.cached import cached_property
@@ -18,8 +19,8 @@ from polylin_master.problems.base import (
     Stored,
     relative_errors,
     require_square,
-    trial_solution,
 )
+from polylin_master.problems.summary import trial_solution
 
 
 class Iteration(Problem):
@@ -44,9 +45,10 @@ class Iteration(Problem):
             self.equations = Operator(self.matrix, 1.0, -np.ones(self.columns))
 
     def test_case(self) -> KnownCase:
-        x = trial_solution(self.columns).astype(self.dtype)
+        x = trial_solution(self.columns).astype(self.dtype) if self.sparse else self.summary.x
         if self.q is None:
-            return KnownCase(x - product(self.matrix, x), partial(relative_errors, x))
+            y = x - self.matrix @ x if self.sparse else np.array(self.summary.y)
+            return KnownCase(y, partial(relative_errors, x))
         # No y is known to give that x, so the answers from two different starts are compared.
         y = np.repeat(trial_solution(self.rows).astype(self.dtype), 2, axis=1)
         x0 = x * [0, np.abs(self.source(y)).max()]
@@ -64,7 +66,9 @@ class Iteration(Problem):
 
     @cached_property
     def rows_scale(self) -> RowScale:
-        return RowScale.of(row_peaks(self.matrix, -1.0))
+        if not self.sparse:
+            return RowScale.of(self.summary.peaks)
+        return RowScale.of(row_peaks(self.matrix - sparse.eye_array(self.columns)))
 
     def magnitudes(self, x: Array, y: Array) -> Array:
         return absolute_product(self.matrix, x) + np.abs(x) + np.abs(self.source(y))

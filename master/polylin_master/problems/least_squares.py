@@ -8,8 +8,9 @@ from polylin_common.arrays import Array
 from polylin_common.errors import InvalidInput
 from polylin_common.records import ProblemOptions
 from polylin_master.numerics.measures import column_norms
-from polylin_master.problems.base import KnownCase, Problem, Stored, trial_solution
+from polylin_master.problems.base import KnownCase, Problem, Stored
 from polylin_master.problems.design import Design
+from polylin_master.problems.summary import trial_solution
 
 
 class LeastSquares(Problem):

@@ -7,7 +7,7 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.cached import cached_property
 from polylin_common.errors import InvalidInput
-from polylin_common.operators import Operator
+from polylin_common.operators import Operator, product
 from polylin_common.records import ProblemOptions
 from polylin_master.numerics.doubled import doubled_residual
 from polylin_master.numerics.measures import absolute_product, column_norms, row_peaks
@@ -17,8 +17,8 @@ from polylin_master.problems.base import (
     RowScale,
     Stored,
     relative_errors,
-    trial_solution,
 )
+from polylin_master.problems.summary import trial_solution
 
 RECTANGULAR = "; for the best fit, use LeastSquares or `polylin lstsq`"
 # Each makes every coarse level larger. An elastic body has 6.
@@ -71,14 +71,14 @@ class Linear(Problem):
         )
 
     def test_case(self) -> KnownCase:
-        x = trial_solution(self.columns).astype(self.dtype)
+        x = trial_solution(self.columns).astype(self.dtype) if self.sparse else self.summary.x
         # A wide matrix has many solutions, as its user knows.
         error = (
             partial(relative_errors, x)
             if self.rows >= self.columns
             else lambda found: np.zeros(found.shape)
         )
-        return KnownCase(self.matrix @ x, error)
+        return KnownCase(self.matrix @ x if self.sparse else np.array(self.summary.y), error)
 
     def require_transposable(self) -> None:
         pass
@@ -92,12 +92,12 @@ class Linear(Problem):
     def residual(self, x: Array, y: Array) -> tuple[Array, Array]:
         if not (x[0].any() or x.any()):
             return y, column_norms(y)
-        r = self.matrix @ x
+        r = product(self.matrix, x)
         return np.subtract(y, r, out=r), column_norms(r)
 
     @cached_property
     def rows_scale(self) -> RowScale:
-        return RowScale.of(row_peaks(self.matrix))
+        return RowScale.of(row_peaks(self.matrix) if self.sparse else self.summary.peaks)
 
     def magnitudes(self, x: Array, y: Array) -> Array:
         return absolute_product(self.matrix, x) + np.abs(y)

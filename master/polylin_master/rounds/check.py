@@ -22,6 +22,9 @@ TOLERANCE = 1e-10
 # Near underflow, rounding errors stop shrinking with the numbers.
 SMALLEST_SCALE = 1e-280
 MAX_PROJECTIONS = 8
+# So many powers of a dense A^T times the secret are kept. A sum of them is used only if the sizes
+# of its coefficients, which add up to 1, add up to no more than this.
+KEPT_POWERS, MOST_CANCELLATION = 4, 1e3
 # A reply is wrong only if it is this many times further off than the master's own rounding.
 NOISE_MARGIN = 1e3
 
@@ -47,6 +50,8 @@ class RoundCheck:
         self._kept: dict[Weights, Projection] = {}
         self._projections: dict[Weights, Projection] = {}
         self._computing = threading.Lock()
+        # The secret s, and then A^T s and so on, as far as those have been needed and are kept.
+        self._powers = [self._secret[:, None]]
 
     @property
     def nbytes(self) -> int:
@@ -55,7 +60,9 @@ class RoundCheck:
         entries = 2 * size + (0 if q is None else q.shape[1])
         # One vector of each pair has the matrix's type, and the other, its peaks, is real.
         each = entries * (self._matrices.a.dtype.itemsize + self._secret.itemsize)
-        return self._secret.nbytes + each * (len(self._kept) + len(self._projections))
+        return sum(v.nbytes for v in self._powers) + each * (
+            len(self._kept) + len(self._projections)
+        )
 
     def keep(self, weights: Weights, prefixes: bool = False) -> None:
         """Project these steps now and for good, and with `prefixes` every shorter round of them."""
@@ -77,15 +84,29 @@ class RoundCheck:
 
     def _compute(self, weights: Weights, prefixes: bool = False) -> dict[Weights, Projection]:
         # T and B are polynomials in A, so the steps can be taken in their own, stable, order.
-        u, found = self._secret[:, None], {}
+        u, found, polynomial = self._secret[:, None], {}, np.ones(1)
         v, peak = np.zeros_like(u), np.zeros_like(u)
         for done, weight in enumerate(weights, 1):
             v = v + weight * u
-            u = blend(weight, u, self._matrices.a.transposed_dot(u), None)
+            u = blend(weight, u, self._times_transpose(u, polynomial), None)
+            polynomial = np.convolve(polynomial, [1 - weight, weight])
             peak = np.maximum(peak, np.abs(u))
             if prefixes or done == len(weights):
                 found[weights[:done]] = self._projection(weights[:done], u, v, peak)
         return found
+
+    def _times_transpose(self, u: Array, polynomial: Array) -> Array:
+        """Return A^T u, where u is that polynomial in A^T times the secret.
+
+        For a short one, this is a sum of powers. All weights then share their readings of A.
+        """
+        a, powers = self._matrices.a, self._powers
+        cancels = np.abs(polynomial).sum() > MOST_CANCELLATION
+        if a.sparse or len(polynomial) > KEPT_POWERS or cancels:
+            return a.transposed_dot(u)
+        while len(powers) <= len(polynomial):
+            powers.append(a.transposed_dot(powers[-1]))
+        return np.sum([c * power for c, power in zip(polynomial, powers[1:], strict=False)], axis=0)
 
     def _projection(self, weights: Weights, u: Array, v: Array, peak: Array) -> Projection:
         # A lone plain step adds x itself only through A's shift. An inverse has none, and may

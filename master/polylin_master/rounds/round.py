@@ -1,6 +1,6 @@
 """What a driver can yield: a round of steps, a kernel's operation, an accusation, or a pause."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -146,3 +146,13 @@ class PlanChanged(Exception):
 Round = Steps | Call
 T = TypeVar("T")
 Rounds = Generator[Round | Blame | Pause, Any, T]
+
+
+def checked(call: Call, wrong: Callable[[list[Reply]], list[Reply]]) -> Rounds[list[Reply]]:
+    """Run a call. While some replies look `wrong`, repeat it if other copies are left to ask."""
+    repeating = False
+    while True:
+        replies = yield call
+        found = wrong(replies)
+        if not ((found or repeating) and (repeating := (yield Blame(found)))):
+            return replies

@@ -49,8 +49,6 @@ T = TypeVar("T")
 
 # How often one candidate is tried again on other terms.
 MOST_RETRIES = 12
-# The interface of a plan in parts, its pieces, and its factors.
-INTERFACE_COPIES = 3
 # Solves with a system's old values get this long to end, before their plan makes way for the new.
 DRAIN_SECONDS = 5.0
 
@@ -128,6 +126,7 @@ class PlanBuilder:
                 self.catalog.needs_gc = True
                 for placement in self._evicted:
                     self.catalog.cluster.place(placement)
+            self.problem.forget_results()
             if self.system:
                 self.system.making_way_for.discard(self.admitted)
             self.catalog.cluster.reconcile()
@@ -158,7 +157,7 @@ class PlanBuilder:
         lay_out = partial(self._lay_out, candidate, method, resources)
         plan, least_shard_bytes = await self._work(lay_out)
         prepared = partial(plan.prepared, cluster, self.admitted, self._timeout, candidate.trial)
-        if not method.kernel and (plan.steps_at_master or not candidate.trial):
+        if not method.kernel and plan.solver and (plan.steps_at_master or not candidate.trial):
             # This needs no worker, so nothing is evicted for a plan that would fail its trial.
             plan = await prepared()
             await self._place(plan.placement, candidate)
@@ -208,7 +207,7 @@ class PlanBuilder:
         if self.vet:
             self.vet(plan, lambda any_plan: resources.seconds(workload, any_plan, options))
         estimated = workload.layout(plan)
-        draw(INTERFACE_COPIES * estimated.master_work, "the interface between parts")
+        draw(estimated.master_bytes, "the interface between parts")
         encoding = secrets.token_hex(8)
         arranged = method.arrange(plan, earlier, options.solves or DEFAULT_SOLVES)
         if self.entry:

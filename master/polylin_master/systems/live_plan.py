@@ -9,10 +9,12 @@ from functools import partial
 from typing import Any
 
 from polylin_common.arrays import CHUNK_BYTES
+from polylin_common.on_disk import on_disk
 from polylin_common.records import Plan, PlanOptions
 from polylin_common.schemes.base import Matrices, StepScheme
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.cluster.placement import Placement
+from polylin_master.cluster.shared_pass import SharedPass
 from polylin_master.drivers.solver import Findings, Solver
 from polylin_master.drivers.trial import TRIAL_RTOL, Trial
 from polylin_master.gate import Admission
@@ -65,7 +67,7 @@ class LivePlan:
         That needs no worker and no room on one, and is quicker unless the matrix is large.
         """
         scheme, matrix = self.placement.scheme, self.method.problem.matrix
-        if not (self.solver and isinstance(scheme, StepScheme)):
+        if not (self.solver and isinstance(scheme, StepScheme)) or on_disk(matrix):
             return None
         steps = self.deployment.rounds * scheme.plan.depth
         quick = self.deployment.sparse or steps * matrix.nbytes <= MOST_TRIAL_BYTES
@@ -126,20 +128,23 @@ def assemble(
     # A dense shard is encoded a panel at a time, and a sparse one whole, with a copy on the way.
     nbytes = 2 * min(plan.shard_bytes, 2 * problem.matrix.data.nbytes) if problem.sparse else 0
     room = partial(cluster.encoding_room, nbytes + min(3 * CHUNK_BYTES, plan.shard_bytes))
+    shared_pass = SharedPass(strips, cluster.account) if (strips := scheme.strips()) else None
     limit, kernel = options.max_shard_bytes, method.kernel_for(problem)
-    placement = Placement(label, encoding, scheme, cluster.changed, room, limit, kernel)
+    placement = Placement(
+        label, encoding, scheme, cluster.changed, room, limit, kernel, shared_pass
+    )
     layout, check = replace(workload.layout(plan), plan=plan), None
-    placement.peak = int(layout.peak_bytes)
+    placement.peak, solver = int(layout.peak_bytes), method.solver(scheme)
     if isinstance(scheme, StepScheme):
         check, plain = RoundCheck(scheme.matrices), (1.0,) * plan.depth
         if not scheme.matrices.a.sparse:
             # No solve may have to read a dense matrix for its check.
             check.keep(plain, prefixes=True)
         counted = options.iterations is not None and scheme.matrices.a.sparse
-        check.keep(plain if counted else workload.weights(plan.depth))
+        if isinstance(solver, Solver):
+            check.keep(plain if counted else workload.weights(plan.depth))
     rounds = workload.rounds(plan.depth) * layout.stages
     deployment = Deployment(placement, layout, check, problem.dtype, problem.sparse, rounds)
-    solver = method.solver(scheme)
     if not isinstance(solver, Solver):
         return LivePlan(method, deployment, known, None)
     if sketch.is_large(problem) and options.iterations is None:

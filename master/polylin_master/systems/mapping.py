@@ -5,6 +5,7 @@ threads on Python 3.11. The store writes every header itself, so its form is kno
 """
 
 import ctypes
+import math
 import mmap
 import os
 import re
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+from polylin_common import on_disk
 from polylin_common.arrays import Array
 
 _HEADER = re.compile(rb"{'descr': '(.+)', 'fortran_order': False, 'shape': \((.*)\), } *\n")
@@ -23,8 +25,11 @@ _libc.mmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ct
 _libc.munmap.argtypes = [ctypes.c_ssize_t, ctypes.c_size_t]
 
 
-def map_array(path: Path, copy_on_write: bool) -> Array:
-    """The mapping lasts for as long as any view of the array does."""
+def map_array(path: Path, copy_on_write: bool, memory: float = math.inf) -> Array:
+    """Map a file, for as long as any view of the array lasts.
+
+    A matrix that is larger than the master's `memory` counts as on disk.
+    """
     with path.open("rb") as file:
         if not (header := _HEADER.search(file.read(256))):
             raise ValueError(f"{path.name} does not start as a stored array does")
@@ -33,8 +38,15 @@ def map_array(path: Path, copy_on_write: bool) -> Array:
         sharing = mmap.MAP_PRIVATE if copy_on_write else mmap.MAP_SHARED
         if (address := _libc.mmap(None, size, access, sharing, file.fileno(), 0)) == -1:
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-    memory = (ctypes.c_char * size).from_address(address)
-    weakref.finalize(memory, _libc.munmap, address, size).atexit = False
-    view = memoryview(memory) if copy_on_write else memoryview(memory).toreadonly()
+        if size > memory and not copy_on_write:
+            on_disk.register(address, size, file.fileno())
+    mapped = (ctypes.c_char * size).from_address(address)
+    weakref.finalize(mapped, _unmap, address, size).atexit = False
+    view = memoryview(mapped) if copy_on_write else memoryview(mapped).toreadonly()
     shape = [int(each) for each in header[2].replace(b",", b" ").split()]
     return np.frombuffer(view, header[1].decode(), offset=header.end()).reshape(shape)
+
+
+def _unmap(address: int, size: int) -> None:
+    on_disk.unregister(address)
+    _libc.munmap(address, size)

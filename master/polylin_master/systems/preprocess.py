@@ -7,7 +7,8 @@ from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from polylin_common.arrays import ArraySpec
+from polylin_common.account import Reservation
+from polylin_common.arrays import DTYPES, ArraySpec
 from polylin_common.errors import InvalidInput
 from polylin_common.matrices import CSR_PARTS
 from polylin_common.records import (
@@ -23,11 +24,12 @@ from polylin_master.gate import Admission, Gate
 from polylin_master.limits import Limits
 from polylin_master.methods.auto import Wishes
 from polylin_master.planning import planner
-from polylin_master.problems import Problem
+from polylin_master.problems import Problem, summary
+from polylin_master.problems.summary import UploadSummary
 from polylin_master.systems import changes
 from polylin_master.systems.builder import predict
 from polylin_master.systems.catalog import Catalog
-from polylin_master.systems.record import Record, admit_problem, uploaded, working_bytes
+from polylin_master.systems.record import Record, admit_problem, save, uploaded, working_bytes
 from polylin_master.systems.stages import Stages
 from polylin_master.systems.store import Entry
 from polylin_master.systems.system import System
@@ -96,7 +98,7 @@ async def _preprocess(
         # The timeout is for waiting, so the upload and the work on it do not count.
         timeout, entry = admitted.seconds_left, catalog.store.begin(stages.expected)
         try:
-            await _receive(entry, upload, stages)
+            await _receive(entry, upload, stages, catalog)
             admitted.deadline = now() + timeout
             async with (
                 contextlib.nullcontext()
@@ -206,7 +208,7 @@ async def _admit(entry: Entry, upload: Upload, limits: Limits, admitted: Admissi
         await admitted.turn()
         await admitted.reserve(working_bytes(upload.specs), PREPARING)
         stored = await interruptible(partial(uploaded, entry, limits))
-        columns = max(matrix.shape[1] for matrix in stored.values())
+        columns = max(matrix.shape[-1] for matrix in stored.values())
         await admitted.reserve(working_bytes(upload.specs, columns), PREPARING)
         await admitted.turn()
         admit = partial(admit_problem, entry, stored, upload.problem, limits)
@@ -215,8 +217,22 @@ async def _admit(entry: Entry, upload: Upload, limits: Limits, admitted: Admissi
         await flushed
 
 
-async def _receive(entry: Entry, upload: Upload, stages: Stages) -> None:
-    with entry.writer(upload.specs) as writer:
-        async for chunk in upload.chunks:
-            await asyncio.to_thread(writer.feed, chunk)
-            stages.received += len(chunk)
+async def _receive(entry: Entry, upload: Upload, stages: Stages, catalog: Catalog) -> None:
+    with Reservation(catalog.account) as memory:
+        with entry.writer(upload.specs) as writer:
+            if summarizer := _summarizer(upload, catalog.limits, memory):
+                writer.listeners["matrix"] = summarizer.feed
+            async for chunk in upload.chunks:
+                await asyncio.to_thread(writer.feed, chunk)
+                stages.received += len(chunk)
+        if summarizer:
+            await to_the_end(asyncio.to_thread(save, entry, summarizer.summary.arrays))
+
+
+def _summarizer(upload: Upload, limits: Limits, memory: Reservation) -> UploadSummary | None:
+    """Return one if that saves a reading from the disk, and its memory is free at once."""
+    spec, kind = next((s for s in upload.specs if s.name == "matrix"), None), upload.problem.kind
+    if not (spec and spec.nbytes > limits.memory and kind in ("linear", "iteration")):
+        return None
+    nbytes = summary.VECTORS * max(spec.shape) * DTYPES[spec.dtype].itemsize
+    return UploadSummary(spec, kind == "iteration") if memory.try_grow(nbytes) else None

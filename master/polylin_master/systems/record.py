@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from polylin_common.arrays import DTYPES, ArraySpec
 from polylin_common.errors import InvalidInput
 from polylin_common.matrices import from_arrays, to_arrays
@@ -19,6 +21,7 @@ from polylin_master.limits import Limits
 from polylin_master.methods import METHODS, Method
 from polylin_master.numerics.measures import require_finite
 from polylin_master.problems import PROBLEMS, Problem, Stored
+from polylin_master.problems.summary import Summary
 from polylin_master.systems.store import Entry
 
 # What any method may need while it is built: copies of a sparse matrix, and vectors.
@@ -109,8 +112,14 @@ def uploaded(entry: Entry, limits: Limits) -> Stored:
 
 def admit_problem(entry: Entry, stored: Stored, options: ProblemOptions, limits: Limits) -> Problem:
     """Check an upload, and store beside it what its problem derives."""
-    for name, matrix in stored.items():
-        require_finite({"q": "Q", "modes": "near_null_space"}.get(name, name), matrix)
+    names, summary = (
+        {"matrix": "matrix", "q": "Q", "modes": "near_null_space"},
+        Summary.among(stored),
+    )
+    if summary and np.isfinite(summary.peaks).all():
+        del names["matrix"]
+    for name in filter(stored.__contains__, names):
+        require_finite(names[name], stored[name])
     if "q" in stored and options.kind != "iteration":
         raise InvalidInput("only the kind 'iteration' takes a matrix Q")
     if "modes" in stored and options.kind != "linear":

@@ -26,6 +26,8 @@ class Stages:
             return "planning" if self.working else "waiting", None
         shares = [each.share for each in placement.transfers.values()]
         slots, filled = placement.scheme.plan.workers, len(placement.serving)
+        if placement.at_rest and not placement.kernel:
+            return "trial", None
         if placement.kernel and min(shares, default=1) == 1:
             return "factoring", filled / slots
         return "sending shards", (filled + sum(shares)) / slots

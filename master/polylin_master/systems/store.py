@@ -9,11 +9,14 @@ import errno
 import fcntl
 import io
 import json
+import math
 import os
 import re
 import secrets
 import shutil
-from collections.abc import Collection, Iterator, Sequence
+import tempfile
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +24,15 @@ import numpy as np
 import xxhash
 
 from polylin_common.arrays import CHUNK_BYTES, DTYPES, Array, ArraySpec, Demultiplexer, raw_bytes
+from polylin_common.cached import cached_property
 from polylin_common.errors import DamagedSystem, DiskFull, InvalidInput, StorageError
 from polylin_common.units import format_bytes
+from polylin_master.planning.preprocess_time import DiskRates
 from polylin_master.systems.mapping import map_array
 
 FORMAT = 3
+# The speed of the disk is measured with a file of so many chunks.
+PROBE_CHUNKS = 64
 MANIFEST, LEASED = "manifest.json", "leased"
 # Folders and files are named by the master alone; a system's name is only ever in its manifest.
 _FOLDER = re.compile(r"[0-9a-f]{16}")
@@ -45,9 +52,12 @@ def _disk(doing: str) -> Iterator[None]:
 class Store:
     """The state directory, which one master has locked."""
 
-    def __init__(self, root: Path, durable: bool = True) -> None:
-        """Take the directory for this process. Without `durable`, nothing is flushed."""
-        self.durable = durable
+    def __init__(self, root: Path, durable: bool = True, memory: float = math.inf) -> None:
+        """Take the directory for this process, which has so much `memory`.
+
+        Without `durable`, nothing is flushed.
+        """
+        self.durable, self.memory = durable, memory
         self.systems, self.incoming = root / "systems", root / "incoming"
         try:
             for folder in (self.systems, self.incoming):
@@ -82,6 +92,23 @@ class Store:
             folder = self.incoming / secrets.token_hex(8)
             folder.mkdir()
         return Entry(self, folder)
+
+    @cached_property
+    def rates(self) -> DiskRates:
+        """The speed of the disk, measured once with a file that nobody else sees."""
+        chunk, times = np.random.default_rng().bytes(CHUNK_BYTES), [time.perf_counter()]
+        with _disk("measure its disk"), tempfile.TemporaryFile(dir=self.incoming) as file:
+            file.writelines([chunk] * PROBE_CHUNKS)
+            file.flush()
+            os.fsync(file.fileno())
+            if hasattr(os, "posix_fadvise"):
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            times.append(time.perf_counter())
+            file.seek(0)
+            while file.read(CHUNK_BYTES):
+                pass
+            times.append(time.perf_counter())
+        return DiskRates(*(PROBE_CHUNKS * CHUNK_BYTES / np.diff(times)).tolist())
 
     def flush(self, path: Path) -> None:
         if self.durable:
@@ -128,7 +155,7 @@ class Entry:
     def arrays(self, group: str = "") -> dict[str, Array]:
         # Copy-on-write, because SciPy sorts the indices of a sparse matrix in place.
         return {
-            name.rpartition("_")[2]: map_array(self._path(name), copy_on_write="." in name)
+            name.rpartition("_")[2]: map_array(self._path(name), "." in name, self._store.memory)
             for name in list(self._checksums)
             if _group(name) == group
         }
@@ -228,6 +255,8 @@ class ArrayWriter:
     def __init__(self, specs: Sequence[ArraySpec], files: dict[str, Any]) -> None:
         self._stream = Demultiplexer(specs)
         self._files = files
+        # Each is shown the bytes of one array, as they are written.
+        self.listeners: dict[str, Callable[[memoryview], None]] = {}
         self._digests = {name: xxhash.xxh3_64() for name in files}
         for spec in specs:
             header = io.BytesIO()
@@ -238,6 +267,8 @@ class ArrayWriter:
     def feed(self, chunk: bytes | memoryview) -> None:
         for name, _, piece in self._stream.split(chunk):
             self._write(name, piece)
+            if name in self.listeners:
+                self.listeners[name](piece)
 
     def checksums(self) -> dict[str, str]:
         self._stream.finish()

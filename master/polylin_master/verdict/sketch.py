@@ -13,17 +13,17 @@ from polylin_common.arrays import Array
 from polylin_common.operators import product
 from polylin_master.numerics.measures import column_norms
 from polylin_master.problems import Problem
+from polylin_master.problems.summary import SKETCH_ROWS
 from polylin_master.verdict.base import EPS, Finding, relative
 from polylin_master.verdict.gauge import ErrorGauge
 from polylin_master.verdict.residual import ResidualVerdict
 
-ROWS = 32
-# With so many rows, the residual is over this many times its estimate with probability 2e-14.
+# With 32 rows, the residual is over this many times its estimate with probability 2e-14.
 SAFETY = 4
 # Drivers aim this far inside the tolerance, so that an estimate on the high side passes too.
 AIM = 5
 # An estimate reads about so many vectors.
-VECTORS = 5 * ROWS
+VECTORS = 5 * SKETCH_ROWS
 # Unasked, no smaller matrix is sketched. Reading one takes a few milliseconds at most.
 SMALLEST_BYTES = 32 << 20
 
@@ -31,10 +31,12 @@ SMALLEST_BYTES = 32 << 20
 class Sketch:
     """A few fixed combinations of a problem's equations."""
 
-    def __init__(self, problem: Problem, rows: Array) -> None:
+    def __init__(self, problem: Problem, rows: Array, combined: Array | None = None) -> None:
+        """`combined` is the product of the rows with the equations, if that is known."""
         assert problem.equations
-        self._rows = rows
-        self._combined = np.ascontiguousarray(problem.equations.transposed_dot(rows.T).T)
+        if combined is None:
+            combined = np.ascontiguousarray(problem.equations.transposed_dot(rows.T).T)
+        self._rows, self._combined = rows, combined
         # The size of what was added up for each unknown, which bounds the rounding.
         self._terms = column_norms(self._combined) + problem.equations.shift * column_norms(rows)
         self._reach = column_norms(rows)
@@ -57,14 +59,16 @@ class Sketches:
     def __init__(self, problem: Problem, gauge: ErrorGauge | None) -> None:
         scale = problem.rows_scale
         assert scale
-        secret = np.random.default_rng().standard_normal((ROWS, len(scale.weights))) / ROWS**0.5
-        self.plain = Sketch(problem, secret)
-        self.scaled = Sketch(problem, secret * scale.weights.T) if scale.uneven else None
+        summary, self.scaled = problem.summary, None
+        self.plain = Sketch(problem, summary.secret, summary.sketch)
+        if scale.uneven:
+            rows = summary.secret * scale.weights.T
+            self.scaled = Sketch(problem, rows, scale.middle * summary.scaled)
         self.heaviest = float(scale.weights.max())
         self.error = gauge and Sketch(problem, gauge.rows)
-        # Each sketch keeps its rows, and their product with the matrix.
-        rows = ROWS * (2 if scale.uneven else 1) + (len(gauge.rows) if gauge else 0)
-        self.nbytes = rows * (problem.rows + problem.columns) * problem.dtype.itemsize
+        # Each sketch keeps its rows, and their product with the matrix. The first is the problem's.
+        count = SKETCH_ROWS * scale.uneven + (len(gauge.rows) if gauge else 0)
+        self.nbytes = count * (problem.rows + problem.columns) * problem.dtype.itemsize
 
 
 class SketchVerdict(ResidualVerdict):

@@ -60,8 +60,8 @@ class ProblemOptions(google.protobuf.message.Message):
     """"linear" (the default), "iteration", "least-squares" or "pagerank"."""
     method: builtins.str
     """For "linear": "auto" (the default), "direct", "inverse", "low-rank", "multigrid",
-    "jacobi", "gauss-seidel" or "gradient". For "least-squares": "auto", "inverse", "normal",
-    "direct" or "gradient". For "pagerank": "auto", "sweeps" or "power".
+    "schwarz", "jacobi", "gauss-seidel" or "gradient". For "least-squares": "auto", "inverse",
+    "normal", "direct" or "gradient". For "pagerank": "auto", "sweeps" or "power".
     """
     ridge: builtins.float
     """For "least-squares"."""
@@ -308,6 +308,26 @@ class Candidate(google.protobuf.message.Message):
 global___Candidate = Candidate
 
 @typing.final
+class Stage(google.protobuf.message.Message):
+    """One stage of Preprocess, with its predicted time."""
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: builtins.int
+    SECONDS_FIELD_NUMBER: builtins.int
+    name: builtins.str
+    seconds: builtins.float
+    def __init__(
+        self,
+        *,
+        name: builtins.str = ...,
+        seconds: builtins.float = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["name", b"name", "seconds", b"seconds"]) -> None: ...
+
+global___Stage = Stage
+
+@typing.final
 class Estimate(google.protobuf.message.Message):
     """A method as "auto" saw it."""
 
@@ -350,6 +370,7 @@ class Comparison(google.protobuf.message.Message):
     METHOD_FIELD_NUMBER: builtins.int
     METHOD_REASON_FIELD_NUMBER: builtins.int
     ESTIMATES_FIELD_NUMBER: builtins.int
+    PREPROCESS_FIELD_NUMBER: builtins.int
     reason: builtins.str
     method: builtins.str
     """The method that the plans are for. Preprocess goes on to another if this fails its trial."""
@@ -363,6 +384,10 @@ class Comparison(google.protobuf.message.Message):
     def model(self) -> global___CostModel: ...
     @property
     def estimates(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Estimate]: ...
+    @property
+    def preprocess(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Stage]:
+        """For a dense matrix of a given size: the stages of Preprocess with the winning plan."""
+
     def __init__(
         self,
         *,
@@ -372,9 +397,10 @@ class Comparison(google.protobuf.message.Message):
         method: builtins.str = ...,
         method_reason: builtins.str = ...,
         estimates: collections.abc.Iterable[global___Estimate] | None = ...,
+        preprocess: collections.abc.Iterable[global___Stage] | None = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["model", b"model"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["candidates", b"candidates", "estimates", b"estimates", "method", b"method", "method_reason", b"method_reason", "model", b"model", "reason", b"reason"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["candidates", b"candidates", "estimates", b"estimates", "method", b"method", "method_reason", b"method_reason", "model", b"model", "preprocess", b"preprocess", "reason", b"reason"]) -> None: ...
 
 global___Comparison = Comparison
 
@@ -617,8 +643,8 @@ class DescribePreprocessResponse(google.protobuf.message.Message):
     STAGE_FIELD_NUMBER: builtins.int
     SHARE_FIELD_NUMBER: builtins.int
     stage: builtins.str
-    """"uploading", "waiting", "planning", "sending shards" or "factoring". Empty if there is no
-    such call.
+    """"uploading", "waiting", "planning", "sending shards", and then "factoring" or "trial". Empty if
+    there is no such call.
     """
     share: builtins.float
     """The part of that stage which is done, where that is known."""

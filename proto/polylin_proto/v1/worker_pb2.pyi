@@ -35,6 +35,7 @@ class DescribeResponse(google.protobuf.message.Message):
     SHARDS_FIELD_NUMBER: builtins.int
     KERNELS_FIELD_NUMBER: builtins.int
     TOTAL_MEMORY_FIELD_NUMBER: builtins.int
+    ANY_ORDER_FIELD_NUMBER: builtins.int
     worker_id: builtins.str
     """Random for each process, so one worker under two addresses counts once."""
     host: builtins.str
@@ -45,6 +46,8 @@ class DescribeResponse(google.protobuf.message.Message):
     """Room for shards, in bytes."""
     total_memory: builtins.int
     """All that it may use, for shards and for the work of making them. 0 for an older worker."""
+    any_order: builtins.bool
+    """True if it understands the `offset` of a LoadShardRequest."""
     @property
     def shards(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]: ...
     @property
@@ -62,8 +65,9 @@ class DescribeResponse(google.protobuf.message.Message):
         shards: collections.abc.Iterable[builtins.str] | None = ...,
         kernels: collections.abc.Iterable[builtins.str] | None = ...,
         total_memory: builtins.int = ...,
+        any_order: builtins.bool = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["cores", b"cores", "host", b"host", "kernels", b"kernels", "memory", b"memory", "shards", b"shards", "threads", b"threads", "total_memory", b"total_memory", "worker_id", b"worker_id"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["any_order", b"any_order", "cores", b"cores", "host", b"host", "kernels", b"kernels", "memory", b"memory", "shards", b"shards", "threads", b"threads", "total_memory", b"total_memory", "worker_id", b"worker_id"]) -> None: ...
 
 global___DescribeResponse = DescribeResponse
 
@@ -128,13 +132,16 @@ class LoadShardRequest(google.protobuf.message.Message):
     DATA_FIELD_NUMBER: builtins.int
     CHECKSUM_FIELD_NUMBER: builtins.int
     MAX_BYTES_FIELD_NUMBER: builtins.int
+    OFFSET_FIELD_NUMBER: builtins.int
     shard: builtins.str
     kernel: builtins.str
     data: builtins.bytes
     checksum: builtins.int
-    """XXH3-64 of all the data."""
+    """XXH3-64 of all the data as it was sent, each with its offset before it in 8 little-endian bytes."""
     max_bytes: builtins.int
     """The most that the worker may keep, once it has factored what it was sent."""
+    offset: builtins.int
+    """Where the data belongs among the bytes of all the arrays. Without it, it follows the last data."""
     @property
     def arrays(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[polylin_proto.v1.array_pb2.ArraySpec]: ...
     def __init__(
@@ -146,13 +153,16 @@ class LoadShardRequest(google.protobuf.message.Message):
         data: builtins.bytes = ...,
         checksum: builtins.int | None = ...,
         max_bytes: builtins.int | None = ...,
+        offset: builtins.int | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_checksum", b"_checksum", "_max_bytes", b"_max_bytes", "checksum", b"checksum", "max_bytes", b"max_bytes"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_checksum", b"_checksum", "_max_bytes", b"_max_bytes", "arrays", b"arrays", "checksum", b"checksum", "data", b"data", "kernel", b"kernel", "max_bytes", b"max_bytes", "shard", b"shard"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_checksum", b"_checksum", "_max_bytes", b"_max_bytes", "_offset", b"_offset", "checksum", b"checksum", "max_bytes", b"max_bytes", "offset", b"offset"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_checksum", b"_checksum", "_max_bytes", b"_max_bytes", "_offset", b"_offset", "arrays", b"arrays", "checksum", b"checksum", "data", b"data", "kernel", b"kernel", "max_bytes", b"max_bytes", "offset", b"offset", "shard", b"shard"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_checksum", b"_checksum"]) -> typing.Literal["checksum"] | None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_max_bytes", b"_max_bytes"]) -> typing.Literal["max_bytes"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_offset", b"_offset"]) -> typing.Literal["offset"] | None: ...
 
 global___LoadShardRequest = LoadShardRequest
 

@@ -7,6 +7,7 @@ from polylin_worker.kernels.base import Kernel
 from polylin_worker.kernels.coded import CodedKernel
 from polylin_worker.kernels.factors import FactorKernel
 from polylin_worker.kernels.multigrid import ModesKernel, MultigridKernel
+from polylin_worker.kernels.overlap import OverlapKernel
 from polylin_worker.kernels.rows import RowKernel
 from polylin_worker.kernels.sweeps import SweepKernel
 
@@ -14,6 +15,7 @@ _ALL: list[type[Kernel]] = [
     CodedKernel,
     RowKernel,
     FactorKernel,
+    OverlapKernel,
     MultigridKernel,
     ModesKernel,
     SweepKernel,

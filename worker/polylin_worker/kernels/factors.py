@@ -68,14 +68,7 @@ class FactorKernel(Kernel):
         interior, interface, fill = integers(arrays, "sizes", 3)
         matrix = square_csr(arrays, interior + interface)
         self.dtype = matrix.dtype
-        if not interior:
-            nothing = Triangle(
-                np.zeros(interface + 1, np.int32), matrix.indices[:0], matrix.data[:0]
-            )
-            order, piece = np.arange(0), np.zeros((interface, interface), self.dtype)
-            self._factors = Factors(nothing, nothing, np.ones((0, 1)), order, order, piece)
-        else:
-            self._factors = _factor(matrix, interior, fill, by_fronts="fronts" in arrays)
+        self._factors = factor(matrix, interior, fill, by_fronts="fronts" in arrays)
         self._rows = _Side.of(arrays, "row", self._factors.rows)
         self._columns = _Side.of(arrays, "column", self._factors.columns)
         self._interior, self._interface = interior, interface
@@ -115,7 +108,13 @@ class FactorKernel(Kernel):
         return (self._rows if transposed else self._columns).outward(solution)
 
 
-def _factor(matrix: Any, interior: int, fill: int, by_fronts: bool) -> Factors:
+def factor(matrix: Any, interior: int, fill: int, by_fronts: bool) -> Factors:
+    """Factor an equilibrated part, whose factors are predicted to have `fill` entries."""
+    if not interior:
+        size, order = matrix.shape[0], np.arange(0)
+        nothing = Triangle(np.zeros(size + 1, np.int32), matrix.indices[:0], matrix.data[:0])
+        piece = np.zeros((size, size), matrix.dtype)
+        return Factors(nothing, nothing, np.ones((0, 1)), order, order, piece)
     doing = "factoring"
     if by_fronts:
         if factors := factor_by_fronts(matrix, interior):

@@ -8,7 +8,6 @@ from typing import Any, Self
 from scipy import sparse
 
 from polylin_common.arrays import Array
-from polylin_common.cached import cached_property
 from polylin_common.records import DEFAULT_SOLVES, Plan, PlanOptions
 from polylin_common.schemes.base import Layout, Scheme, Shape
 from polylin_master.drivers.job import Job
@@ -28,12 +27,8 @@ from polylin_master.problems.linear import RECTANGULAR
 from polylin_master.rounds.round import Rounds
 from polylin_master.verdict.gauge import targets
 
-# Seconds of set-up for METIS and the copies: for each entry of the matrix, and for each row.
-SECONDS_PER_NONZERO, SECONDS_PER_ROW = 1e-6, 1e-6
-# A solve's cost for each entry of the factors and each row, as bytes of dense matrix.
-ENTRY_WORK, ROW_WORK = 18, 150
-# The largest part, over the mean.
-IMBALANCE = 1.1
+# The master holds the interface, its pieces, and its factors.
+INTERFACE_COPIES = 3
 # On five-point grids, the factors are about this share of their estimate.
 AT_BEST = 0.65
 
@@ -52,7 +47,7 @@ class Direct(CopiesMethod):
         require_square(problem.matrix, RECTANGULAR)
         if not problem.sparse:
             require_memory("a sparse copy of the matrix", 8 * problem.matrix.nbytes, memory)
-        return ordering.analyse(sparse.csr_array(problem.matrix))
+        return problem.once(_analysed)
 
     @classmethod
     def forecast(
@@ -63,12 +58,8 @@ class Direct(CopiesMethod):
             return None
         method = built()
         whole = peeling.predicted_fill(method.derived, 1)
-        complexity = (problem.dtype.itemsize / 8) ** 2
-        seconds = SECONDS_PER_NONZERO * problem.matrix.nnz + SECONDS_PER_ROW * problem.rows
-        seconds *= peeling.ordering_cost(method.derived)
-        kernel = method._kernel_for(1)
-        seconds += kernel.seconds_per_entry * whole.entries
-        seconds += kernel.seconds_per_flop * whole.flops * complexity
+        seconds = costs.ordering_seconds(problem) * peeling.ordering_cost(method.derived)
+        seconds += method._kernel_for(1).seconds(whole, problem.dtype.itemsize)
         return Forecast(seconds, method.workload(memory))
 
     @classmethod
@@ -80,19 +71,12 @@ class Direct(CopiesMethod):
         # What is added to the matrix before it is factored, if anything is; see `shifted.py`.
         self.shift = derived.get("shift")
 
-    @cached_property
-    def _looks_definite(self) -> bool:
-        """True if the matrix is Hermitian, and its diagonal has one sign."""
-        diagonal = self.problem.matrix.diagonal().real
-        one_sign = (diagonal > 0).all() or (diagonal < 0).all()
-        return bool(one_sign and self.problem.hermitian)
-
     def _kernel_for(self, parts: int) -> costs.KernelCosts:
         # Fronts would fill in the empty triangle of what has been peeled off.
         if peeling.applies(self._derived, parts):
             return costs.SUPERLU
         fill = peeling.predicted_fill(self._derived, parts)
-        return costs.kernel_for(fill, self.problem.dtype.itemsize, self._looks_definite)
+        return costs.kernel_for(fill, self.problem.dtype.itemsize, self.problem.looks_definite)
 
     def workload(self, memory: int) -> Workload:
         size, item = self.problem.rows, self.problem.dtype.itemsize
@@ -112,20 +96,19 @@ class Direct(CopiesMethod):
                 elif needed > memory:
                     continue
                 kernel = self._kernel_for(parts)
-                peak = fill.entries * kernel.peak_bytes_per_entry * (item + 4) / 12
-                peak += matrix_bytes / parts
-                kept = kernel.kept * fill.entries * (item + 4)
-                kept += fill.touched**2 * item + rows * (72 + item)
-                kept *= IMBALANCE if parts > 1 else 1
+                peak = kernel.peak_bytes(fill, item) + matrix_bytes / parts
+                kept = kernel.kept_bytes(fill, item) + fill.touched**2 * item + rows * (72 + item)
+                kept *= costs.IMBALANCE if parts > 1 else 1
                 stages = 2 if fill.interface else 1
                 yield Layout(
                     plan_of_copies(options, parts, stragglers, kept),
                     parts,
-                    (fill.entries * ENTRY_WORK + rows * ROW_WORK) * item / 8 / stages,
+                    costs.solve_work(fill, rows, item) / stages,
                     int(2 * (rows + fill.touched) * item / stages),
                     stages,
                     fill.interface**2 * item,
                     peak_bytes=peak,
+                    master_bytes=INTERFACE_COPIES * fill.interface**2 * item,
                 )
 
         return Workload(Shape(size, item), lambda depth: 1, 1, layouts, AT_BEST)
@@ -152,7 +135,7 @@ class Direct(CopiesMethod):
     def solver(self, scheme: Scheme, watched: Array | None = None) -> Rounds[Solver]:
         """The gauge estimates the length of `watched`^T times the error, or else of all of it."""
         assert isinstance(scheme, Parts)
-        interface = yield from scheme.factor_interface(self._looks_definite)
+        interface = yield from scheme.factor_interface(self.problem.looks_definite)
         solver = yield from self._solver(scheme, interface, False, watched)
         transposed = partial(self._solver, scheme, interface, True, None)
         return replace(solver, transposed=transposed, setup_bytes=interface.nbytes)
@@ -186,6 +169,10 @@ class Direct(CopiesMethod):
             # The matrix itself may be sound, and fewer parts have other interiors.
             layout_fault=NEARLY_SINGULAR_INTERIOR if parts.interface else "",
         )
+
+
+def _analysed(problem: Problem) -> Stored:
+    return ordering.analyse(problem.csr())
 
 
 def _plus(matrix: Any, shift: Any) -> Any:

@@ -1,10 +1,17 @@
-"""Which kernel factors a part, and what that costs the worker in time and memory."""
+"""What sparse factors cost in time and memory, and which kernel computes those of a part."""
 
 from dataclasses import dataclass
 
 from polylin_common.kernels import FACTORING_BYTES_PER_ENTRY, SMALL_FILL
 from polylin_master.methods.direct.fill import Fill
+from polylin_master.problems import Problem
 
+# Seconds of set-up for METIS and the copies: for each entry of the matrix, and for each row.
+SECONDS_PER_NONZERO, SECONDS_PER_ROW = 1e-6, 1e-6
+# A solve's cost for each entry of the factors and each row, as bytes of dense matrix.
+ENTRY_WORK, ROW_WORK = 18, 150
+# The largest part, over the mean.
+IMBALANCE = 1.1
 # With more operations than this for each entry of the factors, fronts are quicker than SuperLU.
 FRONTS_FROM = 350
 # Large factors need only so many. SuperLU would run in a helper process, and touch three times the
@@ -23,6 +30,16 @@ class KernelCosts:
     # The most memory that it needs for each entry, while it computes them.
     peak_bytes_per_entry: float
 
+    def seconds(self, fill: Fill, itemsize: int) -> float:
+        flops = fill.flops * (itemsize / 8) ** 2
+        return self.seconds_per_entry * fill.entries + self.seconds_per_flop * flops
+
+    def kept_bytes(self, fill: Fill, itemsize: int) -> float:
+        return self.kept * fill.entries * (itemsize + 4)
+
+    def peak_bytes(self, fill: Fill, itemsize: int) -> float:
+        return self.peak_bytes_per_entry * fill.entries * (itemsize + 4) / 12
+
 
 SUPERLU = KernelCosts(1e-7, 2e-10, 1.0, FACTORING_BYTES_PER_ENTRY)
 FRONTS_LU = KernelCosts(4e-8, 4e-11, 0.85, 22)
@@ -36,3 +53,12 @@ def kernel_for(fill: Fill, itemsize: int, definite: bool) -> KernelCosts:
     if intensity < (FRONTS_FROM_IF_LARGE if fill.entries >= SMALL_FILL else FRONTS_FROM):
         return SUPERLU
     return FRONTS_CHOLESKY if definite else FRONTS_LU
+
+
+def ordering_seconds(problem: Problem) -> float:
+    return SECONDS_PER_NONZERO * problem.matrix.nnz + SECONDS_PER_ROW * problem.rows
+
+
+def solve_work(fill: Fill, rows: float, itemsize: int) -> float:
+    """Return the time of a solve with a part's factors, as bytes of dense matrix."""
+    return (fill.entries * ENTRY_WORK + rows * ROW_WORK) * itemsize / 8

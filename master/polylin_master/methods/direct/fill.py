@@ -69,7 +69,7 @@ class Fill:
     flops: float
 
     @classmethod
-    def of(cls, levels: Array, parts: int) -> "Fill":
+    def of(cls, levels: Array, parts: float) -> "Fill":
         count, separator, boundary, entries, flops = levels.T
         # The share of each level's separators that the cuts between the parts take.
         taken = np.clip(np.log2(parts) - np.arange(len(levels)), 0, 1)

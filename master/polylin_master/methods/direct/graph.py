@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 from polylin_common import machine
 from polylin_common.arrays import Array
 from polylin_common.helpers import in_helper
-from polylin_common.work import checkpoint
+from polylin_common.work import checkpoint, undrawn
 from polylin_master.numerics import dissection
 
 T = TypeVar("T")
@@ -21,6 +21,8 @@ U = TypeVar("U")
 
 # Graphs that are worked on at once. Each holds several copies of itself, and perhaps a helper.
 MAX_HELPERS = 8
+# Each of those needs about so much memory: for its helper, and for each entry of its graph.
+HELPER_BYTES, BYTES_PER_ENTRY = 120 << 20, 100
 # With fewer entries than this, threads would only get in each other's way.
 FEW_ENTRIES = 100_000
 # The label of an unknown that belongs to no interior.
@@ -151,7 +153,8 @@ def partition(graph: Any, parts: int, halves: Array | None = None) -> Array:
 
 def side_by_side(work: Callable[[T], U], items: Sequence[T], entries: int) -> list[U]:
     """Return the work's result for each item, using several cores if there are many `entries`."""
-    allowed = _threads.get() or min(machine.cores(), MAX_HELPERS)
+    affordable = undrawn() / (HELPER_BYTES + BYTES_PER_ENTRY * entries / len(items))
+    allowed = _threads.get() or int(min(machine.cores(), MAX_HELPERS, affordable))
     if entries < FEW_ENTRIES or (count := min(allowed, len(items))) < 2:
         return list(map(work, items))
 

@@ -43,7 +43,7 @@ def analyse(matrix: Any) -> Stored:
     if surveyed:
         return derived | surveyed
     # The first bisection is half of the survey's work, and a plan in parts begins with it too.
-    halves = bisect(graph := graph_of(_matched(matrix, derived))).astype(np.int32)
+    halves = bisect(graph := graph_of(matched(matrix, derived))).astype(np.int32)
     return derived | {"levels": fill.survey(graph, halves), "halves": halves}
 
 
@@ -51,7 +51,7 @@ def reanalyse(matrix: Any, earlier: Stored) -> Stored | None:
     """The same for new values in an old pattern. None if their pivots must lie elsewhere."""
     names = ("match", "levels", "halves", "stages", "peeled")
     kept = {name: np.array(earlier[name]) for name in names if name in earlier}
-    if 2 * np.count_nonzero(_matched(matrix, kept).diagonal()) <= matrix.shape[0]:
+    if 2 * np.count_nonzero(matched(matrix, kept).diagonal()) <= matrix.shape[0]:
         return None
     left, right = equilibrate(matrix)
     derived = {"left": left, "right": right, **kept}
@@ -60,7 +60,8 @@ def reanalyse(matrix: Any, earlier: Stored) -> Stored | None:
     return derived
 
 
-def _matched(matrix: Any, derived: Stored) -> Any:
+def matched(matrix: Any, derived: Stored) -> Any:
+    """Return the matrix with the rows that are to be its pivots on the diagonal."""
     return matrix[derived["match"]] if "match" in derived else matrix
 
 
@@ -71,14 +72,14 @@ def equilibrated(matrix: Any, derived: Stored) -> Any:
     data *= derived["right"][matrix.indices]
     scaled = sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
     scaled.eliminate_zeros()
-    return _matched(scaled, derived)
+    return matched(scaled, derived)
 
 
 def arrange(matrix: Any, derived: Stored, parts: int, solves: int = DEFAULT_SOLVES) -> Stored:
     """Return the unknowns part by part, the interface last, and the bounds between the parts."""
     if peeling.applies(derived, parts):
-        return peeling.arrange(_matched(matrix, derived), derived["stages"], parts)
-    matrix = _matched(matrix, derived)
+        return peeling.arrange(matched(matrix, derived), derived["stages"], parts)
+    matrix = matched(matrix, derived)
     graph, plane = graph_of(matrix), fill.is_plane(derived["levels"])
     short_rows = (
         matrix.nnz <= PLANE_ROW * matrix.shape[0] and np.diff(graph.indptr).max() <= LONG_ROW

@@ -76,12 +76,12 @@ def survey(matrix: Any) -> dict[str, Array]:
     return whole if together.entries < entries * (FRONTS_WORTH if heavy else 1) else whole | found
 
 
-def applies(derived: Stored, parts: int) -> bool:
+def applies(derived: Stored, parts: float) -> bool:
     """Return whether a plan in so many parts is peeled. Its first part then holds everything."""
     return "stages" in derived and (parts == 1 or "levels" not in derived)
 
 
-def predicted_fill(derived: Stored, parts: int) -> fill.Fill:
+def predicted_fill(derived: Stored, parts: float) -> fill.Fill:
     """Return the costs of the largest part of a plan, whether that is peeled or not."""
     if applies(derived, parts):
         return fill.Fill.of(derived["peeled"], 1)

@@ -16,7 +16,7 @@ from polylin_common.schemes.base import Matrices, Shape
 from polylin_master.drivers.job import Job
 from polylin_master.drivers.refinement import Correction
 from polylin_master.methods.base import Forecast, dense_seconds
-from polylin_master.methods.direct import SECONDS_PER_NONZERO
+from polylin_master.methods.direct.costs import SECONDS_PER_NONZERO
 from polylin_master.methods.fits import gram, refuse_if_slow
 from polylin_master.methods.fits.orthogonalized import OrthogonalizedFit
 from polylin_master.planning.planner import Workload
