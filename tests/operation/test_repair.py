@@ -27,6 +27,8 @@ def test_plans_shrink_within_what_was_fixed_and_waiting_solves_move_over(stack):
     for worker in workers[:3]:
         worker.kill()
     solves_exactly(coded, timeout=60)
+    # The solve needs only one of the new plan's two shards.
+    eventually(lambda: coded.describe().filled_slots == 2)
     assert (coded.describe().state, coded.plan.workers, coded.plan.depth) == ("ready", 2, 2)
     assert (coded.plan.scheme, coded.plan.stragglers) == ("polylin", 1)
     assert chosen.solve(Y, iterations=3, timeout=60).method == "jacobi"

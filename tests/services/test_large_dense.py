@@ -134,3 +134,19 @@ def test_the_flags(env):
     line = "plan --size 168000 --workers 160 --cpu-share 0.5 --master-bandwidth 2GB"
     text = run_cli(*line.split()).stdout
     assert "50% of the time" in text and "the master's link 2 GB/s" in text
+
+
+@pytest.mark.parametrize("size", [0.003, 0.002, 0.0016])
+def test_large_weights_do_not_fail_the_check_of_an_honest_round(cluster, size):
+    m, y = size * (np.eye(600) + 0.75 * gallery.contraction(600, symmetric=True)), np.ones(600)
+    with cluster.preprocess(polylin.Iteration(np.eye(600) - m), depth=2) as system:
+        assert true_residual(m, system.solve(y).x, y) <= 1e-8
+
+
+def test_a_plan_for_a_size_predicts_preprocess_too(cluster):
+    small, large = (
+        cluster.plan(size=size, cluster=polylin.CostModel(12), scheme="polylin", depth=1).preprocess
+        for size in (10_000, 200_000)
+    )
+    assert [stage.name for stage in large] == ["uploading", "planning", "sending shards"]
+    assert large[0].seconds >= 8 * 200_000**2 / 1e9 and large[2].seconds > 300 * small[2].seconds

@@ -90,3 +90,13 @@ def test_a_singular_system_solves_only_if_y_is_in_the_range():
     assert workers.trial().warning
     assert true_residual(matrix, workers.solve(y - y.mean())[1], y - y.mean()) <= 1e-8
     assert workers.solve(y + 1)[0].outcome == "stagnated"
+
+
+@pytest.mark.parametrize("parts", [3, 4])
+def test_a_dense_row_does_not_stall_the_refinement(parts):
+    mesh, ones = gallery.poisson(40), np.ones((1600, 1))
+    neumann = mesh - sparse.diags_array(mesh.sum(axis=1))
+    matrix = sparse.block_array([[neumann, ones], [ones.T, None]], format="csr")
+    workers, y = Workers(matrix, "schwarz", parts), np.cos(np.arange(1601.0))[:, None]
+    for transposed in (False, True):
+        assert true_residual(matrix, workers.solve(y, transposed)[1], y) <= 1e-8

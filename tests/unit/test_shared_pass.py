@@ -22,8 +22,7 @@ from tests.reference import shard_arrays
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_strips_in_any_order_give_the_shards_of_the_definition(seed, monkeypatch):
-    monkeypatch.setattr("polylin_common.schemes.coded.STRIP_BYTES", 4000)
+def test_strips_in_any_order_give_the_shards_of_the_definition(seed):
     random = np.random.default_rng(seed)
     size, name = int(random.integers(1, 60)), ["polylin", "polylin", "replicated"][seed % 3]
     m = random.standard_normal((size, size)) * (1 + 1j * (seed % 2) if seed % 2 else 1)
@@ -36,7 +35,7 @@ def test_strips_in_any_order_give_the_shards_of_the_definition(seed, monkeypatch
     depth = int(random.integers(1, 6)) if name == "polylin" else 1
     plan = next(SCHEMES[name].layouts(Shape.of(matrices), PlanOptions(), depth, 12, 1)).plan
     scheme = SCHEMES[name](plan, matrices)
-    slots, strips = random.permutation(plan.workers)[:3].tolist(), scheme.strips()
+    slots, strips = random.permutation(plan.workers)[:3].tolist(), scheme.strips(1000)
     shards = [scheme.shard(slot) for slot in slots]
     writers = [ShardMessages("s", shard, None) for shard in shards]
     readers = [SeekingAssembler(shard.specs) for shard in shards]

@@ -128,4 +128,5 @@ def _print(comparison: Comparison, show_all: bool) -> None:
     if stages := comparison.preprocess:
         total = format_seconds(sum(stage.seconds for stage in stages))
         each = ", ".join(f"{stage.name} {format_seconds(stage.seconds)}" for stage in stages)
-        say(f"With this master's memory and disk, Preprocess is predicted to take {total}: {each}.")
+        say(f"Preprocess is predicted to take {total}: {each}.")
+        say("That is for the memory and the disk of the --master, or else of this machine.")

@@ -134,8 +134,11 @@ class Scheme(ABC):
     @abstractmethod
     def shard(self, slot: int) -> Shard: ...
 
-    def strips(self) -> list[Strip]:
-        """Return strips that together make any number of shards, if those are best made at once."""
+    def strips(self, piece_bytes: int) -> list[Strip]:
+        """Return strips that together make any number of shards, if those are best made at once.
+
+        Each gives a slot about `piece_bytes` of each of its matrices, and at least one row.
+        """
         return []
 
     def x_for(self, slot: int, x: Array, steps: int) -> Array:

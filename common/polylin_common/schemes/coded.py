@@ -39,8 +39,6 @@ from polylin_common.schemes.basis import block_rows, mix, spread
 FUSED_SECOND_PASS = 0.7
 # What mixing and spreading add to a step, as bytes of matrix that take as long.
 MIXING_WORK = 300_000
-# A strip of the matrix takes at most so much, unless it is a single row of each block.
-STRIP_BYTES = 8 << 20
 
 
 def stored_blocks(
@@ -95,16 +93,22 @@ class CodedScheme(StepScheme):
         specs = [ArraySpec.of(name, array) for name, array in parameters.items()]
         specs += [ArraySpec(each.name, each.matrix.dtype.name, each.shape) for each in blocks]
         # To come out in order, mixed columns are made from consecutive rows.
-        strips = (s for b in blocks for s in _strips([b], 1 if b.of_columns else b.split))
+        splits = [1 if each.of_columns else each.split for each in blocks]
+        strips = chain.from_iterable(
+            _strips([block], split, CHUNK_BYTES // split)
+            for block, split in zip(blocks, splits, strict=True)
+        )
         entries = (piece.values for strip in strips for piece in strip([slot])[0])
         return Shard("coded", specs, chain(parameters.values(), entries))
 
-    def strips(self) -> list[Strip]:
+    def strips(self, piece_bytes: int) -> list[Strip]:
         found: list[Strip] = [lambda slots: [whole_pieces(self._parameters(s)) for s in slots]]
         alike = defaultdict(list)
         for block in self._blocks():
             alike[block.name == "q", block.split].append(block)
-        return found + [s for (_, split), blocks in alike.items() for s in _strips(blocks, split)]
+        for (_, split), blocks in alike.items():
+            found += _strips(blocks, split, piece_bytes)
+        return found
 
     def _parameters(self, slot: int) -> dict[str, Array]:
         plan = self.plan
@@ -203,12 +207,11 @@ class _Block:
         return (rows, mixed) if self.of_columns else (mixed, columns)
 
 
-def _strips(blocks: list[_Block], split: int) -> Iterator[Strip]:
+def _strips(blocks: list[_Block], split: int, piece_bytes: int) -> Iterator[Strip]:
     """Cut the matrix of these blocks into so many row blocks. A strip is the same rows of each."""
     rows, columns = blocks[0].matrix.shape
     row_bytes = columns * blocks[0].matrix.dtype.itemsize
-    limit = min(CHUNK_BYTES, STRIP_BYTES // split)
-    for own in panels(block_rows(rows, split), row_bytes, limit):
+    for own in panels(block_rows(rows, split), row_bytes, piece_bytes):
         yield functools.partial(_encode, blocks, split, own)
 
 

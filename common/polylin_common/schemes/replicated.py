@@ -97,13 +97,13 @@ class ReplicatedScheme(Copies, StepScheme):
             entries.append(matrix.row_panels(part.own.start, part.own.stop))
         return Shard("rows", specs, chain.from_iterable(entries))
 
-    def strips(self) -> list[Strip]:
+    def strips(self, piece_bytes: int) -> list[Strip]:
         if not self._dense_matrices:
             return []
         found: list[Strip] = [lambda slots: [whole_pieces(self._whole_arrays(s)) for s in slots]]
         longest = max(part.reach[0] for part in self._parts)
         for name, matrix in self._dense_matrices.items():
-            own = panels(longest, matrix.shape[1] * matrix.dtype.itemsize)
+            own = panels(longest, matrix.shape[1] * matrix.dtype.itemsize, piece_bytes)
             found += [partial(self._strip, name, rows) for rows in own]
         return found
 

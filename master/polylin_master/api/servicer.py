@@ -18,7 +18,14 @@ from polylin_common.arrays import (
     raw_bytes,
     read_specs,
 )
-from polylin_common.errors import InvalidInput, Overloaded, PolyLinError, StorageError, Unavailable
+from polylin_common.errors import (
+    DiskFull,
+    InvalidInput,
+    Overloaded,
+    PolyLinError,
+    StorageError,
+    Unavailable,
+)
 from polylin_common.frames import Frame, frame, frames
 from polylin_common.matrices import to_arrays
 from polylin_common.records import (
@@ -229,10 +236,12 @@ class SolverServicer:
             await admitted.turn()
             comparison = await interruptible(compare, admitted.memory, admitted.seconds_left)
             if not request.system:
-                disk = await asyncio.to_thread(lambda: catalog.store.rates)
-                plan, memory = comparison.candidates[0].plan, catalog.limits.memory
-                stages = preprocess_time.stages(shape, plan, comparison.model, disk, memory)
-                comparison = replace(comparison, preprocess=stages)
+                # A master that cannot write can still compare plans.
+                with contextlib.suppress(DiskFull, StorageError):
+                    disk = await asyncio.to_thread(lambda: catalog.store.rates)
+                    plan, memory = comparison.candidates[0].plan, catalog.limits.memory
+                    stages = preprocess_time.stages(shape, plan, comparison.model, disk, memory)
+                    comparison = replace(comparison, preprocess=stages)
         return pb.ComparePlansResponse(comparison=to_message(pb.Comparison, comparison))
 
     @reports_errors

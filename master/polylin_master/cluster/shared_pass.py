@@ -12,10 +12,14 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 
 from polylin_common.account import Account, Reservation
-from polylin_common.schemes.base import Piece, Strip
+from polylin_common.arrays import CHUNK_BYTES
+from polylin_common.schemes.base import Piece, Scheme, Strip
 
 # The pass runs at most so many strips ahead of a worker.
 QUEUED_STRIPS = 2
+# It holds those, the one that is being sent, and the next before and after it is encoded. They are
+# made so small that they take at most this share of the master's memory.
+HELD_STRIPS, MEMORY_SHARE = QUEUED_STRIPS + 3, 1 / 8
 # The pass waits at most so long for a worker that is behind most of the others. A worker earns
 # that time back by keeping up, so one that is under twice as slow as they are misses nothing.
 PATIENCE_SECONDS = 2.0
@@ -75,8 +79,15 @@ class SharedPass:
         self._receivers: list[Receiver] = []
         self._changed = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
-        # True if the last wait saw no change at all.
-        self._is_stuck = False
+
+    @classmethod
+    def of(cls, scheme: Scheme, account: Account) -> "SharedPass | None":
+        """Return the scheme's pass if it has one, with strips that suit the master's memory."""
+        plan = scheme.plan
+        # At a depth over 1, a strip gives each worker rows and columns.
+        pieces = HELD_STRIPS * plan.workers * min(plan.depth, 2)
+        strips = scheme.strips(min(CHUNK_BYTES, int(MEMORY_SHARE * account.limit / pieces)))
+        return cls(strips, account) if strips else None
 
     @contextlib.contextmanager
     def join(self, slot: int, pack: Callable[[list[Piece]], list[bytes]]) -> Iterator[Receiver]:
@@ -103,8 +114,8 @@ class SharedPass:
                 start, strip = time.monotonic(), self._next_strip(strip, ready)
                 takers, waited = await self._gather(strip)
                 nbytes = await self._serve(strip, takers)
-                # The strip, its pieces, and the messages that are queued or being sent.
-                memory.resize(max(memory.nbytes, (QUEUED_STRIPS + 3) * nbytes))
+                # Calls that hold memory may be waiting for these shards, so this waits for none.
+                memory.resize(max(memory.nbytes, HELD_STRIPS * nbytes))
                 earned = time.monotonic() - start - waited
                 for each in takers:
                     each.patience = min(PATIENCE_SECONDS, each.patience + earned)
@@ -126,23 +137,15 @@ class SharedPass:
             late = [x for x in wanting if strip in x.missing and not x.has_room and x.patience > 0]
             if not late:
                 return [each for each in ready if strip in each.missing], waited
-            if len(ready) < len(late) and not self._is_stuck:
-                # Most are behind, so the network is setting the pace.
-                await self._wait(PATIENCE_SECONDS)
-                continue
-            seconds = await self._wait(min(each.patience for each in late))
-            waited += seconds
-            for each in late:
-                each.patience -= seconds
-
-    async def _wait(self, most: float) -> float:
-        """Wait for any change, and return how long that took."""
-        start = time.monotonic()
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(most):
-                await self._changed.wait()
-        self._is_stuck = not self._changed.is_set()
-        return time.monotonic() - start
+            start = time.monotonic()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(min(each.patience for each in late)):
+                    await self._changed.wait()
+            # If most are behind and yet moving, the network sets the pace, and nobody is at fault.
+            if len(ready) >= len(late) or not self._changed.is_set():
+                waited += (seconds := time.monotonic() - start)
+                for each in late:
+                    each.patience -= seconds
 
     async def _serve(self, strip: int, takers: list[Receiver]) -> int:
         """Give the takers their pieces of a strip, and return the size of all those."""

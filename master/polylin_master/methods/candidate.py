@@ -37,7 +37,9 @@ class Recipe:
         if earlier and self.already_stored:
             return earlier if type(earlier) is kind else kind(problem, earlier.derived)
         derived = None
-        if earlier and within_pattern(problem.matrix, earlier.problem.matrix):
+        # Complex values in place of real ones would not fit the old shards' room.
+        no_wider = earlier and problem.dtype.itemsize <= earlier.problem.dtype.itemsize
+        if earlier and no_wider and within_pattern(problem.matrix, earlier.problem.matrix):
             derived = kind.rederive(problem, self._memory, earlier)
         self.old_layout_applies = derived is not None
         return kind(problem, kind.derive(problem, self._memory) if derived is None else derived)

@@ -7,7 +7,7 @@ balanced if its unknowns are in very different units.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Jacobi(StepMethod):
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
-        return problem.once(_scaled)[0]
+        return problem.once(_scaled).derived
 
     @classmethod
     def forecast(
@@ -89,26 +89,32 @@ def _nearly_annuls_constants(problem: Problem) -> bool:
     return bool(np.linalg.norm(left) < 0.1 * np.linalg.norm(ones))
 
 
-def _scaled(problem: Problem) -> tuple[Stored, bool]:
-    """Return what `jacobi` derives, and whether its scales make the matrix Hermitian."""
+class _Scaled(NamedTuple):
+    """What `jacobi` derives, and whether its scales are those that keep the matrix Hermitian."""
+
+    derived: Stored
+    symmetric: bool
+
+
+def _scaled(problem: Problem) -> _Scaled:
     matrix, diagonal = problem.matrix, invertible_diagonal(problem, "Jacobi")
     scalings = [Operator(matrix, 1.0, -1 / diagonal)]
     if symmetric := _symmetric_scales(diagonal):
         scalings.insert(0, Operator(matrix, 1.0, -symmetric["left"], symmetric["right"]))
     probes = Probes.of_each(scalings)
     if symmetric and (probed := next(probes)).hermitian:
-        return {**symmetric, **guessed_spectrum(probed, True)}, True
+        return _Scaled({**symmetric, **guessed_spectrum(probed, True)}, True)
     units, probed = balance(next(probes))
     derived = {"left": 1 / diagonal}
     if units is not None:
         derived = {"left": 1 / diagonal / units, "right": units}
-    return {**derived, **guessed_spectrum(probed, probed.hermitian)}, False
+    return _Scaled({**derived, **guessed_spectrum(probed, probed.hermitian)}, False)
 
 
 def hermitian_scaling(problem: Problem) -> Stored:
     """Return the scales that make the matrix Hermitian with a unit diagonal, or {} if none do."""
     scales = _symmetric_scales(problem.diagonal)
-    return scales if scales and problem.once(_scaled)[1] else {}
+    return scales if scales and problem.once(_scaled).symmetric else {}
 
 
 def _symmetric_scales(diagonal: Array) -> Stored:

@@ -34,21 +34,25 @@ def all_cores(matrix: Any) -> Iterator[None]:
 
 
 def over_panels(
-    matrix: Any, work: Callable[[Iterator[slice]], T], reads: int = 0, least: int = 0
+    matrix: Any,
+    work: Callable[[Iterator[slice]], T],
+    reads: int = 0,
+    least: int = 0,
+    threads: int = 0,
 ) -> list[T]:
-    """Give each core a run of a dense matrix's rows, and call `work` with that run's panels.
+    """Call `work` with the panels of a run of a dense matrix's rows, on each core or in `threads`.
 
     `reads` is how many bytes the work reads besides. A panel is a chunk, or `least` bytes if more.
     """
-    shares = min(count(), len(matrix)) if matrix.nbytes + reads >= SMALLEST_BYTES else 1
+    shares = min(threads or count(), len(matrix)) if matrix.nbytes + reads >= SMALLEST_BYTES else 1
     bounds, row_bytes = [len(matrix) * i // shares for i in range(shares + 1)], matrix[:1].nbytes
     limit = max(CHUNK_BYTES, least)
     runs = [panels(bounds[share + 1], row_bytes, limit, bounds[share]) for share in range(shares)]
     if shares == 1:
         return [work(runs[0])]
-    with ThreadPoolExecutor(shares) as threads:
+    with ThreadPoolExecutor(shares) as pool:
         # The context has NumPy's settings for overflow.
-        results = [threads.submit(contextvars.copy_context().run, work, run) for run in runs]
+        results = [pool.submit(contextvars.copy_context().run, work, run) for run in runs]
     return [result.result() for result in results]
 
 

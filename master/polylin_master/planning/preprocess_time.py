@@ -12,6 +12,8 @@ READINGS_IN_MEMORY, READINGS_ON_DISK = 17, 1
 THIN_FLOPS = 1e10
 # The operations for each entry of an upload that is summarized as it arrives.
 SUMMARY_FLOPS = 130
+# Planning takes so long for the smallest matrix.
+LEAST_SECONDS = 0.02
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,6 @@ def stages(
     sending = max(plan.total_shard_bytes / model.master_bandwidth, plan.shard_bytes * model.beta2)
     return (
         Stage("uploading", max(upload, nbytes / disk.write)),
-        Stage("planning", readings * reading),
+        Stage("planning", LEAST_SECONDS + readings * reading),
         Stage("sending shards", max(encoding, sending)),
     )

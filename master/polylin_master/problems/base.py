@@ -132,12 +132,12 @@ class Problem(ABC):
 
     @cached_property
     def summary(self) -> Summary:
-        """That of the dense `equations`. Unless it is stored, finding it reads them once."""
+        """The summary of the dense `equations`. Unless it is stored, finding it reads them once."""
         return self._stored_summary or Summary.of(self.matrix, self.options.kind == "iteration")
 
     @property
     def diagonal(self) -> Array:
-        """That of a linear system's matrix. On disk, its entries lie too far apart to be read."""
+        """The diagonal of a linear system. On disk, its entries lie too far apart to be read."""
         return np.array(self.summary.diagonal if on_disk(self.matrix) else self.matrix.diagonal())
 
     def once(self, function: Callable[["Problem"], T]) -> T:

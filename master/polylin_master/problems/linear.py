@@ -7,6 +7,7 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.cached import cached_property
 from polylin_common.errors import InvalidInput
+from polylin_common.on_disk import on_disk
 from polylin_common.operators import Operator, product
 from polylin_common.records import ProblemOptions
 from polylin_master.numerics.doubled import doubled_residual
@@ -71,14 +72,18 @@ class Linear(Problem):
         )
 
     def test_case(self) -> KnownCase:
-        x = trial_solution(self.columns).astype(self.dtype) if self.sparse else self.summary.x
+        if on_disk(self.matrix):
+            x, y = self.summary.x, np.array(self.summary.y)
+        else:
+            x = trial_solution(self.columns).astype(self.dtype)
+            y = self.matrix @ x
         # A wide matrix has many solutions, as its user knows.
         error = (
             partial(relative_errors, x)
             if self.rows >= self.columns
             else lambda found: np.zeros(found.shape)
         )
-        return KnownCase(self.matrix @ x if self.sparse else np.array(self.summary.y), error)
+        return KnownCase(y, error)
 
     def require_transposable(self) -> None:
         pass
@@ -97,7 +102,7 @@ class Linear(Problem):
 
     @cached_property
     def rows_scale(self) -> RowScale:
-        return RowScale.of(row_peaks(self.matrix) if self.sparse else self.summary.peaks)
+        return RowScale.of(self.summary.peaks if on_disk(self.matrix) else row_peaks(self.matrix))
 
     def magnitudes(self, x: Array, y: Array) -> Array:
         return absolute_product(self.matrix, x) + np.abs(y)

@@ -10,15 +10,15 @@ import numpy as np
 
 from polylin_common.arrays import DTYPES, Array, ArraySpec, raw_bytes
 from polylin_common.on_disk import read
-from polylin_common.operators import product
-from polylin_master.numerics.cores import over_panels
+from polylin_common.work import draw, drawn, undrawn
+from polylin_master.numerics import cores
 
 # The rows of each sketch; see `verdict/sketch.py`.
 SKETCH_ROWS = 32
 # An upload is summarized so many rows at a time. With fewer, adding to the sketches is slow.
 PANEL_ROWS = 32
-# While it is made, a summary takes the memory of so many vectors.
-VECTORS = 4 * SKETCH_ROWS + 3 * PANEL_ROWS
+# While it is made, a summary takes the memory of so many vectors for each thread.
+VECTORS = 6 * SKETCH_ROWS + 3 * PANEL_ROWS
 # The names of its arrays begin with this.
 PREFIX = "summary"
 
@@ -38,10 +38,9 @@ class Summary:
     # The x of the trial, and E x.
     x: Array
     y: Array
-    # A secret Gaussian S. Then S E, and the same with each row of E divided by its peak.
+    # A secret Gaussian S. Then S E, and below it the same with each row of E divided by its peak.
     secret: Array
-    sketch: Array
-    scaled: Array
+    sketches: Array
 
     @classmethod
     def empty(cls, shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> "Summary":
@@ -53,26 +52,30 @@ class Summary:
             trial_solution(columns).astype(dtype),
             np.empty((rows, 1), dtype),
             secret,
-            *(np.zeros((SKETCH_ROWS, columns), dtype) for _ in range(2)),
+            np.zeros((2 * SKETCH_ROWS, columns), dtype),
         )
 
     @classmethod
     def of(cls, matrix: Array, fixed_point: bool) -> "Summary":
+        (height, width), item = matrix.shape, matrix.dtype.itemsize
+        kept, each_thread = 8 * SKETCH_ROWS * height, VECTORS * width * item
+        threads = max(1, int(min(cores.count(), (undrawn() - kept) / 2 / each_thread)))
+        draw(drawn() + kept + threads * each_thread, "sketching the matrix")
         summary = cls.empty(matrix.shape, matrix.dtype)
 
         def add(run: Iterator[slice]) -> Array:
-            sums = np.zeros((2, *summary.sketch.shape), matrix.dtype)
+            sketches = np.zeros_like(summary.sketches)
             for rows in run:
-                summary.add(rows.start, read(matrix[rows]), fixed_point, *sums)
-            return sums
+                sketches += summary.enter(rows.start, read(matrix[rows]), fixed_point)
+            return sketches
 
-        panel_bytes = PANEL_ROWS * matrix[:1].nbytes
-        shares = over_panels(matrix, add, least=panel_bytes)
-        summary.sketch[:], summary.scaled[:] = np.sum(shares, axis=0)
+        panel_bytes = PANEL_ROWS * width * item
+        for sketches in cores.over_panels(matrix, add, least=panel_bytes, threads=threads):
+            summary.sketches[:] += sketches
         return summary
 
-    def add(self, first: int, rows: Array, fixed_point: bool, sketch: Array, scaled: Array) -> None:
-        """Enter rows of M from the `first` on. Their share of the sketches is added to those."""
+    def enter(self, first: int, rows: Array, fixed_point: bool) -> Array:
+        """Enter rows of M from the `first` on. Return what they add to the sketches."""
         own = slice(first, first + len(rows))
         if fixed_point:
             rows = -rows
@@ -80,8 +83,10 @@ class Summary:
         self.diagonal[own] = rows.diagonal(first)
         self.peaks[own] = peaks = np.abs(rows).max(axis=1)
         self.y[own] = rows @ self.x
-        sketch += product(self.secret[:, own], rows)
-        scaled += product(self.secret[:, own], rows / np.where(peaks > 0, peaks, 1)[:, None])
+        scaled, added = rows / np.where(peaks > 0, peaks, 1)[:, None], np.empty_like(self.sketches)
+        np.matmul(self.secret[:, own], rows, out=added[:SKETCH_ROWS])
+        np.matmul(self.secret[:, own], scaled, out=added[SKETCH_ROWS:])
+        return added
 
     @property
     def arrays(self) -> dict[str, Array]:
@@ -111,5 +116,5 @@ class UploadSummary:
             room[:count], data = data[:count], data[count:]
             self._waiting += count
             if self._waiting == rows.nbytes:
-                summary.add(self._done, rows, self._fixed_point, summary.sketch, summary.scaled)
+                summary.sketches[:] += summary.enter(self._done, rows, self._fixed_point)
                 self._done, self._waiting = self._done + len(rows), 0

@@ -33,7 +33,7 @@ FEWEST_TO_SHARE_SPARSE = 8
 LINGER, MAX_LINGER_SECONDS = 0.25, 0.1
 # Workers on the master's own cores lose nothing by waiting while it answers a batch's clients, and
 # a wider round costs less for each column. So after a batch of at least so many solves, the lane
-# waits for as many rounds again, up to this share of its last one.
+# waits until as many have asked again, for at most so many times the length of its last round.
 CROWD, CROWD_LINGER = 8, 2.0
 # A round may be stuck for want of workers that the next can do without. So nobody waits for a lane
 # for more than this many rounds, or seconds if that is longer.

@@ -22,9 +22,10 @@ TOLERANCE = 1e-10
 # Near underflow, rounding errors stop shrinking with the numbers.
 SMALLEST_SCALE = 1e-280
 MAX_PROJECTIONS = 8
-# So many powers of a dense A^T times the secret are kept. A sum of them is used only if the sizes
-# of its coefficients, which add up to 1, add up to no more than this.
-KEPT_POWERS, MOST_CANCELLATION = 4, 1e3
+# So many powers of a dense A^T times the secret are kept, and summed in place of further products.
+KEPT_POWERS = 4
+# That is done only if the sizes of the coefficients add up to at most this. Large ones lose digits.
+MOST_CANCELLATION = 10
 # A reply is wrong only if it is this many times further off than the master's own rounding.
 NOISE_MARGIN = 1e3
 

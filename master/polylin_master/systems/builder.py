@@ -165,6 +165,7 @@ class PlanBuilder:
         await self._place(plan.placement, candidate)
         try:
             await self._await_shards(plan.placement)
+            self.stages.trying = candidate.trial is not None
             plan = await prepared()
         except ShardRefused as refusal:
             raise _Retry(
@@ -197,7 +198,7 @@ class PlanBuilder:
         options = method.constrain(candidate.options, candidate.named)
         workload = method.workload(resources.limits.memory)
         plan, earlier = self.precedent or (None, None)
-        stays = plan and candidate.recipe.old_layout_applies and candidate.most_parts is None
+        stays = candidate.recipe.old_layout_applies and not candidate.refusal
         if not (plan and stays and _still_suits(plan, workload, options, resources)):
             try:
                 allowed = workload.with_at_most(candidate.most_parts)
@@ -304,7 +305,7 @@ class PlanBuilder:
     def _withdraw(self) -> None:
         if self._placed:
             self._placed.retire()
-        self._placed = None
+        self._placed, self.stages.trying = None, False
 
     def _lacks_workers(self) -> bool:
         placed = self._placed

@@ -92,6 +92,9 @@ class LivePlan:
             if transposed and solver.transposed:
                 solver = yield from _finished(solver.transposed())
             findings = solver.findings.including(self.findings)
+            if transposed and not self.method.factors:
+                # An iteration may be accurate only one way round, so it needs its own trial.
+                findings = Findings(findings.singular)
             if trial and (solver.layout_fault or trial.is_due(findings)):
                 afresh = replace(solver.findings, singular=findings.singular)
                 findings = yield from trial.run(
@@ -128,7 +131,7 @@ def assemble(
     # A dense shard is encoded a panel at a time, and a sparse one whole, with a copy on the way.
     nbytes = 2 * min(plan.shard_bytes, 2 * problem.matrix.data.nbytes) if problem.sparse else 0
     room = partial(cluster.encoding_room, nbytes + min(3 * CHUNK_BYTES, plan.shard_bytes))
-    shared_pass = SharedPass(strips, cluster.account) if (strips := scheme.strips()) else None
+    shared_pass = SharedPass.of(scheme, cluster.account)
     limit, kernel = options.max_shard_bytes, method.kernel_for(problem)
     placement = Placement(
         label, encoding, scheme, cluster.changed, room, limit, kernel, shared_pass

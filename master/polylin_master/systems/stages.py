@@ -15,6 +15,8 @@ class Stages:
     working: bool = False
     # Of the plan that is being tried, or was taken.
     placement: Placement | None = None
+    # True while the workers have its shards, and run its trial.
+    trying: bool = False
 
     @property
     def now(self) -> tuple[str, float | None]:
@@ -26,7 +28,7 @@ class Stages:
             return "planning" if self.working else "waiting", None
         shares = [each.share for each in placement.transfers.values()]
         slots, filled = placement.scheme.plan.workers, len(placement.serving)
-        if placement.at_rest and not placement.kernel:
+        if self.trying and not placement.kernel:
             return "trial", None
         if placement.kernel and min(shares, default=1) == 1:
             return "factoring", filled / slots

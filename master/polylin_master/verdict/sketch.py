@@ -60,10 +60,11 @@ class Sketches:
         scale = problem.rows_scale
         assert scale
         summary, self.scaled = problem.summary, None
-        self.plain = Sketch(problem, summary.secret, summary.sketch)
+        plain, scaled = np.split(summary.sketches, 2)
+        self.plain = Sketch(problem, summary.secret, plain)
         if scale.uneven:
             rows = summary.secret * scale.weights.T
-            self.scaled = Sketch(problem, rows, scale.middle * summary.scaled)
+            self.scaled = Sketch(problem, rows, scale.middle * scaled)
         self.heaviest = float(scale.weights.max())
         self.error = gauge and Sketch(problem, gauge.rows)
         # Each sketch keeps its rows, and their product with the matrix. The first is the problem's.

@@ -1,9 +1,9 @@
 """The worker's half of the method `schwarz`: it solves with one widened part.
 
-The shard is [K C; R 0], in the order of elimination: K is the part, and C and R are its couplings
-to the unknowns just outside it, its border. Given b as the source and the border's values as x, a
-round solves K u = b - C x. The operation "whole" replies with u, and "shared" with those entries
-of u that are on the borders of other parts. A parameter of 1 asks for the transpose.
+The shard is [K C; R Z], in the order of elimination: K is the part, C and R are its couplings to
+its border, the unknowns just outside it, and Z is not used. Given b as the source and the border's
+values as x, a round solves K u = b - C x. The operation "whole" replies with u, and "shared" with
+those entries of u that are on the borders of other parts. A parameter of 1 asks for the transpose.
 """
 
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from polylin_common.arrays import Array
-from polylin_common.errors import InvalidInput
+from polylin_common.errors import InvalidInput, ShardRefused
 from polylin_common.kernels import Operation
 from polylin_worker.kernels.base import Kernel, integers, square_csr
 from polylin_worker.kernels.factors import factor
@@ -49,7 +49,12 @@ class OverlapKernel(Kernel):
         if len(shared) and not 0 <= shared.min() <= shared.max() < size:
             raise InvalidInput("the shard's shared unknowns must be among its own")
         self.dtype = matrix.dtype
-        self._factors = factors = factor(matrix[:size, :size], size, fill, "fronts" in arrays)
+        try:
+            self._factors = factors = factor(matrix[:size, :size], size, fill, "fronts" in arrays)
+        except ShardRefused as refusal:
+            # With a border, this is only a part of the user's matrix.
+            cause = str(refusal).replace("the matrix", "a widened part" if border else "the matrix")
+            raise ShardRefused(cause, refusal.nbytes) from None
         self._directions = (
             _Direction.of(factors.rows, factors.columns, matrix[:size, size:], shared),
             _Direction.of(factors.columns, factors.rows, matrix[size:, :size].T.tocsr(), shared),

@@ -72,12 +72,12 @@ class Schwarz(CopiesMethod):
         if "levels" not in method.derived:
             return None
         parts = max(2, len(resources.workers) // 2)
-        fill, widening = method._part(parts)
+        fill, widening = method._predicted_part(parts)
         seconds = widening * costs.ordering_seconds(problem)
         seconds += parts * method._kernel_for(fill).seconds(fill, problem.dtype.itemsize)
         return Forecast(seconds, method.workload(0))
 
-    def _part(self, parts: int) -> tuple[Fill, float]:
+    def _predicted_part(self, parts: int) -> tuple[Fill, float]:
         """Return the likely factors of one widened part, and its size over that of the part."""
         own, size = peeling.predicted_fill(self._derived, parts), self.problem.rows / parts
         widening = min(1 + overlaps.LAYERS * own.touched / size, overlaps.MOST_WIDENING, parts)
@@ -92,13 +92,15 @@ class Schwarz(CopiesMethod):
         rounds = DEFINITE_ROUNDS if self.problem.looks_definite else OTHER_ROUNDS
 
         def layouts(options: PlanOptions, workers: int, stragglers: int) -> Iterator[Layout]:
-            most = max(2, min(workers // (stragglers + 1), size))
-            for parts in [options.parts] if options.parts else range(most, 1, -1):
-                fill, widening = self._part(parts)
+            most = max(1, min(workers // (stragglers + 1), size))
+            for parts in [options.parts] if options.parts else range(most, 0, -1):
+                fill, widening = self._predicted_part(parts)
                 kernel, rows = self._kernel_for(fill), widening * size / parts
                 kept = costs.IMBALANCE * (kernel.kept_bytes(fill, item) + rows * (72 + item))
                 matrix_bytes = 2 * self.problem.matrix.size * (item + 4) * rows / size
-                stages, border = round(rounds * (parts / 4) ** (1 / 3)), fill.touched * item
+                # One part is only `direct` without its estimate of the error, so it is priced last.
+                stages = round(rounds * ((parts / 4) ** (1 / 3) if parts > 1 else 3))
+                border = fill.touched * item
                 yield Layout(
                     plan_of_copies(options, parts, stragglers, kept),
                     parts,
@@ -116,7 +118,7 @@ class Schwarz(CopiesMethod):
         return earlier or overlaps.arrange(self.problem.csr(), self._derived, plan.parts)
 
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
-        fill, derived = self._part(plan.parts)[0], {**self._derived, **arranged}
+        fill, derived = self._predicted_part(plan.parts)[0], {**self._derived, **arranged}
         by_fronts = self._kernel_for(fill) is not costs.SUPERLU
         return overlaps.Overlaps(plan, self.problem.csr(), derived, int(fill.entries), by_fronts)
 

@@ -24,9 +24,9 @@ from polylin_master.methods.schwarz.overlaps import Overlaps, Part
 from polylin_master.numerics.measures import absolute_product, column_norms
 from polylin_master.rounds.round import Call, Reply, Rounds, checked
 
-# The parts disagree about the border values by about as much as the equations near them are off.
-# GMRES aims this far below that.
-MARGIN = 0.3
+# The parts disagree about the border values by about as much as the equations near them are off,
+# if those are short. GMRES aims this far below that, and much further if that has not been enough.
+MARGIN, SECOND_MARGIN = 0.3, 0.003
 # Relative to the terms of a reply. Workers keep no factors whose backward error is near this.
 TOLERANCE = 1e-9
 
@@ -79,9 +79,10 @@ class BorderSolver:
         sizes[~(sizes > 0)] = 1
         source = RightHandSide("b", (y / sizes).take(scheme.unknowns, axis=0))
         border = np.zeros((len(scheme.border), len(columns)), y.dtype)
+        margin = (SECOND_MARGIN if job.rounds else MARGIN) / scheme.longest_row
         if len(border):
             shared = yield from self._shared(job, None, source)
-            goals = MARGIN * np.minimum(1, job.tolerance[columns] / job.measured[columns])
+            goals = margin * np.minimum(1, job.tolerance[columns] / job.measured[columns])
             lengths = column_norms(shared)
             unsolved = np.flatnonzero(np.isfinite(lengths) & (lengths > goals))
             for group in panels(len(unsolved), 1, widest(border[:, 0])):
@@ -91,7 +92,7 @@ class BorderSolver:
                     for i in some
                 ]
                 border[:, some], _ = yield from in_lockstep(
-                    job, recurrences, columns[some], partial(self._less_shared, job), 2, True
+                    job, recurrences, columns[some], partial(self._times_i_minus_t, job), 2, True
                 )
         call = self._call("whole", border, source)
         replies, x = (yield from job.run(call)), np.empty_like(y)
@@ -99,7 +100,7 @@ class BorderSolver:
             x[part.unknowns[part.owned]] = reply.values[part.owned]
         return Correction(x * sizes, partial(self._wrong_whole, call, replies))
 
-    def _less_shared(self, job: Job, border: Array) -> Rounds[Array]:
+    def _times_i_minus_t(self, job: Job, border: Array) -> Rounds[Array]:
         """Return (I - T) times these border values."""
         return border - (yield from self._shared(job, border, None))
 

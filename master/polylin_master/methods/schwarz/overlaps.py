@@ -87,6 +87,9 @@ class Overlaps(Copies):
         """`derived` has what `analyse` and `arrange` found. `fill` is that of one part."""
         super().__init__(plan)
         self.matrix = ordering.equilibrated(matrix, derived)
+        squares = abs(self.matrix).power(2)
+        # The greatest length of a row or a column, over that of an ordinary row. It is at least 1.
+        self.longest_row = max(1, *(squares.sum(axis=a).max() ** 0.5 / 2 for a in (0, 1)))
         self._fill, self._by_fronts = fill, by_fronts
         self.unknowns, owners = derived["unknowns"].astype(np.intp), derived["owners"]
         spans = [slice(*derived["bounds"][part : part + 2]) for part in range(plan.parts)]
