@@ -19,7 +19,7 @@ from polylin_common.schemes.base import Piece, Scheme, Strip
 QUEUED_STRIPS = 2
 # It holds those, the one that is being sent, and the next before and after it is encoded. They are
 # made so small that they take at most this share of the master's memory.
-HELD_STRIPS, MEMORY_SHARE = QUEUED_STRIPS + 3, 1 / 8
+HELD_STRIPS, MEMORY_SHARE = QUEUED_STRIPS + 3, 1 / 4
 # The pass waits at most so long for a worker that is behind most of the others. A worker earns
 # that time back by keeping up, so one that is under twice as slow as they are misses nothing.
 PATIENCE_SECONDS = 2.0

@@ -135,6 +135,8 @@ class PlanBuilder:
         while found := await self._work(partial(next, listed, None)):
             if not (candidate := found.after(self._refused)):
                 continue
+            memory = self.admitted.memory
+            held = memory.nbytes
             try:
                 return await self._attempt(candidate), candidate
             except _Retry as retry:
@@ -148,6 +150,8 @@ class PlanBuilder:
                 # The traceback would keep the candidate's arrays.
                 self._refused.append((candidate.name, refusal.with_traceback(None)))
             self._withdraw()
+            # What this candidate drew must not count against the next.
+            memory.resize(min(memory.nbytes, held))
         raise self._refused[-1][1]
 
     async def _attempt(self, candidate: Candidate) -> LivePlan:
