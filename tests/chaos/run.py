@@ -233,6 +233,8 @@ def run(folder, seed, solves, episodes):
                     master.restart()
                     outcome.faults["master kill"] += 1
                 if episode % HALVING_EVERY == 2:
+                    # The last victims may still be set aside, which would leave too few for a plan.
+                    eventually(lambda: all(w.state in ("alive", "slow") for w in client.workers()))
                     chosen = random.choice(range(1, WORKERS), WORKERS // 2, replace=False)
                     halve([workers[index] for index in chosen], standing)
                     outcome.faults["halving"] += 1

@@ -154,7 +154,7 @@ def test_a_trial_that_is_not_solved_warns():
 
 def test_a_new_plan_must_pass_the_trial_that_the_old_one_was_spared(cluster):
     matrix, y = well()
-    with cluster.preprocess(matrix, solves=1, max_shard_bytes=30_000_000) as system:
+    with cluster.preprocess(matrix, solves=1, max_shard_bytes=20_000_000) as system:
         with poor_trial():
             assert system.solve(y).error_estimate is None
         system.replan(solves=1)

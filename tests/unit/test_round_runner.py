@@ -56,6 +56,7 @@ class Bench:
         self.cluster = SimpleNamespace(
             model=CostModel(2), hedging=False, metrics=Metrics(), reconcile=self.placement.notify
         )
+        self.cluster.pool = SimpleNamespace(usable=[])
         layout = Layout(plan, 1, A.nbytes, X.nbytes)
         self.plan = Deployment(self.placement, layout, RoundCheck(matrices), A.dtype, False, 1)
         self.runner = RoundRunner(self.plan, self.cluster, 1e4)

@@ -60,7 +60,8 @@ class Summary:
         (height, width), item = matrix.shape, matrix.dtype.itemsize
         kept, each_thread = 8 * SKETCH_ROWS * height, VECTORS * width * item
         threads = max(1, int(min(cores.count(), (undrawn() - kept) / 2 / each_thread)))
-        draw(drawn() + kept + threads * each_thread, "sketching the matrix")
+        # One thread always goes ahead, since the matrix was admitted and must be judged.
+        draw(drawn() + max(0, min(kept + threads * each_thread, undrawn())), "sketching the matrix")
         summary = cls.empty(matrix.shape, matrix.dtype)
 
         def add(run: Iterator[slice]) -> Array:

@@ -31,7 +31,7 @@ from polylin_master.systems.builder import predict
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.record import Record, admit_problem, save, uploaded, working_bytes
 from polylin_master.systems.stages import Stages
-from polylin_master.systems.store import Entry
+from polylin_master.systems.store import Entry, Store
 from polylin_master.systems.system import System
 from polylin_master.threads import to_the_end
 
@@ -220,7 +220,7 @@ async def _admit(entry: Entry, upload: Upload, limits: Limits, admitted: Admissi
 async def _receive(entry: Entry, upload: Upload, stages: Stages, catalog: Catalog) -> None:
     with Reservation(catalog.account) as memory:
         with entry.writer(upload.specs) as writer:
-            if summarizer := _summarizer(upload, catalog.limits, memory):
+            if summarizer := _summarizer(upload, catalog.store, memory):
                 writer.listeners["matrix"] = summarizer.feed
             async for chunk in upload.chunks:
                 await asyncio.to_thread(writer.feed, chunk)
@@ -229,10 +229,10 @@ async def _receive(entry: Entry, upload: Upload, stages: Stages, catalog: Catalo
             await to_the_end(asyncio.to_thread(save, entry, summarizer.summary.arrays))
 
 
-def _summarizer(upload: Upload, limits: Limits, memory: Reservation) -> UploadSummary | None:
+def _summarizer(upload: Upload, store: Store, memory: Reservation) -> UploadSummary | None:
     """Return one if that saves a reading from the disk, and its memory is free at once."""
     spec, kind = next((s for s in upload.specs if s.name == "matrix"), None), upload.problem.kind
-    if not (spec and spec.nbytes > limits.memory and kind in ("linear", "iteration")):
+    if not (spec and spec.nbytes > store.on_disk_from and kind in ("linear", "iteration")):
         return None
     nbytes = summary.VECTORS * max(spec.shape) * DTYPES[spec.dtype].itemsize
     return UploadSummary(spec, kind == "iteration") if memory.try_grow(nbytes) else None

@@ -33,6 +33,8 @@ from polylin_master.systems.mapping import map_array
 FORMAT = 3
 # The speed of the disk is measured with a file of so many chunks.
 PROBE_CHUNKS = 64
+# The kernel keeps a file of this size in its cache, however little memory the master may use.
+ALWAYS_CACHED = 16 << 20
 MANIFEST, LEASED = "manifest.json", "leased"
 # Folders and files are named by the master alone; a system's name is only ever in its manifest.
 _FOLDER = re.compile(r"[0-9a-f]{16}")
@@ -57,7 +59,9 @@ class Store:
 
         Without `durable`, nothing is flushed.
         """
-        self.durable, self.memory = durable, memory
+        self.durable = durable
+        # A dense matrix of more bytes than this counts as on disk.
+        self.on_disk_from = max(memory, ALWAYS_CACHED)
         self.systems, self.incoming = root / "systems", root / "incoming"
         try:
             for folder in (self.systems, self.incoming):
@@ -155,7 +159,9 @@ class Entry:
     def arrays(self, group: str = "") -> dict[str, Array]:
         # Copy-on-write, because SciPy sorts the indices of a sparse matrix in place.
         return {
-            name.rpartition("_")[2]: map_array(self._path(name), "." in name, self._store.memory)
+            name.rpartition("_")[2]: map_array(
+                self._path(name), "." in name, self._store.on_disk_from
+            )
             for name in list(self._checksums)
             if _group(name) == group
         }
