@@ -3,8 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 PROTOS := $(wildcard proto/polylin_proto/v1/*.proto)
-OPERATION := tests/chaos tests/operation $(wildcard tests/services/test_*faults.py) \
-	tests/services/test_many_clients.py
+OPERATION := tests/chaos tests/operation $(wildcard tests/services/test_*faults.py)
 # As an installation does. Otherwise each process that is started might compile the source.
 COMPILE := $(BIN)/python -m compileall -q client common master proto worker
 FLOORS := .venv/floors/bin
