@@ -23,7 +23,7 @@ from polylin_master.numerics import dissection
 from polylin_master.numerics.measures import held_bytes
 from polylin_master.problems import Stored
 
-# A part is widened by so many layers of neighbours. More would save few rounds, and slow each.
+# A part is widened by so many layers of neighbours. More would save rounds, but take memory.
 LAYERS = 3
 # Layers after the first are left out if the part would then be over so many times its own size.
 MOST_WIDENING = 2.5
