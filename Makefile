@@ -10,14 +10,14 @@ FLOORS := .venv/floors/bin
 PROTOC = PATH="$(CURDIR)/$(FLOORS):$$PATH" $(FLOORS)/python -m grpc_tools.protoc --proto_path=proto \
 	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) $(PROTOS)
 
-.PHONY: demo test lint proto chaos test-floors test-operation test-deploy bench
+.PHONY: demo test lint proto chaos test-floors test-operation test-deploy test-kubernetes bench
 
 demo: .venv/has-plot
 	$(BIN)/polylin demo
 
 test: .venv/has-dev
 	@$(COMPILE)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore ,tests/deploy $(OPERATION))
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore ,tests/deploy tests/kubernetes $(OPERATION))
 
 test-floors: .venv/floors/ready
 	$(FLOORS)/pytest --numprocesses 2 $(addprefix tests/services/test_,cli.py local.py solve.py update.py)
@@ -45,6 +45,10 @@ chaos: .venv/has-dev
 test-deploy: .venv/has-dev .venv/has-deploy
 	$(BIN)/pytest tests/deploy
 
+test-kubernetes: .venv/has-dev .venv/has-deploy .venv/kubernetes
+	@$(COMPILE)
+	$(BIN)/pytest tests/kubernetes
+
 bench: .venv/has-plot .venv/has-bench
 	@$(COMPILE)
 	$(BIN)/python -m benchmarks $(JOBS)
@@ -63,6 +67,13 @@ bench: .venv/has-plot .venv/has-bench
 .venv/petsc:
 	micromamba create --quiet --yes --prefix $(CURDIR)/$@ --override-channels --channel conda-forge \
 		'petsc=3.26=real*' petsc4py openmpi scipy 'libblas=*=*openblas'
+
+# The programs of the cluster that test-kubernetes starts. This needs micromamba.
+.venv/kubernetes: | $(BIN)/pip
+	@command -v micromamba >/dev/null || { echo "Install micromamba first: \
+	https://mamba.readthedocs.io/en/latest/installation/micromamba-installation.html" >&2; exit 1; }
+	micromamba create --quiet --yes --prefix $(CURDIR)/$@ --override-channels --channel conda-forge \
+		kubernetes-server=1.34 kubernetes-node=1.34 kubernetes-client=1.34 etcd=3.4 coredns=1.8
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

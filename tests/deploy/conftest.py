@@ -7,7 +7,7 @@ import pytest
 
 import polylin
 from tests.deploy import stand_ins
-from tests.deploy.engine import LABEL, ROOT, build, docker
+from tests.deploy.engine import LABEL, ROOT, build, docker, remove_labelled
 from tests.deploy.stack import Stack
 
 
@@ -23,11 +23,7 @@ def run_id():
     """The prefix of every name, and the label of every image, that this run makes."""
     name = f"polylin-test-{secrets.token_hex(4)}"
     yield name
-    ours = ("--filter", f"label={LABEL}={name}")
-    for leftover in docker("ps", "--all", "--quiet", *ours).split():
-        docker("rm", "--force", "--volumes", leftover)
-    docker("image", "prune", "--all", "--force", *ours)
-    assert not docker("images", "--all", "--quiet", *ours)
+    remove_labelled(name)
     for kind in ("network", "volume"):
         assert not docker(kind, "ls", "--quiet", "--filter", f"name={name}")
 

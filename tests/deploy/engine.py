@@ -38,6 +38,20 @@ def build(tag, *arguments, **options):
     return tag
 
 
+def remove_labelled(run_id):
+    """Remove every container and image that has this run's label."""
+    ours = ("--filter", f"label={LABEL}={run_id}")
+
+    def remove():
+        for leftover in docker("ps", "--all", "--quiet", *ours).split():
+            docker("rm", "--force", "--volumes", leftover)
+        docker("image", "prune", "--all", "--force", *ours)
+        assert not docker("images", "--all", "--quiet", *ours)
+
+    # The engine may still be winding up an interrupted build, or pruning for another run.
+    eventually(remove)
+
+
 def inspect(container):
     return json.loads(docker("container", "inspect", container))[0]
 

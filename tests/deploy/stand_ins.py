@@ -18,6 +18,8 @@ UNUSED = [
     "./var/lib/apt",
     *(f"./usr/share/{d}" for d in ("doc", "locale", "man", "zoneinfo")),
 ]
+# A command that is started with this leaves no mount or process behind, even if it is killed.
+CONTAINED = ["unshare", "--mount-proc", "--pid", "--kill-child"]
 
 
 def python_base(tag, run_id):
@@ -26,7 +28,7 @@ def python_base(tag, run_id):
     with tempfile.TemporaryDirectory() as folder:
         root, archive = Path(folder, "root"), Path(folder, "root.tar")
         packages = ["--variant=minbase", "--include=python3,python3-venv"]
-        run("debootstrap", *packages, release, root, _mirror(release), timeout=600)
+        run(*CONTAINED, "debootstrap", *packages, release, root, _mirror(release), timeout=600)
         _share_pip_settings(root)
         run("tar", "-C", root, *(f"--exclude={path}" for path in UNUSED), "-cf", archive, ".")
         path = "ENV PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
