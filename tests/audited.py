@@ -14,6 +14,7 @@ import threading
 import traceback
 import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 reserved = {"start": 0, "peak": 0}
 
@@ -25,7 +26,9 @@ def service():
 
 
 def account():
-    return (service().get("catalog") or service()["servicer"]).account
+    """A standby has none yet."""
+    owner = service().get("catalog") or service().get("servicer")
+    return owner.account if owner else SimpleNamespace(used=0, kept=0)
 
 
 def measure():
@@ -58,7 +61,7 @@ def report():
         pool = catalog.cluster.pool
         found |= {"systems": len(catalog.systems), "members": len(pool.members)}
         found["workers"] = [link.worker_id for link in pool.links]
-    else:
+    elif "servicer" in service():
         found |= {"shards": len(service()["servicer"].memory.held), "id": service()["servicer"].id}
     draft = Path(os.environ["AUDIT_FILE"] + ".new")
     draft.write_text(json.dumps(found))

@@ -9,11 +9,13 @@ import psutil
 
 # Tasks that an idle service has: one of each, and in a master one for each name or worker.
 STANDING = {"serve", "Event.wait", "_follow_parent", "Cluster.run", "Pool.run", "upkeep"}
-STANDING |= {"Repair.run", "join"}
-PER_WORKER = {"Pool._dial", "Link._read", "Link._write", "Link._beat"}
-# gRPC's own: the two ends of a link's stream of rounds, and of a worker's call to Join.
+STANDING |= {"Repair.run", "keep_beating", "wait_for_lead", "Server.until_stopped"}
+STANDING |= {"join", "Standing.report_readiness", "_until_leaving"}
+PER_WORKER = {"Pool._dial", "Link._read", "Link._write", "Link._beat", "Link._await_notice"}
+# gRPC's own: the two ends of a link's long calls, and of a worker's call to Join.
 STREAMS = {"_AioCall._handle_status_once_received", "_handle_exceptions", "_schedule_rpc_coro"}
 STREAMS |= {"StreamStreamCall._prepare_rpc", "UnaryStreamCall._send_unary_request"}
+STREAMS |= {"UnaryUnaryCall._invoke"}
 
 
 def leaks(services, seconds=10):
@@ -37,7 +39,9 @@ def _leftovers(services):
     found = []
     for service, report in reports.items():
         peers = report.get("members", 1 + ("join" in report["tasks"]))
-        allowed = dict.fromkeys(STANDING, 1) | dict.fromkeys(PER_WORKER | STREAMS, peers)
+        allowed = dict.fromkeys(STANDING, 1) | dict.fromkeys(PER_WORKER, peers)
+        # A worker also holds its master's call of AwaitNotice.
+        allowed |= dict.fromkeys(STREAMS, peers + ("members" not in report))
         tasks = Counter(name for name in report["tasks"] if not name.startswith("AioServer."))
         # A name that has no address is followed all the same.
         del tasks["Pool._follow"]
@@ -51,7 +55,7 @@ def _leftovers(services):
             "threads": report["threads"],
             "reserved bytes": report["calls"] + report["kept"] * empty,
             "shards": report.get("shards", 0) * empty,
-            "files": [path for path in files if not path.endswith("/lock")],
+            "files": [path for path in files if not path.endswith(("/lock", "/pulse"))],
             "sockets": max(0, sockets - 4 * peers),
         }
         found += [f"{service.log.parent.name} has {k}: {v}" for k, v in kinds.items() if v]

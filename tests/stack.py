@@ -169,8 +169,9 @@ class Stack(contextlib.ExitStack):
         command = [*AUDITED, "master", "--workers", addresses, "--state-dir", self.state, *flags]
         return self._start(command, **options).ready()
 
-    def connect(self, master, **options):
-        return self.enter_context(polylin.connect(master.address, **options))
+    def connect(self, *masters, **options):
+        addresses = ",".join(master.address for master in masters)
+        return self.enter_context(polylin.connect(addresses, **options))
 
     def cluster(self, count, *flags, misbehaving=False):
         """A client, its master and its workers."""

@@ -12,7 +12,7 @@ from polylin.upload import StageProgress, as_problem, upload
 from polylin_common.display import Displayed, Table
 from polylin_common.errors import InvalidInput, NotEnoughWorkers, PolyLinError
 from polylin_common.records import DEFAULT_TIMEOUT, Comparison, CostModel, SystemInfo, WorkerInfo
-from polylin_common.security import File, Security
+from polylin_common.security import File, Security, read_token
 from polylin_common.wire import from_message, to_message
 from polylin_proto.v1 import solver_pb2 as pb
 
@@ -34,20 +34,34 @@ def connect(
 ) -> "Cluster":
     """Connect to a master, waiting up to `timeout` seconds for it to answer.
 
-    `address` defaults to $POLYLIN_MASTER, or else 127.0.0.1:7070.
-    `token` defaults to $POLYLIN_TOKEN. `tls_ca` turns TLS on, and `tls_cert` with `tls_key` makes
-    it mutual. With `retry`, calls outlast a restart or a full queue, within their own timeouts.
+    `address` is HOST:PORT, or several with commas between if there is a standby. It defaults to
+    $POLYLIN_MASTER, or else 127.0.0.1:7070. `tls_ca` turns TLS on, and `tls_cert` with `tls_key`
+    makes it mutual. These and `tls_name` default to $POLYLIN_TLS_CA and so on, and `token` to the
+    content of $POLYLIN_TOKEN_FILE or to $POLYLIN_TOKEN, as on the command line.
+    With `retry`, calls outlast a restart, a takeover or a full queue, within their own timeouts.
     """
     if address is None:
-        address = os.environ.get("POLYLIN_MASTER", "").strip() or "127.0.0.1:7070"
-    token = os.environ.get("POLYLIN_TOKEN", "").strip() if token is None else token
-    connection = Connection(address, Security(token, tls_ca, tls_cert, tls_key, tls_name), retry)
+        address = _variable("MASTER") or "127.0.0.1:7070"
+    if token is None:
+        token = read_token(file) if (file := _variable("TOKEN_FILE")) else _variable("TOKEN")
+    security = Security(
+        token,
+        tls_ca or _variable("TLS_CA"),
+        tls_cert or _variable("TLS_CERT"),
+        tls_key or _variable("TLS_KEY"),
+        tls_name or _variable("TLS_NAME"),
+    )
+    connection = Connection(address, security, retry)
     try:
         connection.call("ListWorkers", pb.ListWorkersRequest(), timeout)
     except BaseException:
         connection.close()
         raise
     return Cluster(connection)
+
+
+def _variable(name: str) -> str | None:
+    return os.environ.get(f"POLYLIN_{name}", "").strip() or None
 
 
 class Cluster(Displayed):

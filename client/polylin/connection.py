@@ -2,9 +2,12 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import random
+import threading
 import time
+import weakref
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future
 from numbers import Real
@@ -15,97 +18,119 @@ import grpc
 from polylin import background
 from polylin.open_calls import OpenCalls
 from polylin_common.arrays import CHUNK_BYTES, Array
+from polylin_common.dialing import NoAnswer, dial, is_connected
 from polylin_common.errors import InvalidInput, Overloaded, PolyLinError, Unavailable, UnknownSystem
 from polylin_common.frames import Frame, frames, reader
 from polylin_common.rpc import (
     BULK_PATIENCE_SECONDS,
+    MASTER_PATIENCE_SECONDS,
     ConnectionLost,
+    channel_opener,
     error_from,
-    join_address,
-    open_channel,
-    split_address,
+    master_addresses,
 )
 from polylin_common.security import Security
+from polylin_common.tls_advice import CLIENT_FLAGS, with_advice
 from polylin_proto.v1 import solver_pb2 as pb
 from polylin_proto.v1.solver_pb2_grpc import SolverStub
 
 T = TypeVar("T")
 
-MASTER_PORT = 7070
 # For calls that do no work of their own.
 SHORT_TIMEOUT = 30.0
 # The master ends a solve at its timeout, with a better message than a gRPC deadline would give.
 GRACE_SECONDS = 30.0
-# A master that answers no ping for this long is taken for gone.
-PATIENCE_SECONDS = 15
+PATIENCE_SECONDS = MASTER_PATIENCE_SECONDS
+# One search for the master takes at most as long as gRPC gives one connection.
+DIAL_SECONDS = 20.0
+# While the master is away, a call is repeated at least this often, if it has this much time left.
+LONGEST_PAUSE, SHORTEST_ATTEMPT = 0.3, 0.05
 # Submitted calls that run at once, which is as many as a master works on by default.
 MOST_SUBMITTED = 64
 
-_inherited: list[grpc.Channel] = []
+_inherited: list["_Route"] = []
+
+
+class _Route:
+    """A route is the channels to the master at one address.
+
+    One that is no longer current is not closed, as calls may still be under way on it. Its channels
+    end with the last reference.
+    """
+
+    def __init__(self, address: str, control: grpc.Channel, bulk: grpc.Channel) -> None:
+        self.address = address
+        # A ping can queue for minutes behind large arrays, so those have a connection of their own.
+        self.channels = (control, bulk)
+        self.methods = [_methods_of(channel) for channel in self.channels]
+        self.open_calls = OpenCalls()
 
 
 class Connection:
-    """The channels to one master, and the ways to make a call on them."""
+    """A connection makes calls to whichever of the masters at some addresses leads."""
 
     def __init__(self, address: str, security: Security, retry: bool) -> None:
-        self.address = join_address(*split_address(address, MASTER_PORT))
+        self._addresses = master_addresses(address)
+        self.address = ",".join(self._addresses)
         self._metadata = security.metadata
         self._retry = retry
-        self._security = security
+        self._security, self._open_channel = security, channel_opener(grpc, security)
         self._closed = False
         # Known once the master has given one. An older release sends progress regardless.
         self._has_single_reply = False
         # Kept alive for as long as the connection is in use.
         self.owner: object = None
-        self._open()
+        self._start_afresh()
 
-    def _open(self) -> None:
-        # A ping can queue for minutes behind large arrays, so those have a connection of their own.
-        self.channels = [
-            open_channel(grpc, self.address, self._security, patience)
-            for patience in (PATIENCE_SECONDS, BULK_PATIENCE_SECONDS)
-        ]
-        self._methods = [_methods_of(channel) for channel in self.channels]
+    def _start_afresh(self) -> None:
+        self._route: _Route | None = None
+        self._routes = weakref.WeakSet[_Route]()
+        # Held by the one thread that looks for the master.
+        self._dialing = threading.Lock()
         self._threads = background.Threads(MOST_SUBMITTED)
-        self._open_calls = OpenCalls()
         self._pid = os.getpid()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _shared, (self.address, self._security, self._retry)
 
     def submit(self, work: Callable[[], T]) -> "Future[T]":
-        self._method("SolveStream")
+        self._check_usable()
         return background.submit(self._threads, work)
 
     def close(self) -> None:
         self._closed = True
-        for channel in self.channels if self._pid == os.getpid() else ():
-            channel.close()
+        for route in list(self._routes) if self._pid == os.getpid() else ():
+            for channel in route.channels:
+                channel.close()
 
     def call(self, method: str, request: Any, timeout: float = SHORT_TIMEOUT) -> Any:
         """A call that is safe to repeat as it is."""
         return self.retrying(lambda left: self.once(method, request, left), timeout)
 
     def drop(self, name: str, timeout: float = SHORT_TIMEOUT, id: str = "") -> None:
+        attempts = itertools.count()
+
         def attempt(left: float) -> None:
             # A repeat that finds nothing means that the first attempt got through.
-            with contextlib.suppress(*([UnknownSystem] if left < timeout else [])):
+            with contextlib.suppress(*([UnknownSystem] if next(attempts) else [])):
                 self.once("DropSystem", pb.DropSystemRequest(system=name, id=id), left)
 
         self.retrying(attempt, timeout)
 
     def once(self, method: str, request: Any, timeout: float | None, nbytes: int = 0) -> Any:
         """`nbytes` is the size of the arrays in the request."""
-        bulk = nbytes > CHUNK_BYTES
-        with self._calling(self._method(method, bulk).future, request, timeout, bulk) as future:
-            return future.result()
+        route, bulk = self._current_route(), nbytes > CHUNK_BYTES
+        with self._calling(
+            route, route.methods[bulk][method].future, request, timeout, bulk
+        ) as call:
+            return call.result()
 
     def stream(self, method: str, request: Any) -> Any:
         """A call with no deadline, to be read within `translated`."""
-        return self._method(method)(request, metadata=self._metadata)
+        return self._current_route().methods[False][method](request, metadata=self._metadata)
 
     @contextlib.contextmanager
-    def translated(self) -> Iterator[None]:
+    def translated(self, route: _Route | None = None) -> Iterator[None]:
         try:
             yield
         except (grpc.RpcError, grpc.FutureCancelledError) as failure:
@@ -113,7 +138,7 @@ class Connection:
                 raise Unavailable(f"the connection to {self.address} is closed") from None
             if isinstance(failure, grpc.FutureCancelledError):
                 raise
-            raise error_from(failure, f"the master at {self.address}") from None
+            raise error_from(failure, f"the master at {(route or self).address}") from None
 
     def upload(self, method: str, messages: Iterator[bytes], nbytes: int) -> Any:
         """Messages may come from the user's code, whose errors gRPC would log and hide."""
@@ -137,19 +162,18 @@ class Connection:
         self, first: pb.SolveStreamRequest, arrays: list[Array], timeout: float, short: bool
     ) -> Generator[Frame, None, None]:
         """The replies to SolveStream. `short` tells that x is small and progress is unwanted."""
-        bulk = sum(array.nbytes for array in arrays) > CHUNK_BYTES
-        first.single_reply = short and not bulk
+        route, bulk = self._current_route(), sum(array.nbytes for array in arrays) > CHUNK_BYTES
+        method, first.single_reply = route.methods[bulk]["SolveStream"], short and not bulk
         # Cancelling a submitted solve cancels its call, so such a solve has a call of its own.
         if first.single_reply and self._has_single_reply and not background.stopping.get():
-            method, first.keep_open = self._method("SolveStream"), True
+            first.keep_open = True
             (request,) = frames(first, arrays)
-            with self.translated():
-                yield self._open_calls.exchange(
+            with self.translated(route):
+                yield route.open_calls.exchange(
                     functools.partial(method, metadata=self._metadata), request, timeout
                 )
         else:
-            start = self._method("SolveStream", bulk)
-            with self._calling(start, frames(first, arrays), timeout, bulk) as call:
+            with self._calling(route, method, frames(first, arrays), timeout, bulk) as call:
                 for reply in call:
                     self._has_single_reply |= reply.message.single_reply
                     yield reply
@@ -159,44 +183,85 @@ class Connection:
         if not isinstance(timeout, Real) or not 0 < timeout <= 1e9:
             raise InvalidInput(f"the timeout must be above 0 and at most 1e9 s, not {timeout!r}")
         deadline, pause, left = time.monotonic() + timeout, 0.05, timeout
+        earlier: Exception | None = None
         while True:
             try:
+                if not self._is_connected():
+                    self._reconnect(min(left, DIAL_SECONDS))
+                    left = max(deadline - time.monotonic(), min(left, SHORTEST_ATTEMPT))
                 return attempt(left)
-            except (ConnectionLost, Overloaded):
+            except (ConnectionLost, Overloaded) as failure:
                 # Jitter keeps the clients of a restarted master from returning in step.
-                wait, pause = pause * random.uniform(0.5, 1), min(2 * pause, 1.0)
+                longest = LONGEST_PAUSE if isinstance(failure, ConnectionLost) else 1.0
+                wait, pause = pause * random.uniform(0.5, 1), min(2 * pause, longest)
                 left = deadline - time.monotonic() - wait
-                if not self._retry or left < 0.05:
+                if self._retry and left >= SHORTEST_ATTEMPT:
+                    earlier = failure.with_traceback(None)
+                    time.sleep(wait)
+                elif isinstance(failure, NoAnswer):
+                    explained = with_advice(failure.after(earlier), self._security, CLIENT_FLAGS)
+                    raise explained from None
+                else:
                     raise
-                time.sleep(wait)
 
-    def _method(self, name: str, bulk: bool = False) -> Any:
+    def _check_usable(self) -> None:
         if self._closed:
             raise Unavailable(f"the connection to {self.address} is closed")
         if self._pid != os.getpid():
-            # A forked child must neither use nor close the socket that it shares with its parent.
-            _inherited.extend(self.channels)
-            self._open()
-        return self._methods[bulk][name]
+            # A forked child must neither use nor close the sockets that it shares with its parent.
+            _inherited.extend(self._routes)
+            self._start_afresh()
+
+    def _is_connected(self) -> bool:
+        self._check_usable()
+        return self._route is not None and is_connected(self._route.channels[0])
+
+    def _reconnect(self, timeout: float) -> None:
+        """Find the master that accepts connections, which is the one that leads."""
+        deadline = time.monotonic() + timeout
+        if not self._dialing.acquire(timeout=timeout):
+            raise ConnectionLost(f"cannot reach the master at {self.address}")
+        try:
+            if not self._is_connected():
+                self._route = None
+                address, control = dial(
+                    self._addresses,
+                    lambda address: self._open_channel(address, PATIENCE_SECONDS),
+                    deadline - time.monotonic(),
+                )
+                bulk = self._open_channel(address, BULK_PATIENCE_SECONDS)
+                self._route = _Route(address, control, bulk)
+                self._routes.add(self._route)
+                if self._closed:
+                    self.close()
+        finally:
+            self._dialing.release()
+
+    def _current_route(self) -> _Route:
+        self._check_usable()
+        if not (route := self._route):
+            raise ConnectionLost(f"cannot reach the master at {self.address}")
+        return route
 
     @contextlib.contextmanager
     def _calling(
-        self, start: Any, request: Any, timeout: float | None, bulk: bool
+        self, route: _Route, start: Any, request: Any, timeout: float | None, bulk: bool
     ) -> Iterator[Any]:
         call = start(request, timeout=timeout, metadata=self._metadata)
         try:
             if stop := background.stopping.get():
                 stop.watch(call)
-            with self.translated(), self._watching(call) if bulk else contextlib.nullcontext():
+            watching = self._watching(route, call) if bulk else contextlib.nullcontext()
+            with self.translated(route), watching:
                 yield call
         finally:
             # After Ctrl-C or an exception in a callback, this is what stops the master's work.
             call.cancel()
 
     @contextlib.contextmanager
-    def _watching(self, call: Any) -> Iterator[None]:
+    def _watching(self, route: _Route, call: Any) -> Iterator[None]:
         """End a call on the patient connection if the other one finds that the master is gone."""
-        watch = self._method("watch")(b"")
+        watch = route.methods[False]["watch"](b"")
 
         def lost(ended: Any) -> bool:
             return ended.done() and ended.code() == grpc.StatusCode.UNAVAILABLE

@@ -12,7 +12,7 @@ RETRY_SECONDS = 0.2
 
 
 class Lease:
-    """One open call, which is opened again if the master restarts. It needs no renewing."""
+    """A lease is one open call, which is opened again on a new master. It needs no renewing."""
 
     def __init__(self, connection: Connection, info: SystemInfo) -> None:
         self._connection = connection
@@ -26,6 +26,8 @@ class Lease:
         self._call.cancel()
 
     def _open(self) -> None:
+        if self._ended.is_set():
+            return
         self._call = self._connection.stream("Lease", self._request)
         with self._connection.translated():
             next(self._call)
@@ -46,7 +48,7 @@ class Lease:
     def _reopen(self) -> None:
         while not self._ended.wait(RETRY_SECONDS):
             try:
-                return self._open()
+                return self._connection.retrying(lambda left: self._open(), SHORT_TIMEOUT)
             except ConnectionLost:
                 continue
             except PolyLinError:

@@ -44,7 +44,6 @@ class LocalCluster(Cluster):
             super().__init__(Connection(master["address"], Security(self.token), retry=False))
             # Systems hold the connection, and so keep the processes alive.
             self._connection.owner = launch
-            launch.channels += self._connection.channels
             self.wait_for_workers(workers)
         except BaseException:
             launch.stop()

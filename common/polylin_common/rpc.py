@@ -3,7 +3,7 @@
 import functools
 import logging
 from collections.abc import Awaitable, Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import unquote
 
 import grpc
@@ -16,7 +16,8 @@ from polylin_common.security import Security
 
 log = logging.getLogger(__name__)
 
-WORKER_PORT = 7071
+MASTER_PORT, WORKER_PORT = 7070, 7071
+LOOPBACK = ("127.0.0.1", "::1")
 T = TypeVar("T")
 
 _LIVENESS = [
@@ -34,10 +35,30 @@ def _patience(seconds: int) -> list[tuple[str, Any]]:
     return [(name, seconds * 1000) for name in names]
 
 
-# The metadata in which a master names itself to its workers.
-MASTER_KEY = "polylin-master"
+# The metadata in which a master tells its workers its name, and its `TermId`.
+MASTER_KEY, TERM_KEY = "polylin-master", "polylin-term"
+# Clients and joining workers take a master for gone if it answers no ping for this long.
+MASTER_PATIENCE_SECONDS = 15
 # For a connection on which a ping may queue behind megabytes, however slow the link.
 BULK_PATIENCE_SECONDS = 300
+
+
+class TermId(NamedTuple):
+    """Which state directory a master leads, and how many masters have led it, this one included."""
+
+    directory: str
+    number: int
+
+    def __str__(self) -> str:
+        return f"{self.directory}/{self.number}"
+
+    @classmethod
+    def parse(cls, text: str) -> "TermId | None":
+        directory, _, number = text.rpartition("/")
+        return cls(directory, int(number)) if number.isdecimal() and len(number) < 20 else None
+
+    def follows(self, other: "TermId | None") -> bool:
+        return other is not None and self.directory == other.directory and self > other
 
 
 def server_options(patience: int) -> list[tuple[str, Any]]:
@@ -84,6 +105,15 @@ def split_address(address: str, default_port: int) -> tuple[str, int]:
     return host.strip("[]"), int(port)
 
 
+def master_addresses(text: str) -> list[str]:
+    """
+    >>> master_addresses("a, b:80")
+    ['a:7070', 'b:80']
+    """
+    listed = [each for each in text.split(",") if each.strip()] or [""]
+    return list(dict.fromkeys(join_address(*split_address(each, MASTER_PORT)) for each in listed))
+
+
 def join_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
@@ -96,13 +126,22 @@ def caller_host(context: Any) -> str:
 
 def open_channel(api: Any, address: str, security: Security, patience: int) -> Any:
     """A channel of `grpc` or `grpc.aio` that gives a silent peer up after `patience` seconds."""
-    options = [*_CHANNEL_OPTIONS, *_patience(patience)]
+    return channel_opener(api, security)(address, patience)
+
+
+def channel_opener(api: Any, security: Security) -> Callable[[str, int], Any]:
+    """Return `open_channel` for an address and a patience. The TLS files are read only now."""
     credentials = security.channel_credentials()
-    if credentials is None:
-        return api.insecure_channel(address, options)
-    if security.server_name:
-        options.append(("grpc.ssl_target_name_override", security.server_name))
-    return api.secure_channel(address, credentials, options)
+
+    def open_to(address: str, patience: int) -> Any:
+        options = [*_CHANNEL_OPTIONS, *_patience(patience)]
+        if credentials is None:
+            return api.insecure_channel(address, options)
+        if security.server_name:
+            options.append(("grpc.ssl_target_name_override", security.server_name))
+        return api.secure_channel(address, credentials, options)
+
+    return open_to
 
 
 def add_service(service: Any, servicer: object, server: grpc.aio.Server) -> None:
@@ -175,7 +214,12 @@ def error_from(failure: Any, peer: str) -> PolyLinError:
         return refusal(f"{peer} refused the call: {details}")
     if failure.code() == grpc.StatusCode.UNIMPLEMENTED:
         return PolyLinError(f"{peer} is some other service, or an older release")
-    return ConnectionLost(f"cannot reach {peer}: {details.rpartition('last error: ')[2]}")
+    return ConnectionLost(f"cannot reach {peer}: {cause_of(failure)}")
+
+
+def cause_of(failure: Any) -> str:
+    """Return the part of gRPC's message that tells why a connection failed."""
+    return (failure.details() or "").rpartition("last error: ")[2]
 
 
 class ConnectionLost(errors.Unavailable):

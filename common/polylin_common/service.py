@@ -10,9 +10,9 @@ import os
 import signal
 import socket
 import sys
-from collections.abc import AsyncIterator, Coroutine, Mapping
+from collections.abc import AsyncIterator, Coroutine, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -25,11 +25,15 @@ from prometheus_client import (
 )
 
 from polylin_common import machine
-from polylin_common.errors import InvalidInput
+from polylin_common.errors import InvalidInput, PolyLinError
 from polylin_common.rpc import add_service, join_address, server_options, split_address
 from polylin_common.security import Security, TokenGuard
 
 log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+_SERVING = health_pb2.HealthCheckResponse.SERVING
+_NOT_SERVING = health_pb2.HealthCheckResponse.NOT_SERVING
 
 
 @dataclass(frozen=True)
@@ -46,75 +50,128 @@ class Endpoints:
     parent_pid: int | None = None
 
 
-@dataclass(frozen=True)
-class Serving:
-    port: int
-    # Set when the process should stop.
-    stop: asyncio.Event
+class Server:
+    """A server is the ports of one service: its own, and those for probes and for metrics.
+
+    Its own port refuses connections until `serve` is called, so callers pass a standby master by.
+    """
+
+    def __init__(self, service: Any, default_port: int, endpoints: Endpoints, patience: int):
+        self._service, self._endpoints = service, endpoints
+        self._options = server_options(patience)
+        self.host, self.port = split_address(endpoints.listen, default_port)
+        if not endpoints.insecure:
+            endpoints.security.require_for(self.host)
+        self._credentials = endpoints.security.server_credentials()
+        # Set when the process is told to stop.
+        self.stop = asyncio.Event()
+        self._health = health.aio.HealthServicer()
+        self._servers: list[grpc.aio.Server] = []
+        self._reservation = contextlib.ExitStack()
+        self._metrics: str | None = None
+        self._announced = False
+
+    async def start(self, registry: CollectorRegistry) -> None:
+        """Reserve the service's port, and begin to answer probes and scrapes."""
+        endpoints = self._endpoints
+        with _listening_on(self.host, self.port):
+            self.port = self._reservation.enter_context(reserved(self.host, self.port))
+        if endpoints.metrics:
+            self._metrics = _export(endpoints.metrics, registry)
+        await self._health.set(self._service.full_name, _NOT_SERVING)
+        await self.set_ready(False)
+        if endpoints.health:
+            probes = grpc.aio.server(options=self._options)
+            _bind(probes, *split_address(endpoints.health, 0), None)
+            await self._open(probes)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, self.stop.set)
+
+    async def serve(self, servicer: object, tokens: Mapping[str, str | None] | None = None) -> None:
+        """Open the service's port. `tokens` has the methods that demand a token of their own."""
+        name, token = self._service.full_name, self._endpoints.security.token
+        others = {f"/{name}/{method}": other for method, other in (tokens or {}).items()}
+        guards = [TokenGuard(token, others)] if token or any(others.values()) else []
+        server = grpc.aio.server(options=self._options, interceptors=guards)
+        add_service(self._service, servicer, server)
+        names = [name, health.SERVICE_NAME, reflection.SERVICE_NAME]
+        reflection.enable_server_reflection(names, server)
+        self._reservation.close()
+        address = _bind(server, self.host, self.port, self._credentials)
+        await self._health.set(name, _SERVING)
+        await self._open(server)
+        log.info("%s listens on %s; metrics: %s", name, address, self._metrics or "off")
+
+    async def set_ready(self, ready: bool) -> None:
+        """Set the answer to a health check for the name "ready"."""
+        await self._health.set("ready", _SERVING if ready else _NOT_SERVING)
+
+    def announce(self) -> None:
+        """Tell the ports to the parent process, once, if it has asked for them."""
+        if self._endpoints.parent_pid and not self._announced:
+            self._announced = True
+            ports = {"address": join_address(self.host, self.port), "metrics": self._metrics}
+            with contextlib.suppress(BrokenPipeError):
+                print(json.dumps(ports), flush=True)
+
+    async def until_stopped(self) -> None:
+        await self.stop.wait()
+
+    async def abort(self) -> None:
+        await asyncio.gather(*(each.stop(None) for each in self._servers))
+
+    async def _open(self, server: grpc.aio.Server) -> None:
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
+        await server.start()
+        self._servers.append(server)
+
+
+# gRPC would stop a server that nothing refers to.
+_left_open: list[Server] = []
 
 
 @contextlib.asynccontextmanager
-async def serving(
+async def started(
     service: Any,
-    servicer: object,
     default_port: int,
     endpoints: Endpoints,
     registry: CollectorRegistry,
     patience: int = 60,
-    tokens: Mapping[str, str | None] | None = None,
-) -> AsyncIterator[Serving]:
-    """Serve for the length of the block.
+) -> AsyncIterator[Server]:
+    """Start a server, which gives a silent caller up after `patience` seconds.
 
-    A silent caller is given up after `patience` seconds. `tokens` names the methods that demand
-    some other token than the service's.
+    The process must end after the block, as `run` sees to. That closes the ports without a word,
+    and callers repeat what was cut short. Were gRPC to close them, each client would print a line.
     """
     # What exists by now lasts, so collections need not look at it.
     gc.freeze()
     machine.keep_freed_buffers()
-    name, security = service.full_name, endpoints.security
-    host, port = split_address(endpoints.listen, default_port)
-    if not endpoints.insecure:
-        security.require_for(host)
-    others = {f"/{name}/{method}": token for method, token in (tokens or {}).items()}
-    guards = [TokenGuard(security.token, others)] if security.token or any(others.values()) else []
-    server = grpc.aio.server(options=server_options(patience), interceptors=guards)
-    add_service(service, servicer, server)
-    reflection.enable_server_reflection(
-        [name, health.SERVICE_NAME, reflection.SERVICE_NAME], server
-    )
-    address = _bind(server, host, port, security.server_credentials())
-
-    servers = [server]
-    if endpoints.health:
-        servers.append(grpc.aio.server(options=server_options(patience)))
-        _bind(servers[-1], *split_address(endpoints.health, 0), None)
-    metrics = _export(endpoints.metrics, registry) if endpoints.metrics else None
-    status = health.aio.HealthServicer()
-    for known in ("", name):
-        await status.set(known, health_pb2.HealthCheckResponse.SERVING)
-
-    stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    for each in servers:
-        health_pb2_grpc.add_HealthServicer_to_server(status, each)
-        await each.start()
-    log.info("%s listens on %s; metrics: %s", name, address, metrics or "off")
-    watcher = None
-    if endpoints.parent_pid:
-        machine.wake_when_orphaned()
-        watcher = asyncio.create_task(_follow_parent(endpoints.parent_pid, stop))
-        with contextlib.suppress(BrokenPipeError):
-            print(json.dumps({"address": address, "metrics": metrics}), flush=True)
+    server, watcher = Server(service, default_port, endpoints, patience), None
     try:
-        yield Serving(split_address(address, 0)[1], stop)
+        await server.start(registry)
+        if endpoints.parent_pid:
+            machine.wake_when_orphaned()
+            watcher = asyncio.create_task(_follow_parent(endpoints.parent_pid, server.stop))
+        yield server
+    except BaseException:
+        await server.abort()
+        raise
     finally:
         if watcher:
             watcher.cancel()
-        await status.enter_graceful_shutdown()
-        # No grace: streams never end by themselves, and callers repeat what was cut short.
-        await asyncio.gather(*(each.stop(None) for each in servers))
-        log.info("stopped")
+    _left_open.append(server)
+    log.info("stopped")
+
+
+async def first_to_end(*duties: Coroutine[Any, Any, T]) -> T:
+    """Run the duties until one of them ends. Cancel the others, and return its result."""
+    tasks = [*map(asyncio.create_task, duties)]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        return next(task for task in tasks if task.done()).result()
+    finally:
+        for task in tasks:
+            task.cancel()
 
 
 def run(service: Coroutine[Any, Any, None]) -> NoReturn:
@@ -122,37 +179,72 @@ def run(service: Coroutine[Any, Any, None]) -> NoReturn:
     import uvloop
 
     uvloop.new_event_loop().run_until_complete(service)
+    exit_now()
+
+
+def exit_now(error: PolyLinError | None = None) -> NoReturn:
+    """End the process from any thread, and run none of the clean-up of what is under way."""
+    if error:
+        log.error("stopped, since %s", error)
     # A thread may be deep in a factorization that nobody wants now, and cannot be interrupted.
     logging.shutdown()
-    sys.stdout.flush()
-    os._exit(0)
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+    os._exit(error.exit_code if error else 0)
 
 
 def _bind(
     server: grpc.aio.Server, host: str, port: int, credentials: grpc.ServerCredentials | None
 ) -> str:
     address = join_address(host, port)
-    try:
+    with _listening_on(host, port):
         require_free(host, port)
         if credentials is None:
             return join_address(host, server.add_insecure_port(address))
         return join_address(host, server.add_secure_port(address, credentials))
+
+
+@contextlib.contextmanager
+def _listening_on(host: str, port: int) -> Iterator[None]:
+    try:
+        yield
     except (RuntimeError, OSError, UnicodeError):
         raise InvalidInput(
-            f"cannot listen on {address}: the port is taken, or the host is not this machine"
+            f"cannot listen on {join_address(host, port)}: the port is taken, or the host is not "
+            "this machine"
         ) from None
 
 
 def require_free(host: str, port: int) -> None:
-    """gRPC is content with any one address of a name, and callers would reach a stranger."""
-    for family, kind, _, _, address in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM):
-        try:
-            with socket.socket(family, kind) as probe:
-                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                probe.bind(address)
-        except OSError as error:
-            if error.errno == errno.EADDRINUSE:
-                raise
+    with reserved(host, port):
+        pass
+
+
+@contextlib.contextmanager
+def reserved(host: str, port: int) -> Iterator[int]:
+    """Keep a port for the length of the block, without listening. For port 0, choose a free one.
+
+    It must be free at every address of the host. gRPC is content with any one of them, and callers
+    would then reach a stranger.
+    """
+    # To gRPC, 0.0.0.0 means both families.
+    host = "::" if host == "0.0.0.0" and _is_dual_stack() else host
+    found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    failures = []
+    with contextlib.ExitStack() as held:
+        for family, kind, _, _, address in (distinct := dict.fromkeys(found)):
+            try:
+                holder = held.enter_context(socket.socket(family, kind))
+                # The connections of an earlier process may linger at the port.
+                holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                holder.bind((address[0], port, *address[2:]))
+                holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 0)
+                port = holder.getsockname()[1]
+            except OSError as error:
+                failures.append(error)
+                if error.errno == errno.EADDRINUSE or len(failures) == len(distinct):
+                    raise
+        yield port
 
 
 def _export(address: str, registry: CollectorRegistry) -> str:

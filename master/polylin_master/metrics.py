@@ -1,5 +1,6 @@
 """The master's Prometheus metrics. docs/metrics.md explains them."""
 
+import socket
 from collections.abc import Callable, Iterable
 
 from prometheus_client import CollectorRegistry
@@ -15,11 +16,21 @@ OUTCOMES = (
 FAULTS = ("shape", "not_finite", "wrong_value", "checksum")
 
 
-class Metrics:
-    """One master's metrics, in a registry of their own."""
+def export_lead(registry: CollectorRegistry, term: Callable[[], int]) -> None:
+    """Export the only metrics that a standby has. `term` gives 0 until the master leads."""
+    host = [socket.gethostname()]
+    for name, text, read in (
+        ("master_leading", "Whether this master leads", lambda: [(host, term() > 0)]),
+        ("master_term", "Counts the masters that have led", lambda: [(host, term())]),
+    ):
+        registry.register(Live(f"polylin_{name}", text, ["host"], read))
 
-    def __init__(self) -> None:
-        self.registry = CollectorRegistry()
+
+class Metrics:
+    """The metrics of a master that leads."""
+
+    def __init__(self, registry: CollectorRegistry | None = None) -> None:
+        self.registry = registry or CollectorRegistry()
         self.rounds = self._split("rounds", "Rounds decoded", "scheme", SCHEMES)
         self.iterations = self._counter("iterations", "Steps advanced by those rounds")
         self.requests = self._counter("round_requests", "Tasks sent to workers")

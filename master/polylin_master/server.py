@@ -10,16 +10,21 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from prometheus_client import CollectorRegistry
 
 from polylin_common.account import Account
 from polylin_common.errors import InvalidInput
+from polylin_common.rpc import MASTER_PORT, split_address
 from polylin_common.security import Security
-from polylin_common.service import Endpoints, serving
+from polylin_common.service import Endpoints, exit_now, first_to_end, started
 from polylin_master.api.servicer import SolverServicer
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.gate import Gate
+from polylin_master.leading.pulse import Pulse, keep_beating
+from polylin_master.leading.standby import wait_for_lead
+from polylin_master.leading.term import Term
 from polylin_master.limits import Limits
-from polylin_master.metrics import Metrics
+from polylin_master.metrics import Metrics, export_lead
 from polylin_master.systems.catalog import Catalog
 from polylin_master.systems.repair import Repair
 from polylin_master.systems.store import Store
@@ -28,7 +33,7 @@ from polylin_proto.v1.solver_pb2 import DESCRIPTOR
 
 log = logging.getLogger(__name__)
 
-DEFAULT_PORT = 7070
+SOLVER = DESCRIPTOR.services_by_name["Solver"]
 
 
 async def serve(
@@ -41,9 +46,65 @@ async def serve(
     quarantine: float = 300.0,
     replan: bool = True,
     gone_after: float = 30.0,
+    takeover_after: float | None = None,
 ) -> None:
-    """Serve until SIGTERM or SIGINT. Without `state_dir`, the systems end with the process."""
-    limits = limits or Limits()
+    """Serve until SIGTERM or SIGINT. Without `state_dir`, the systems end with the process.
+
+    With `takeover_after`, stand by for as long as another master leads in the state directory.
+    """
+    limits, security = limits or Limits(), worker_security or Security()
+    _set_up_process(limits)
+    for address in workers:
+        # A standby must not find a mistake only when it is needed.
+        split_address(address, 0)
+    async with contextlib.AsyncExitStack() as stack:
+        root = state_dir or Path(stack.enter_context(_scratch()))
+        term, registry = Term.begin(root), CollectorRegistry()
+        stands_by = term is None
+        if stands_by and takeover_after is None:
+            raise InvalidInput(
+                f"another master is using the state directory {root}; --standby waits for it"
+            )
+        export_lead(registry, lambda: term.id.number if term else 0)
+        server = await stack.enter_async_context(started(SOLVER, MASTER_PORT, endpoints, registry))
+        if stands_by and takeover_after is not None:
+            server.announce()
+            await server.set_ready(True)
+            waiting = wait_for_lead(root, takeover_after, security)
+            if not (term := await first_to_end(waiting, server.until_stopped())):
+                return
+        assert term
+        stack.callback(term.close)
+        term.on_lost = exit_now
+
+        metrics, account = Metrics(registry), Account(limits.memory, "the master", "--memory")
+        cluster = Cluster(
+            workers, security, metrics, quarantine, hedging, account, 2 * gone_after, term
+        )
+        store = Store(term, durable=state_dir is not None, memory=limits.memory)
+        catalog = Catalog(store, cluster, limits)
+        if stands_by:
+            catalog.await_clients()
+        solves = Gate("solves", limits.max_solves, limits.max_queue, account)
+        await server.serve(SolverServicer(catalog, solves, metrics), {"Join": security.token})
+        await server.set_ready(True)
+        server.announce()
+
+        duties = [cluster.run(), catalog.open_stored(), upkeep(catalog, solves)]
+        duties += [Repair(catalog, gone_after).run()] if replan else []
+        if state_dir is None:
+            log.warning("there is no --state-dir, so systems will not survive a restart")
+        else:
+            cluster.pool.inherit(Pulse.read(root).joined_lately(takeover_after or 0))
+            duties.append(keep_beating(term, cluster.pool))
+        async with asyncio.TaskGroup() as group:
+            tasks = list(map(group.create_task, duties))
+            await server.until_stopped()
+            for task in tasks:
+                task.cancel()
+
+
+def _set_up_process(limits: Limits) -> None:
     # Overflow is found by looking at results. Tasks and threads inherit this setting.
     np.seterr(all="ignore")
     # The event loop must get its turn promptly while a thread runs Python code.
@@ -53,41 +114,6 @@ async def serve(
         limits.max_solves + limits.max_queue + 2 * limits.max_preprocess + 32
     )
     asyncio.get_running_loop().set_default_executor(threads)
-    metrics = Metrics()
-    account, security = (
-        Account(limits.memory, "the master", "--memory"),
-        worker_security or Security(),
-    )
-    cluster = Cluster(workers, security, metrics, quarantine, hedging, account, 2 * gone_after)
-    solves = Gate("solves", limits.max_solves, limits.max_queue, account)
-    with contextlib.ExitStack() as stack:
-        root = state_dir or Path(stack.enter_context(_scratch()))
-        store = Store(root, durable=state_dir is not None, memory=limits.memory)
-        stack.callback(store.close)
-        catalog = Catalog(store, cluster, limits)
-        service, servicer = (
-            DESCRIPTOR.services_by_name["Solver"],
-            SolverServicer(catalog, solves, metrics),
-        )
-        async with (
-            serving(
-                service,
-                servicer,
-                DEFAULT_PORT,
-                endpoints,
-                metrics.registry,
-                tokens={"Join": security.token},
-            ) as served,
-            asyncio.TaskGroup() as group,
-        ):
-            if state_dir is None:
-                log.warning("there is no --state-dir, so systems will not survive a restart")
-            duties = [cluster.run(), catalog.open_stored(), upkeep(catalog, solves)]
-            duties += [Repair(catalog, gone_after).run()] if replan else []
-            tasks = list(map(group.create_task, duties))
-            await served.stop.wait()
-            for task in tasks:
-                task.cancel()
 
 
 def _scratch() -> tempfile.TemporaryDirectory[str]:

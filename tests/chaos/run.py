@@ -1,4 +1,4 @@
-"""Concurrent solves while workers are killed, frozen and made to lie, and the master is killed.
+"""Concurrent solves while workers are killed, frozen and made to lie, and masters are replaced.
 
 Meanwhile systems are updated and solved with their transposes, and two workers are short of memory.
 
@@ -8,6 +8,7 @@ enough to be planned around. So every solve must succeed.
 """
 
 import contextlib
+import itertools
 import os
 import signal
 import statistics
@@ -25,13 +26,15 @@ from scipy import sparse
 import polylin
 from polylin import gallery
 from tests.reference import plain_steps, relative_error, true_residual
-from tests.stack import Stack, eventually
+from tests.stack import Stack, eventually, frozen
 
 CLIENTS, WORKERS, STRAGGLERS = 8, 8, 2
 # The last two workers are short of memory: they can make no multigrid hierarchy, and must take
 # turns with factors and long vectors.
 TIGHT_WORKERS, TIGHT_MEMORY = 2, "64MB"
 WORKER_FAULTS = ("kill", "freeze", "lie", "nan", "shape", "slow")
+# Half the time the master is restarted, and otherwise its standby takes over.
+MASTER_FAULTS = ("takeover", "master kill", "frozen master", "master kill")
 # A solve that takes this long has hung, and fails.
 TIMEOUT = 90
 MAX_SECONDS = 1200
@@ -177,6 +180,20 @@ def strike(victims, kinds, seconds):
         worker.restart() if kind == "kill" else os.kill(worker.pid, signal.SIGCONT)
 
 
+def strike_master(kind, leader, standby):
+    """Return the leader and the standby after the fault."""
+    if kind == "master kill":
+        standby.kill()
+        leader.restart()
+        return leader, standby.restart()
+    if kind == "takeover":
+        leader.kill()
+    with frozen(leader.pid) if kind == "frozen master" else contextlib.nullcontext():
+        eventually(lambda: standby.metric("polylin_master_leading"))
+    assert leader.process.wait(30) == (3 if kind == "frozen master" else -signal.SIGKILL)
+    return standby, leader.restart()
+
+
 def halve(victims, standing):
     for worker in victims:
         worker.kill()
@@ -194,8 +211,9 @@ def run(folder, seed, solves, episodes):
     with Stack(folder) as stack, ThreadPoolExecutor(CLIENTS) as threads:
         workers = stack.workers(WORKERS - TIGHT_WORKERS, misbehaving=True)
         workers += stack.workers(TIGHT_WORKERS, "--total-memory", TIGHT_MEMORY, misbehaving=True)
-        master = stack.master(workers, "--quarantine", 1, "--replan-after", REPLAN_AFTER)
-        client = stack.connect(master)
+        flags = ("--quarantine", 1, "--replan-after", REPLAN_AFTER, "--standby")
+        master, standby = (stack.master(workers, *flags) for _ in range(2))
+        client = stack.connect(master, standby)
         client.wait_for_workers(WORKERS)
         jobs, deadline = register(client, outcome.counts), time.monotonic() + MAX_SECONDS
 
@@ -216,7 +234,7 @@ def run(folder, seed, solves, episodes):
                 outcome.seconds.append(time.monotonic() - start)
 
         clients = [threads.submit(keep_solving, index) for index in range(CLIENTS)]
-        episode, deck = 0, []
+        episode, deck, master_faults = 0, [], itertools.cycle(MASTER_FAULTS)
         try:
             while episode < episodes or len(outcome.seconds) < solves:
                 assert time.monotonic() < deadline, "the run is past its time"
@@ -228,10 +246,11 @@ def run(folder, seed, solves, episodes):
                 seconds = 9 if "freeze" in kinds and episode % 4 == 3 else random.uniform(0.5, 2)
                 strike([workers[index] for index in chosen], kinds, seconds)
                 outcome.faults.update(kinds)
-                if episode < episodes // 2 and episode % 3 == 0:
+                if episode < episodes / 2 and episode % min(3, episodes // 3) == 0:
                     outcome.count(master)
-                    master.restart()
-                    outcome.faults["master kill"] += 1
+                    kind = next(master_faults)
+                    master, standby = strike_master(kind, master, standby)
+                    outcome.faults[kind] += 1
                 if episode % HALVING_EVERY == 2:
                     # The last victims may still be set aside, which would leave too few for a plan.
                     eventually(lambda: all(w.state in ("alive", "slow") for w in client.workers()))

@@ -56,7 +56,7 @@ def test_an_idle_call_ends_by_itself(stack):
     client, master, _ = stack.cluster(1)
     system = client.preprocess(M)
     system.solve(Y), system.solve(Y)
-    (call,) = client._connection._open_calls._idle
+    (call,) = client._connection._route.open_calls._idle
     eventually(call.ended.is_set)
     assert true_residual(M, system.solve(Y).x, Y) <= 1e-8
     assert master.metric("polylin_solves_total") == 3
@@ -67,7 +67,7 @@ def test_a_longer_timeout_is_not_cut_short_by_an_earlier_solve(stack):
     system = client.preprocess(M)
     for timeout in (10, 10, 1000):
         system.solve(Y, timeout=timeout)
-    first, *_, last = sorted(call.deadline for call in client._connection._open_calls._idle)
+    first, *_, last = sorted(call.deadline for call in client._connection._route.open_calls._idle)
     assert last - first > 980
 
 

@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 from polylin_common.errors import DamagedSystem, DiskFull, InvalidInput, StorageError
+from polylin_master.leading.term import Term
 from polylin_master.systems.mapping import map_array
 from polylin_master.systems.store import MANIFEST, Store
 
@@ -37,7 +38,7 @@ def stored(store, record):
 
 @pytest.mark.parametrize("survive", range(5))
 def test_a_crash_at_any_flush_leaves_a_system_whole_or_absent(tmp_path, monkeypatch, survive):
-    store, flushed = Store(tmp_path), []
+    store, flushed = Store(Term.begin(tmp_path)), []
 
     def flush(descriptor):
         if len(flushed) == survive:
@@ -50,10 +51,10 @@ def test_a_crash_at_any_flush_leaves_a_system_whole_or_absent(tmp_path, monkeypa
             acknowledged = bool(stored(store, {"name": "a"}))
         except Crash:
             acknowledged = False
-    store.close()
+    store.term.close()
     # The array, the manifest, their folder, and the folder's parent.
     assert acknowledged == (survive == 4)
-    entries = Store(tmp_path).entries()
+    entries = Store(Term.begin(tmp_path)).entries()
     assert len(entries) == (survive >= 3)
     for entry in entries:
         assert entry.read_record() == {"name": "a"}
@@ -65,7 +66,7 @@ def test_a_crash_at_any_flush_leaves_a_system_whole_or_absent(tmp_path, monkeypa
 @pytest.mark.parametrize("name", ["matrix.npy", MANIFEST])
 @pytest.mark.parametrize("harm", [lambda b: b[:-9], lambda b: b.replace(b"a", b"b"), lambda b: b""])
 def test_damage_is_found_and_named(tmp_path, name, harm):
-    entry = stored(Store(tmp_path), {"name": "a"})
+    entry = stored(Store(Term.begin(tmp_path)), {"name": "a"})
     path = entry.folder / name
     path.write_bytes(harm(path.read_bytes()))
     with pytest.raises(DamagedSystem, match=name):
@@ -74,7 +75,7 @@ def test_damage_is_found_and_named(tmp_path, name, harm):
 
 
 def test_a_newer_format_is_refused_and_left_alone(tmp_path):
-    entry = stored(Store(tmp_path), {"name": "a"})
+    entry = stored(Store(Term.begin(tmp_path)), {"name": "a"})
     path = entry.folder / MANIFEST
     path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 99}))
     with pytest.raises(DamagedSystem, match="format 99"):
@@ -84,22 +85,22 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
 
 def test_only_the_masters_own_leftovers_are_swept(tmp_path):
     (tmp_path / "incoming" / "photos").mkdir(parents=True)
-    Store(tmp_path)
+    Store(Term.begin(tmp_path))
     assert (tmp_path / "incoming" / "photos").exists()
 
 
 def test_an_upload_larger_than_the_disk_is_refused_at_once(tmp_path):
     with pytest.raises(DiskFull, match="free"):
-        Store(tmp_path).begin(1 << 60)
+        Store(Term.begin(tmp_path)).begin(1 << 60)
 
 
 def test_an_array_name_never_becomes_a_path(tmp_path):
     with pytest.raises(InvalidInput):
-        Store(tmp_path).begin(0).write("../matrix", np.eye(2))
+        Store(Term.begin(tmp_path)).begin(0).write("../matrix", np.eye(2))
 
 
 def test_a_new_plan_whose_last_flush_fails_loses_nothing(tmp_path, monkeypatch):
-    store = Store(tmp_path)
+    store = Store(Term.begin(tmp_path))
     entry = stored(store, {"name": "a"})
     entry.write("order", np.arange(3), "new")
 

@@ -27,6 +27,7 @@ from polylin_worker.kernels import KERNELS, installed
 from polylin_worker.owner import Owner
 from polylin_worker.session import Again, Session, Solve, Task
 from polylin_worker.shards import HeldShard, ShardMemory
+from polylin_worker.standing import Standing
 from polylin_worker.stream import Stream
 from polylin_worker.turns import Turns
 
@@ -56,6 +57,7 @@ class WorkerServicer:
         self._threads = threads
         self._max_vector_bytes = max_vector_bytes
         self.owner, self._turns = Owner(), Turns()
+        self.standing = Standing(self.owner, self.memory)
         self._sessions: set[Session] = set()
         self._probing = asyncio.Lock()
         for name, text, read in (
@@ -87,6 +89,9 @@ class WorkerServicer:
     @reports_errors
     async def Probe(self, request: pb.ProbeRequest, context: Any) -> pb.ProbeResponse:
         self.owner.admit(context)
+        if request.in_use:
+            self.standing.in_use.set()
+        self.standing.may_leave |= request.may_leave
         response = pb.ProbeResponse()
         if request.measure_compute:
             async with self._probing:
@@ -99,8 +104,16 @@ class WorkerServicer:
         return response
 
     @reports_errors
+    async def AwaitNotice(self, request: Any, context: Any) -> pb.AwaitNoticeResponse:
+        async with self.owner.long_call(context):
+            return pb.AwaitNoticeResponse(seconds=await self.standing.notice())
+
+    @reports_errors
     async def LoadShard(self, requests: Any, context: Any) -> pb.LoadShardResponse:
-        self.owner.admit(context)
+        async with self.owner.long_call(context):
+            return await self._load_shard(context)
+
+    async def _load_shard(self, context: Any) -> pb.LoadShardResponse:
         frame = await context.read()
         first = pb.LoadShardRequest() if frame is grpc.aio.EOF else frame.message
         if not 0 < len(first.shard) <= 128 or first.kernel not in KERNELS:
@@ -140,7 +153,10 @@ class WorkerServicer:
     @reports_errors
     async def Rounds(self, requests: Any, context: Any) -> None:
         session, stream = Session(self.memory, self._max_vector_bytes), Stream(context)
-        with self.owner.stream(context):
+        async with self.owner.stream(context):
+            if self.owner.term is None:
+                # A master of an earlier release never says that a worker is in use.
+                self.standing.in_use.set()
             self._sessions.add(session)
             try:
                 while (frame := await stream.read()) is not grpc.aio.EOF:

@@ -67,7 +67,9 @@ _cluster, _plan, _stop, _files = map(flags, ("Cluster", "Plan", "Stopping", "Fil
 
 @dataclass(frozen=True)
 class Master:
-    master: Annotated[str | None, _cluster("The master's HOST:PORT.", env="MASTER")] = None
+    master: Annotated[
+        str | None, _cluster("The master's HOST:PORT; A,B for a standby too.", env="MASTER")
+    ] = None
     token_file: Annotated[Path | None, _cluster("Or set POLYLIN_TOKEN.", env="TOKEN_FILE")] = None
     tls_ca: Annotated[Path | None, _cluster("Use TLS, trusting this CA.", env="TLS_CA")] = None
     tls_cert: Annotated[Path | None, _cluster("For mutual TLS.", env="TLS_CERT")] = None

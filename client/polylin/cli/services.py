@@ -17,6 +17,7 @@ from polylin_common.units import parse_bytes
 if TYPE_CHECKING:
     from polylin_common.security import Security
     from polylin_common.service import Endpoints
+    from polylin_worker.join import Masters
 
 _service, _access, _workers, _limit = map(flags, ("Service", "Access", "Worker access", "Limits"))
 _joining = flags("Joining")
@@ -84,7 +85,10 @@ class WorkerAccess:
 @dataclass(frozen=True)
 class Joining:
     join: Annotated[
-        str | None, _joining("Have this master dial the worker.", env="JOIN", metavar="MASTER")
+        str | None,
+        _joining(
+            "Have this master dial the worker; A,B for a standby too.", env="JOIN", metavar="MASTER"
+        ),
     ] = None
     join_tls_ca: Annotated[
         Path | None, _joining("Call it with TLS, trusting this CA.", env="JOIN_TLS_CA")
@@ -93,18 +97,19 @@ class Joining:
         str | None, _joining("Its certified name, if not in --join.", env="JOIN_TLS_NAME")
     ] = None
 
-    def master(self, own: "Security") -> "tuple[str, Security] | None":
-        """Its address, and the worker's own credentials as a caller's."""
-        from polylin_common.rpc import join_address, split_address
+    def masters(self, own: "Security") -> "Masters | None":
+        """Return their addresses, and the worker's own credentials as a caller's."""
+        from polylin_common.rpc import master_addresses
         from polylin_common.security import Security
+        from polylin_worker.join import Masters
 
         if not self.join:
             if self != Joining(self.join):
                 raise InvalidInput("--join-tls-ca and --join-tls-name need --join")
             return None
-        address = join_address(*split_address(self.join, split_address(DEFAULT_MASTER, 0)[1]))
         identity = (own.cert, own.key) if self.join_tls_ca else (None, None)
-        return address, Security(own.token, self.join_tls_ca, *identity, self.join_tls_name)
+        security = Security(own.token, self.join_tls_ca, *identity, self.join_tls_name)
+        return Masters(master_addresses(self.join), security)
 
 
 @dataclass(frozen=True)
@@ -168,8 +173,20 @@ def master(
     replan_after: Annotated[
         float, _service("Seconds for which they must be so.", env="REPLAN_AFTER", min=0.1)
     ] = 30.0,
+    standby: Annotated[
+        bool,
+        _service(
+            "If another master has --state-dir, wait and take over.", "--standby", env="STANDBY"
+        ),
+    ] = False,
+    takeover_after: Annotated[
+        float,
+        _service("Seconds for which it may be frozen or cut off.", env="TAKEOVER_AFTER", min=1),
+    ] = 15.0,
 ) -> None:
     """Run the master, which stores systems and serves solves."""
+    if standby and state_dir is None:
+        raise InvalidInput("--standby needs the --state-dir of the master that it stands by for")
     endpoints = service.start(listen, metrics)
 
     from polylin_common.security import Security
@@ -192,6 +209,7 @@ def master(
             quarantine,
             replan,
             replan_after,
+            takeover_after if standby else None,
         )
     )
 
@@ -216,6 +234,10 @@ def worker(
             "For shards and all work: the memory less 160MB.", env="TOTAL_MEMORY", metavar="SIZE"
         ),
     ] = None,
+    drain: Annotated[
+        float,
+        _service("On SIGTERM, serve up to so many seconds more while needed.", env="DRAIN", min=0),
+    ] = 0.0,
 ) -> None:
     """Run a worker, which holds shards and multiplies by them."""
     endpoints = service.start(listen or "127.0.0.1:7071", metrics)
@@ -223,13 +245,12 @@ def worker(
     from polylin_common.service import run
     from polylin_worker.server import serve
 
-    master = joining.master(endpoints.security)
-    if master and listen is None:
-        from polylin_worker.join import listening_for
-
-        endpoints = dataclasses.replace(endpoints, listen=listening_for(master[0]))
+    masters = joining.masters(endpoints.security)
+    if masters and listen is None:
+        endpoints = dataclasses.replace(endpoints, listen=masters.listening_address())
     room, total = (None if size is None else parse_bytes(size) for size in (memory, total_memory))
-    run(serve(endpoints, room, service.threads, parse_bytes(max_vector_bytes), total, master))
+    vectors = parse_bytes(max_vector_bytes)
+    run(serve(endpoints, room, service.threads, vectors, total, masters, drain))
 
 
 def health(

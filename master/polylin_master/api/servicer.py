@@ -38,7 +38,7 @@ from polylin_common.records import (
     Report,
     SolveOptions,
 )
-from polylin_common.rpc import caller_host, reports_errors
+from polylin_common.rpc import LOOPBACK, caller_host, reports_errors
 from polylin_common.schemes.base import Shape
 from polylin_common.wire import from_message, to_message
 from polylin_common.work import interruptible
@@ -320,8 +320,11 @@ class SolverServicer:
         if not 0 < request.port < 1 << 16 or not 0 < len(request.worker_id) <= 128:
             raise InvalidInput("a worker joins with its port and its id")
         cluster, told = self._catalog.cluster, None
-        # The caller names no host, so it can have none dialled but its own.
-        with cluster.pool.joined(caller_host(context), request.port, request.worker_id) as member:
+        # The caller can have no host dialled but its own, which over loopback has two addresses.
+        host = caller_host(context)
+        if host in LOOPBACK and request.loopback_host in LOOPBACK:
+            host = request.loopback_host
+        with cluster.pool.joined(host, request.port, request.worker_id) as member:
             while await cluster.until(lambda: member.detail != told, None):  # noqa: B023
                 told = member.detail
                 await context.write(pb.JoinResponse(detail=told, master=cluster.pool.name))

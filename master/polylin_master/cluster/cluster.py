@@ -17,6 +17,7 @@ from polylin_master.cluster.moves import moves_for
 from polylin_master.cluster.placement import Placement
 from polylin_master.cluster.pool import Pool
 from polylin_master.gate import never
+from polylin_master.leading.term import Term
 from polylin_master.metrics import Metrics
 
 TICK_SECONDS = 0.5
@@ -46,6 +47,7 @@ class Cluster:
         hedging: bool,
         account: Account,
         forget_after: float,
+        term: Term,
     ) -> None:
         self.metrics, self.hedging, self.account = metrics, hedging, account
         self._overdrawing = asyncio.Lock()
@@ -53,7 +55,7 @@ class Cluster:
         self._changed = asyncio.Event()
         self._reconciled = asyncio.Event()
         self.changed = self._changed.set
-        self.pool = Pool(targets, security, metrics, quarantine, self.changed, forget_after)
+        self.pool = Pool(targets, security, metrics, quarantine, self.changed, forget_after, term)
         self.calibration = Calibration()
         self.placements: list[Placement] = []
         # Encodings of stored systems that are not open yet. Their shards must be left alone.
@@ -105,8 +107,18 @@ class Cluster:
         if self.pool.settled and time.monotonic() > self._moves_sought_at + MOVES_SECONDS:
             self._moves_sought_at = time.monotonic()
             self._move_shards(usable, committed)
+        if self.pool.settled and not self.awaited:
+            self._tell_workers()
         self._reconciled.set()
         self._reconciled.clear()
+
+    def _tell_workers(self) -> None:
+        """Tell each worker whether it has all its shards, and one that is leaving if it may go."""
+        loading = {t.link for each in self.placements for t in each.transfers.values()}
+        for link in self.pool.links:
+            in_use = link.usable and not link.flapping and link not in loading
+            may_leave = link.leaving and not any(each.needs(link) for each in self.placements)
+            link.tell(in_use, may_leave)
 
     def _send(self, placement: Placement, slot: int, link: Link, committed: Counter[Link]) -> None:
         """Start a shard on its way, unless the worker needs its memory to make another first."""
@@ -170,14 +182,14 @@ class Cluster:
             link.runs(placement.kernel)
             and link.memory - committed[link] >= placement.size
             and link.total_memory - committed[link] >= peak
-            for link in self.pool.usable
+            for link in self.pool.staying
         )
 
     def has_room(
         self, placement: Placement, without: Collection[Placement] = (), peak: float = 0
     ) -> bool:
         """Return True if as many of its slots can be filled as there are workers for."""
-        able = sum(link.runs(placement.kernel) for link in self.pool.usable)
+        able = sum(link.runs(placement.kernel) for link in self.pool.staying)
         return self.hosts(placement, without, peak) >= min(able, placement.scheme.plan.workers)
 
     def could_remake(self, placement: Placement, without: Collection[Placement]) -> bool:
@@ -219,10 +231,10 @@ class Cluster:
     async def wait_for_workers(self, deadline: float | None) -> None:
         """Wait until some are usable and have been probed."""
         pool = self.pool
-        await self.until(lambda: pool.settled and bool(pool.usable), deadline)
-        if pool.usable:
-            await self.calibration.refresh(pool.usable)
-        if not pool.usable:
+        await self.until(lambda: pool.settled and bool(pool.staying), deadline)
+        if pool.staying:
+            await self.calibration.refresh(pool.staying)
+        if not pool.staying:
             workers = self.workers()
             cause = workers[0].detail if workers else "it has no --workers, and none has joined"
             raise NotEnoughWorkers(f"the master has 0 workers and needs at least 1: {cause}")
@@ -259,6 +271,11 @@ class Cluster:
         metrics.gauge(
             "workers_faulty", "Workers set aside", lambda: sum(bool(x.fault) for x in pool.links)
         )
+        metrics.gauge(
+            "workers_leaving",
+            "Workers that gave notice",
+            lambda: sum(x.leaving for x in pool.links),
+        )
         metrics.family("worker_up", "Whether the worker can be given tasks", ["worker"], up)
         per_worker("worker_reply_seconds", "Average time to reply", lambda x: x.pace.average)
         per_worker("worker_late_replies_total", "Replies not needed", lambda x: x.pace.late_replies)
@@ -274,6 +291,8 @@ class Cluster:
 
 def _shortcoming(link: Link) -> str:
     """Why a worker that is alive may be given nothing."""
+    if link.leaving:
+        return "it has been told to stop, and serves on until its slots are covered"
     if link.flapping:
         return f"lost {link.losses} times lately, so it gets no shards until it has stayed up"
     missing = [kernel for kernel in OPTIONAL if not link.runs(kernel)]

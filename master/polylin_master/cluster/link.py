@@ -58,7 +58,9 @@ class Link:
         hello: pb.DescribeResponse,
         metrics: Metrics,
         changed: Callable[[], None],
+        require_lead: Callable[[], None],
     ) -> None:
+        """`require_lead` returns only if this master has not been replaced."""
         self.address = address
         self.worker_id, self.host = hello.worker_id, hello.host
         self.memory, self.threads = hello.memory, max(1, hello.threads)
@@ -78,7 +80,12 @@ class Link:
         self.pace = Pace()
         # Why the worker is set aside, and until when.
         self.fault, self.fault_until = "", 0.0
+        # Once it has been told to stop: for how long it will serve on.
+        self.notice_seconds: float | None = None
         self._metadata, self._metrics, self._changed = metadata, metrics, changed
+        self._require_lead = require_lead
+        # What each heartbeat tells the worker. A change is sent at once.
+        self._standing, self._standing_changed = pb.ProbeRequest(), asyncio.Event()
         self._stub, self._bulk = WorkerStub(channels.control), WorkerStub(channels.shards)
         # These take messages that are serialized already.
         self._load_shard = channels.shards.stream_unary(
@@ -94,6 +101,10 @@ class Link:
     @property
     def usable(self) -> bool:
         return self.open and not self.fault
+
+    @property
+    def leaving(self) -> bool:
+        return self.notice_seconds is not None
 
     @property
     def behind(self) -> bool:
@@ -133,6 +144,12 @@ class Link:
             log.warning("worker %s is set aside: %s", self.address, evidence)
             self._changed()
 
+    def tell(self, in_use: bool, may_leave: bool) -> None:
+        """Let the worker know where it stands; `worker.proto` explains the two."""
+        if (in_use, may_leave) != (self._standing.in_use, self._standing.may_leave):
+            self._standing = pb.ProbeRequest(in_use=in_use, may_leave=may_leave)
+            self._standing_changed.set()
+
     def submit(self, request: Request) -> None:
         """Queue a task. This never waits: a frozen peer blocks only its own writer."""
         self._outbox.submit(request)
@@ -157,10 +174,12 @@ class Link:
         # One permanent reader and one writer: concurrent writes corrupt a stream, and
         # cancelling a read cancels it.
         tasks = [*map(asyncio.create_task, (self._read(call), self._write(call), self._beat()))]
+        notice = asyncio.create_task(self._await_notice())
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:
             self.open = False
+            notice.cancel()
             call.cancel()
             for task in tasks:
                 task.cancel()
@@ -176,15 +195,27 @@ class Link:
     async def _beat(self) -> None:
         """This also tells the worker that its master lives."""
         while True:
-            await asyncio.sleep(HEARTBEAT_SECONDS)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(HEARTBEAT_SECONDS):
+                    await self._standing_changed.wait()
+            self._standing_changed.clear()
             await self._stub.Probe(
-                pb.ProbeRequest(), metadata=self._metadata, timeout=DEADLOCK_SECONDS
+                self._standing, metadata=self._metadata, timeout=DEADLOCK_SECONDS
             )
+
+    async def _await_notice(self) -> None:
+        # A worker of an earlier release refuses the call, and gives no notice.
+        with contextlib.suppress(*BROKEN):
+            notice = await self._stub.AwaitNotice(pb.AwaitNoticeRequest(), metadata=self._metadata)
+            self.notice_seconds = notice.seconds if notice.seconds > 0 else 0.0
+            log.info("worker %s will stop within %.0f s", self.address, self.notice_seconds)
+            self._changed()
 
     async def _write(self, call: Any) -> None:
         while True:
             await self._wake.wait()
             self._wake.clear()
+            self._require_lead()
             while taken := self._outbox.take():
                 await self._send(call, *taken)
             if finished := self._outbox.take_finished():
@@ -290,6 +321,7 @@ class Link:
         """
         if self._dropping:
             await asyncio.wait(self._dropping)
+        self._require_lead()
         call, sent = self._load_shard(metadata=self._metadata), 0
         try:
             # A failed write says little; the status that follows has the cause.
@@ -319,6 +351,7 @@ class Link:
         """Free shards in the background, ahead of any later `send_shard`."""
 
         async def send() -> None:
+            self._require_lead()
             # If this fails so does the link, and its successor reports the shards again.
             with contextlib.suppress(*BROKEN):
                 await self._stub.DropShards(message, metadata=self._metadata)

@@ -72,6 +72,8 @@ class Placement:
         self.evicted = True
         # True once it is a system's plan, and no longer a candidate.
         self.in_service = False
+        # How many workers it should be able to lose. A code may allow more.
+        self.promised = 0
         # The memory that a worker needs while it makes a shard: at first an estimate.
         self.peak = 0
         # What each slot's worker reported: the size of its shard, and the peak of making it.
@@ -108,6 +110,13 @@ class Placement:
         """What it will be once its shards have arrived, if only these workers are counted."""
         slots = frozenset(slot for link, slot in self.assignments() if link in links)
         return self.scheme.redundancy(slots, self.scheme.plan.depth)
+
+    def needs(self, leaver: Link) -> bool:
+        """Return True if it should keep this worker, which has given notice, for a while yet."""
+        if all(link is not leaver for link, _ in self.assignments()):
+            return False
+        staying = frozenset(slot for slot, link in self.serving.items() if not link.leaving)
+        return self.scheme.redundancy(staying, self.scheme.plan.depth) < self.promised
 
     @property
     def moving(self) -> bool:
@@ -167,13 +176,17 @@ class Placement:
         self._cooling = {link: until for link, until in self._cooling.items() if until > now}
         taken = {link for link, _ in self.assignments()} | self._cooling.keys()
         needed = self.redundancy_on(links) < 0
-        fit = (x for x in links if x.runs(self.kernel) and (needed or not x.flapping))
+        fit = (
+            x for x in links if x.runs(self.kernel) and (needed or not (x.flapping or x.leaving))
+        )
         return [link for link in fit if link not in taken]
 
     def refills(self, links: list[Link], committed: Counter[Link]) -> list[tuple[int, Link]]:
-        """Return a spare for each empty slot, and then for each slot whose worker stays slow."""
-        empty, size = self.vacant, self.size
-        slow = [slot for slot, x in self.serving.items() if x.slow and slot not in self.transfers]
+        """Return a spare for each slot that is empty or soon will be, then for each slow one."""
+        held = {slot: x for slot, x in self.serving.items() if slot not in self.transfers}
+        leaving = [slot for slot, link in held.items() if link.leaving]
+        slow = [slot for slot, link in held.items() if link.slow and not link.leaving]
+        empty, size = self.vacant + leaving, self.size
         if not empty and not slow:
             return []
         spares = [x for x in self.eligible_workers(links) if x.memory - committed[x] >= size]
@@ -184,7 +197,8 @@ class Placement:
         chosen: list[Link] = []
 
         def reluctance(link: Link) -> tuple[int, ...]:
-            return link in tight, link.flapping, link.slow, hosts[link.host], committed[link]
+            unsteady = (link.leaving, link in tight, link.flapping, link.slow)
+            return *unsteady, hosts[link.host], committed[link]
 
         while spares and len(chosen) < len(empty) + len(slow):
             link = min(spares, key=reluctance)
@@ -195,13 +209,15 @@ class Placement:
         neighbourly = sorted(chosen[: len(empty)], key=lambda link: (link.host, link.address))
         moves = list(zip(empty, neighbourly, strict=False))
         moves += zip(slow, (link for link in chosen[len(empty) :] if not link.slow), strict=False)
-        return moves
+        # A worker that is leaving is better than none, but relieves nobody.
+        return [(slot, link) for slot, link in moves if not (link.leaving and slot in held)]
 
     def _most_needed(self, slots: list[int], count: int) -> list[int]:
         """So many of the empty slots, if there are not the workers for all."""
         if count >= len(slots):
             return slots
-        scheme, filled = self.scheme, {slot for _, slot in self.assignments()}
+        scheme = self.scheme
+        filled = {slot for link, slot in self.assignments() if not link.leaving}
 
         def worth(slot: int) -> tuple[bool, int]:
             after = scheme.redundancy(frozenset({*filled, slot}), scheme.plan.depth)

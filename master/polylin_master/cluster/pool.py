@@ -6,16 +6,18 @@ import logging
 import secrets
 import socket
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import grpc
 
-from polylin_common.errors import LimitExceeded
+from polylin_common.errors import InvalidInput, LimitExceeded
 from polylin_common.rpc import (
     BULK_PATIENCE_SECONDS,
     MASTER_KEY,
+    TERM_KEY,
     WORKER_PORT,
     error_from,
     join_address,
@@ -24,6 +26,7 @@ from polylin_common.rpc import (
 )
 from polylin_common.security import Security
 from polylin_master.cluster.link import Channels, Link
+from polylin_master.leading.term import Term
 from polylin_master.metrics import Metrics
 from polylin_proto.v1 import worker_pb2 as pb
 from polylin_proto.v1.worker_pb2_grpc import WorkerStub
@@ -39,6 +42,17 @@ SETTLE_SECONDS = 3.0
 # A lost worker counts against its address for this long.
 GRUDGE_SECONDS = 600.0
 MAX_MEMBERS = 8192
+# A worker that had joined the last master is dialled for this long, though it has not joined again.
+INHERITED_SECONDS = 30.0
+
+
+class Contact(NamedTuple):
+    """What another master needs in order to call a worker."""
+
+    address: str
+    # The name to expect in its certificate.
+    host: str
+    worker_id: str
 
 
 @dataclass
@@ -48,13 +62,23 @@ class Member:
     address: str
     # In --workers; empty for a worker that joined by itself.
     name: str
+    host: str
     link: Link | None = None
     detail: str = "not dialled yet"
     listed: bool = True
     # The ids of the workers whose Join calls are open, and when the last such call ended.
     joining: list[str] = field(default_factory=list)
     left_at: float = 0.0
+    # The id of the worker that had joined the last master from here, and until when that counts.
+    inherited: str = ""
+    inherited_until: float = 0.0
     task: asyncio.Task[None] | None = field(default=None, repr=False)
+
+    @property
+    def expected(self) -> list[str]:
+        """The ids of the workers that have asked to be dialled here."""
+        inherited = [self.inherited] if time.monotonic() < self.inherited_until else []
+        return self.joining + inherited
 
 
 class Pool:
@@ -68,6 +92,7 @@ class Pool:
         quarantine: float,
         changed: Callable[[], None],
         forget_after: float = 60.0,
+        term: Term | None = None,
     ) -> None:
         self._targets = list(dict.fromkeys(split_address(t, WORKER_PORT) for t in targets))
         self._security, self._metrics, self._changed = security, metrics, changed
@@ -75,6 +100,10 @@ class Pool:
         # By which the workers know this master.
         self.name = secrets.token_hex(8)
         self._metadata = (*security.metadata, (MASTER_KEY, self.name))
+        if term:
+            self._metadata += ((TERM_KEY, str(term.id)),)
+        self._require_lead = term.require if term else lambda: None
+        self._lost: dict[str, Contact] = {}
         self._losses: list[tuple[float, str]] = []
         self.members: dict[str, Member] = {}
         self.unresolved: dict[str, str] = {}
@@ -92,13 +121,31 @@ class Pool:
         return [link for link in self.links if link.usable]
 
     @property
+    def staying(self) -> list[Link]:
+        """The usable workers that have not given notice. Only these count for a new plan."""
+        return [link for link in self.usable if not link.leaving]
+
+    @property
+    def joined_workers(self) -> list[Contact]:
+        """The connected workers that have joined this master, or the one before."""
+        members = (m for m in self.members.values() if m.joining or m.inherited)
+        return [
+            Contact(m.address, m.host, x.worker_id) for m in members if (x := m.link) and x.open
+        ]
+
+    @property
+    def lost_workers(self) -> list[Contact]:
+        """While no worker is connected: those that were lost since one last arrived."""
+        return [] if self.links else list(self._lost.values())
+
+    @property
     def settled(self) -> bool:
         """Whether the workers that were there at the start have had time to connect."""
         if not self._settled and self.links:
             everyone = len(self._looked_up) == len(self._targets) and not self.unresolved
             # Nothing tells how many more will join.
             everyone = everyone and len(self.links) == len(self.members)
-            everyone = everyone and all(member.name for member in self.members.values())
+            everyone = everyone and all(m.name or m.inherited for m in self.members.values())
             self._settled = everyone or time.monotonic() - self._last_arrival > SETTLE_SECONDS
         return self._settled
 
@@ -135,9 +182,16 @@ class Pool:
             member.joining.remove(worker_id)
             member.left_at = time.monotonic()
 
+    def inherit(self, workers: Iterable[Contact]) -> None:
+        """Dial the workers that had joined the last master. They may not miss it for a while."""
+        for address, host, worker_id in workers:
+            member = self.members.get(address) or self._add(address, "", host)
+            member.inherited = worker_id
+            member.inherited_until = time.monotonic() + INHERITED_SECONDS
+
     def _add(self, address: str, name: str, host: str) -> Member:
-        member = self.members[address] = Member(address, name, listed=bool(name))
-        member.task = asyncio.create_task(self._dial(member, host))
+        member = self.members[address] = Member(address, name, host, listed=bool(name))
+        member.task = asyncio.create_task(self._dial(member))
         return member
 
     async def _follow(self, host: str, port: int) -> None:
@@ -159,12 +213,12 @@ class Pool:
             self._looked_up.add((host, port))
             await asyncio.sleep(LOOKUP_SECONDS)
 
-    async def _dial(self, member: Member, host: str) -> None:
+    async def _dial(self, member: Member) -> None:
         """Stay connected to one address. A live link outlasts its DNS record."""
-        security = replace(self._security, server_name=self._security.server_name or host)
+        security = _expecting(member.host, self._security)
         try:
-            while member.listed or member.joining or self._remembered(member):
-                if member.listed or member.joining:
+            while member.listed or member.expected or self._remembered(member):
+                if member.listed or member.expected:
                     # New channels each time, so that renewed certificates are picked up.
                     with contextlib.suppress(OSError):
                         dial = partial(open_channel, grpc.aio, member.address, security)
@@ -194,13 +248,23 @@ class Pool:
                 log.info("%s", detail)
             member.detail = detail
             return
-        if not member.listed and hello.worker_id not in member.joining:
+        if not member.listed and hello.worker_id not in member.expected:
             member.detail = f"{member.address} is some other worker than the one that joined"
             return
         if twin := next((link for link in self.links if link.worker_id == hello.worker_id), None):
             member.detail = f"the same worker as {twin.address}"
             return
-        link = Link(member.address, channels, metadata, hello, self._metrics, self._changed)
+        self._require_lead()
+        link = Link(
+            member.address,
+            channels,
+            metadata,
+            hello,
+            self._metrics,
+            self._changed,
+            self._require_lead,
+        )
+        self._lost.clear()
         if member.link and member.link.worker_id == link.worker_id:
             # Hanging up does not clear a fault; a restart does.
             link.fault, link.fault_until = member.link.fault, member.link.fault_until
@@ -211,9 +275,31 @@ class Pool:
         log.info("worker %s joined, holding %d shards", member.address, len(link.shards))
         self._changed()
         member.detail = await link.run()
-        self._losses.append((time.monotonic(), member.address))
-        log.warning("worker %s is lost: %s", member.address, member.detail)
+        if link.leaving:
+            member.detail = "it has left, as it had announced"
+            log.info("worker %s has left", member.address)
+        else:
+            self._losses.append((time.monotonic(), member.address))
+            self._lost[member.address] = Contact(member.address, member.host, link.worker_id)
+            log.warning("worker %s is lost: %s", member.address, member.detail)
         self._changed()
+
+
+async def answers(worker: Contact, security: Security) -> bool:
+    """Return True if the worker can be reached from here. A call with no name claims nothing."""
+    try:
+        security = _expecting(worker.host, security)
+        async with open_channel(grpc.aio, worker.address, security, PATIENCE_SECONDS) as channel:
+            hello = await WorkerStub(channel).Describe(
+                pb.DescribeRequest(), metadata=security.metadata, timeout=2
+            )
+    except (grpc.RpcError, OSError, InvalidInput):
+        return False
+    return bool(hello.worker_id == worker.worker_id)
+
+
+def _expecting(host: str, security: Security) -> Security:
+    return replace(security, server_name=security.server_name or host)
 
 
 async def _resolve(host: str) -> set[str]:

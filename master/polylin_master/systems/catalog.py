@@ -22,6 +22,7 @@ from polylin_common.errors import (
     UnknownSystem,
 )
 from polylin_common.records import CostModel, SystemInfo
+from polylin_common.rpc import MASTER_PATIENCE_SECONDS
 from polylin_common.units import format_bytes
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.cluster.link import Link
@@ -64,6 +65,8 @@ class Catalog:
         self.background_gate = Gate("plans", sys.maxsize, 0, self.account)
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._sequence = 0
+        # No lease lapses before this time.
+        self.leases_kept_until = 0.0
         # Held across every change, so that memory and the disk tell the same story.
         self._changing = asyncio.Lock()
         self._scan()
@@ -93,26 +96,33 @@ class Catalog:
 
     async def open_stored(self) -> None:
         """Verify and open what was found on disk, while the master already serves."""
-        for system in list(self.systems.values()):
-            if record := system.record:
-                try:
-                    main = await asyncio.to_thread(self._reopen, system.entry, record)
-                except Exception as error:
-                    system.damage = str(error) or type(error).__name__
-                    log.error("system %r is damaged: %s", system.name, system.damage)
-                else:
-                    if self.systems.get(system.name) is system:
-                        self.install(system, record, main)
-                    for old in list(self.systems.values()):
-                        if old.damage == _superseded(system.name):
-                            with contextlib.suppress(PolyLinError):
-                                await self.drop(old.name)
-                self.cluster.awaited.discard(record.encoding)
-                self.cluster.reconcile()
+        waiting = [system for system in self.systems.values() if system.record]
+        while waiting:
+            # Those that calls are waiting for go first.
+            waiting.sort(key=lambda system: not system.used_at)
+            await self._open_stored(waiting.pop(0))
         if self.systems:
             # This probes them, which rounds need to know whether to hedge.
             with contextlib.suppress(NotEnoughWorkers):
                 await self.cluster.wait_for_workers(None)
+
+    async def _open_stored(self, system: System) -> None:
+        record = system.record
+        assert record
+        try:
+            main = await asyncio.to_thread(self._reopen, system.entry, record)
+        except Exception as error:
+            system.damage = str(error) or type(error).__name__
+            log.error("system %r is damaged: %s", system.name, system.damage)
+        else:
+            if self.systems.get(system.name) is system:
+                self.install(system, record, main)
+            for old in list(self.systems.values()):
+                if old.damage == _superseded(system.name):
+                    with contextlib.suppress(PolyLinError):
+                        await self.drop(old.name)
+        self.cluster.awaited.discard(record.encoding)
+        self.cluster.reconcile()
 
     def _reopen(self, entry: Entry, record: Record) -> LivePlan:
         entry.verify()
@@ -133,6 +143,10 @@ class Catalog:
         )
         plan.placement.peak = record.peak_bytes or plan.placement.peak
         return plan
+
+    def await_clients(self) -> None:
+        """Keep leased systems until their clients have given up on a master that is silent."""
+        self.leases_kept_until = time.monotonic() + MASTER_PATIENCE_SECONDS + RETURN_SECONDS
 
     def next_sequence(self) -> int:
         self._sequence += 1
@@ -241,6 +255,8 @@ class Catalog:
             system = self.find(name)
             return bool(system.damage or (system.main and not (to_solve and system.making_way_for)))
 
+        if self.find(name).main is None:
+            self.find(name).used_at = time.monotonic()
         if not decided() and not await self.cluster.until(decided, deadline):
             if self.find(name).main:
                 raise Unavailable(f"the timeout passed while system {name!r} was given a new plan")
@@ -282,7 +298,7 @@ class Catalog:
         if described:
             return Resources.described(described, self.limits, cluster.hedging)
         await cluster.wait_for_workers(deadline)
-        taken, links = cluster.committed(self.rivals(own)), cluster.pool.usable
+        taken, links = cluster.committed(self.rivals(own)), cluster.pool.staying
         for system in self.systems.values():
             # A stored plan that has made way for another of its system will want its room back.
             if (main := system.main) and main.placement.evicted and main.placement not in own:

@@ -47,6 +47,7 @@ async def add(
         wishes = replace(wishes, earlier=main.method, keep=record.reason if keeps else None)
         builder.precedent = record.plan, load(old.entry, record.encoding)
         builder.awaits_lost_workers = True
+        draft = replace(draft, shrunk_from=record.shrunk_from)
 
     async def commit(record: Record, plan: LivePlan) -> None:
         # It may have been dropped meanwhile.
@@ -82,8 +83,13 @@ async def replanner(catalog: Catalog, system: System, admitted: Admission) -> Pl
     return PlanBuilder(catalog, system.problem, system.name, admitted, system, system.entry)
 
 
-async def replan(builder: PlanBuilder, listed: Iterator[Candidate], options: PlanOptions) -> None:
-    """Give the builder's system the first plan that passes, and store `options` as the user's."""
+async def replan(
+    builder: PlanBuilder, listed: Iterator[Candidate], options: PlanOptions, shrunk_from: int = 0
+) -> None:
+    """Give the builder's system the first plan that passes, and store `options` as the user's.
+
+    A plan with fewer slots than `shrunk_from` grows back when it can.
+    """
     catalog, system = builder.catalog, builder.system
     assert system
 
@@ -93,9 +99,8 @@ async def replan(builder: PlanBuilder, listed: Iterator[Candidate], options: Pla
         catalog.install(system, record, plan)
 
     try:
-        await _build_and_store(
-            builder, listed, replace(system.opened.record, options=options), commit
-        )
+        draft = replace(system.opened.record, options=options, shrunk_from=shrunk_from)
+        await _build_and_store(builder, listed, draft, commit)
     except StorageError:
         # If the system has been dropped, that is the real cause.
         catalog.find(system.name, system.id)
@@ -124,8 +129,10 @@ async def _build_and_store(
             raise NotEnoughWorkers(
                 f"the timeout passed, so the old plan stays: {placement.shortfall}"
             )
+        shrunk = placement.scheme.plan.workers < draft.shrunk_from
         record = replace(
             draft,
+            shrunk_from=draft.shrunk_from if shrunk else 0,
             problem=replace(draft.problem, method=candidate.name),
             plan=plan.deployment.layout.plan,
             peak_bytes=placement.peak,

@@ -26,6 +26,7 @@ from polylin_master.rounds.check import RoundCheck
 from polylin_master.rounds.deployment import Deployment
 from polylin_master.rounds.exchange import Exchange
 from polylin_master.rounds.round import Rounds
+from polylin_master.systems.record import promised_stragglers
 from polylin_master.verdict import sketch
 
 # A trial with a dense matrix runs at the master if it reads no more than this in all.
@@ -136,6 +137,7 @@ def assemble(
     placement = Placement(
         label, encoding, scheme, cluster.changed, room, limit, kernel, shared_pass
     )
+    placement.promised = promised_stragglers(plan, options)
     layout, check = replace(workload.layout(plan), plan=plan), None
     placement.peak, solver = int(layout.peak_bytes), method.solver(scheme)
     if isinstance(scheme, StepScheme):

@@ -52,6 +52,8 @@ class Record:
     peak_bytes: int = 0
     # Set once it has been updated. Until then, its id is the name of its folder.
     id: str = ""
+    # How many slots its plan had before a repair made it smaller; 0 once it has them again.
+    shrunk_from: int = 0
 
     @property
     def method(self) -> str:
@@ -60,13 +62,7 @@ class Record:
 
     @property
     def promised(self) -> int:
-        """The stragglers that were asked for and planned for. A code may allow more."""
-        return self.promise_of(self.plan)
-
-    def promise_of(self, plan: Plan) -> int:
-        return min(
-            plan.stragglers, 1 if self.options.stragglers is None else self.options.stragglers
-        )
+        return promised_stragglers(self.plan, self.options)
 
     @property
     def groups(self) -> tuple[str, str]:
@@ -93,6 +89,11 @@ class Record:
         if record.problem.method == "auto" and (name := UNNAMED.get(record.problem.kind)):
             return replace(record, problem=replace(record.problem, method=name))
         return record
+
+
+def promised_stragglers(plan: Plan, options: PlanOptions) -> int:
+    """Return the stragglers that were asked for and planned for. A code may allow more."""
+    return min(plan.stragglers, 1 if options.stragglers is None else options.stragglers)
 
 
 def working_bytes(specs: Sequence[ArraySpec], columns: int = 0) -> int:

@@ -1,7 +1,8 @@
 """Planning systems again, unasked, when workers are gone for good or new ones would help.
 
-A system keeps its method, and every option that its user gave. Workers that flap or hang count
-for nothing, and new ones only once they have stayed, for longer each time that they were lost.
+A system keeps its method, and every option that its user gave. Workers that flap, hang or have
+given notice count for nothing. New ones count only once they have stayed, for longer each time that
+they were lost.
 """
 
 import asyncio
@@ -20,6 +21,7 @@ from polylin_master.gate import Admission
 from polylin_master.systems import changes
 from polylin_master.systems.builder import Eviction
 from polylin_master.systems.catalog import Catalog
+from polylin_master.systems.record import promised_stragglers
 from polylin_master.systems.system import System
 
 log = logging.getLogger(__name__)
@@ -32,6 +34,11 @@ RETRY_DELAYS = 10
 ARRIVING_SECONDS = 3.0
 # The least timeout for the workers of a new plan. Other repairs wait behind it.
 SHORTEST_TIMEOUT = 3.0
+# Workers that are told to stop together give their notice within this time.
+NOTICES_SECONDS = 0.5
+# A system that can still decode without a leaving worker waits for its replacement, for this share
+# of the notice. The rest is for making a new plan.
+NOTICE_SHARE = 1 / 3
 
 
 @dataclass
@@ -41,8 +48,8 @@ class _Watch:
     slots: int
     # How many workers the plan has been judged against.
     considered: int
-    # Since when it has lacked the redundancy that was promised.
-    short_since: float = math.inf
+    # While it lacks the redundancy that was promised: when to stop waiting for workers.
+    due_at: float = math.inf
     # Of the last attempt that failed: the workers and whether it was short of them, and the time.
     tried: tuple[frozenset[Link], bool] | None = None
     tried_at: float = -math.inf
@@ -63,7 +70,7 @@ class Repair:
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
             while True:
-                await asyncio.sleep(min(1.0, self._delay / 4))
+                await asyncio.sleep(min(0.5, self._delay / 4))
                 systems = self._catalog.systems
                 for name in systems:
                     if name not in self._pending and self._is_due(systems[name]):
@@ -72,9 +79,9 @@ class Repair:
 
     @property
     def _sound(self) -> frozenset[Link]:
-        """The workers that neither flap nor owe an overdue reply."""
-        usable = self._catalog.cluster.pool.usable
-        return frozenset(link for link in usable if not (link.flapping or link.stuck))
+        """The workers that are staying, and neither flap nor owe an overdue reply."""
+        staying = self._catalog.cluster.pool.staying
+        return frozenset(link for link in staying if not (link.flapping or link.stuck))
 
     def _settled_in(self, links: frozenset[Link]) -> frozenset[Link]:
         now = time.monotonic()
@@ -83,14 +90,23 @@ class Repair:
         )
 
     def _is_short(self, key: object, placement: Placement, promised: int) -> bool:
-        """Return True if the plan has been without so much redundancy for the whole delay."""
+        """Return True if the plan has waited long enough to regain so much redundancy."""
         slots, now = placement.scheme.plan.workers, time.monotonic()
         watch = self._watches.get(key)
         if watch is None or watch.slots != slots:
             watch = self._watches[key] = _Watch(slots, slots)
-        short = not placement.evicted and placement.redundancy_on(self._sound) < promised
-        watch.short_since = min(watch.short_since, now) if short else math.inf
-        return now > watch.short_since + self._delay
+        redundancy = placement.redundancy_on(self._sound)
+        if placement.evicted or redundancy >= promised:
+            watch.due_at = math.inf
+            return False
+        delays = [self._delay]
+        for link, _ in placement.assignments():
+            if link.notice_seconds is not None:
+                delays.append(
+                    NOTICES_SECONDS if redundancy < 0 else NOTICE_SHARE * link.notice_seconds
+                )
+        watch.due_at = min(watch.due_at, now + min(delays))
+        return now > watch.due_at
 
     def _is_due(self, system: System) -> bool:
         sound, now = self._sound, time.monotonic()
@@ -115,7 +131,7 @@ class Repair:
             return False
         if short:
             return True
-        if watch.short_since < math.inf or main.evicted:
+        if watch.due_at < math.inf or main.evicted:
             return False
         if watch.tried and watch.tried[1]:
             watch.tried, system.repair_failure = None, ""
@@ -174,12 +190,14 @@ class Repair:
         options, redundancy = record.options, main.placement.redundancy_on(links)
 
         def vet(plan: Plan, seconds: Callable[[Plan], float]) -> None:
-            if record.promise_of(plan) > (redundancy if short else record.promised):
+            promised = promised_stragglers(plan, options)
+            if promised > (redundancy if short else record.promised):
                 return
             if short:
                 raise PlanRefused("none could lose a worker")
-            gain = seconds(record.plan) / seconds(plan)
-            if plan.workers <= record.plan.workers or gain < WORTHWHILE:
+            if plan.workers <= record.plan.workers:
+                raise PlanRefused("no other would use more workers")
+            if not record.shrunk_from and seconds(record.plan) < WORTHWHILE * seconds(plan):
                 raise PlanRefused("no other would be much faster")
 
         builder = await changes.replanner(self._catalog, system, admitted)
@@ -190,7 +208,8 @@ class Repair:
         if short and redundancy < 0 and options.stragglers is None:
             # If nothing else lets solves go on, the default straggler is given up.
             listed += [replace(each, options=replace(options, stragglers=0)) for each in listed]
-        await changes.replan(builder, iter(listed), options)
+        full_size = max(record.shrunk_from, record.plan.workers)
+        await changes.replan(builder, iter(listed), options, shrunk_from=full_size)
 
 
 def _count(links: frozenset[Link]) -> str:

@@ -1,12 +1,12 @@
 """Systems on disk. docs/state.md specifies the format.
 
-A system is built in `incoming/`, flushed, and renamed into `systems/`. It leaves by the reverse
-rename. So whenever the master dies, each system is either whole or in a folder that is swept.
+A system is built in `incoming/`, flushed, and renamed into `systems/`. It also leaves by a rename.
+So whenever the master dies, each system is either whole or in a folder that is swept. Every change
+goes through the master's `Term`, so a master that has been replaced can make none.
 """
 
 import contextlib
 import errno
-import fcntl
 import io
 import json
 import math
@@ -27,6 +27,7 @@ from polylin_common.arrays import CHUNK_BYTES, DTYPES, Array, ArraySpec, Demulti
 from polylin_common.cached import cached_property
 from polylin_common.errors import DamagedSystem, DiskFull, InvalidInput, StorageError
 from polylin_common.units import format_bytes
+from polylin_master.leading.term import Term, usable
 from polylin_master.planning.preprocess_time import DiskRates
 from polylin_master.systems.mapping import map_array
 
@@ -52,36 +53,23 @@ def _disk(doing: str) -> Iterator[None]:
 
 
 class Store:
-    """The state directory, which one master has locked."""
+    """The systems in the state directory, for the master that leads there."""
 
-    def __init__(self, root: Path, durable: bool = True, memory: float = math.inf) -> None:
-        """Take the directory for this process, which has so much `memory`.
-
-        Without `durable`, nothing is flushed.
-        """
-        self.durable = durable
+    def __init__(self, term: Term, durable: bool = True, memory: float = math.inf) -> None:
+        """`memory` is what this process has. Without `durable`, nothing is flushed."""
+        self.term, self.durable, root = term, durable, term.root
         # A dense matrix of more bytes than this counts as on disk.
         self.on_disk_from = max(memory, ALWAYS_CACHED)
         self.systems, self.incoming = root / "systems", root / "incoming"
-        try:
+        with usable(root):
             for folder in (self.systems, self.incoming):
-                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The kernel releases the lock however the process ends.
-            self._lock = (root / "lock").open("a")
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                folder.mkdir(mode=0o700, exist_ok=True)
             self.flush(root)
             with contextlib.suppress(PermissionError):
                 self.flush(root.absolute().parent)
-        except BlockingIOError:
-            self._lock.close()
-            raise InvalidInput(f"another master is using the state directory {root}") from None
-        except OSError as error:
-            raise InvalidInput(f"cannot use the state directory {root}: {error.strerror}") from None
         for leftover in _folders(self.incoming):
-            shutil.rmtree(leftover, ignore_errors=True)
-
-    def close(self) -> None:
-        self._lock.close()
+            with contextlib.suppress(OSError):
+                term.delete(leftover)
 
     def entries(self) -> list["Entry"]:
         return [Entry(self, folder) for folder in _folders(self.systems)]
@@ -94,7 +82,7 @@ class Store:
                     f"{format_bytes(free)} free"
                 )
             folder = self.incoming / secrets.token_hex(8)
-            folder.mkdir()
+            self.term.mkdir(folder)
         return Entry(self, folder)
 
     @cached_property
@@ -127,7 +115,7 @@ class Entry:
     """The folder of one system."""
 
     def __init__(self, store: Store, folder: Path) -> None:
-        self._store = store
+        self._store, self._term = store, store.term
         self.folder = folder
         self.leased = os.path.exists(folder / LEASED)
         self._checksums: dict[str, str] = {}
@@ -146,7 +134,8 @@ class Entry:
     def writer(self, specs: Sequence[ArraySpec]) -> Iterator["ArrayWriter"]:
         with _disk("store the system"), contextlib.ExitStack() as stack:
             files = {
-                spec.name: stack.enter_context(self._path(spec.name).open("xb")) for spec in specs
+                spec.name: stack.enter_context(self._term.create(self._path(spec.name)))
+                for spec in specs
             }
             writer = ArrayWriter(specs, files)
             yield writer
@@ -171,7 +160,7 @@ class Entry:
         self._checksums = {name: v for name, v in self._checksums.items() if _group(name) != group}
         with _disk("store the system"):
             for path in self.folder.glob(f"{group}_*.npy"):
-                path.unlink()
+                self._term.delete(path)
 
     def sweep(self) -> None:
         """Delete the groups that the manifest does not list: earlier plans, and failed attempts."""
@@ -193,30 +182,32 @@ class Entry:
         self.flush()
         with _disk("store the system"):
             draft = self.folder / f"{MANIFEST}.new"
-            draft.write_text(json.dumps(manifest, indent=1) + "\n")
+            with self._term.create(draft) as file:
+                file.write(json.dumps(manifest, indent=1).encode() + b"\n")
             self._store.flush(draft)
             self._listed |= set(groups)
-            draft.replace(self.folder / MANIFEST)
+            self._term.move(draft, self.folder / MANIFEST)
             self._store.flush(self.folder)
-            self._move(self._store.systems)
+            if self.folder != (stored := self._store.systems / self.folder.name):
+                self._term.move(self.folder, stored)
+                self.folder = stored
+                self._store.flush(self._store.systems)
         self._listed = set(groups)
         self.sweep()
 
     def lease(self) -> None:
         with _disk("store the system"):
-            (self.folder / LEASED).touch()
+            self._term.create(self.folder / LEASED).close()
             self._store.flush(self.folder)
         self.leased = True
 
     def remove(self) -> None:
-        with _disk("remove the system"), contextlib.suppress(FileNotFoundError):
-            self._move(self._store.incoming)
-        shutil.rmtree(self.folder, ignore_errors=True)
+        def make_final() -> None:
+            if self.folder.parent == self._store.systems:
+                self._store.flush(self._store.systems)
 
-    def _move(self, parent: Path) -> None:
-        if self.folder.parent != parent:
-            self.folder = self.folder.rename(parent / self.folder.name)
-            self._store.flush(self._store.systems)
+        with _disk("remove the system"):
+            self._term.delete(self.folder, make_final)
 
     def read_record(self) -> dict[str, Any]:
         try:

@@ -34,7 +34,7 @@ async def _end_leases(catalog: Catalog) -> None:
         if (
             system.entry.leased
             and not system.tenancy.holders
-            and time.monotonic() > system.tenancy.lapses_at
+            and time.monotonic() > max(system.tenancy.lapses_at, catalog.leases_kept_until)
         ):
             log.info("the lease of system %r has ended", system.name)
             try:

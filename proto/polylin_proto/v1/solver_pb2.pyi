@@ -1288,16 +1288,20 @@ class JoinRequest(google.protobuf.message.Message):
 
     PORT_FIELD_NUMBER: builtins.int
     WORKER_ID_FIELD_NUMBER: builtins.int
+    LOOPBACK_HOST_FIELD_NUMBER: builtins.int
     port: builtins.int
     worker_id: builtins.str
     """What the worker at that port must answer to Describe."""
+    loopback_host: builtins.str
+    """"127.0.0.1" or "::1", if the worker listens only there. It counts only in a call over loopback."""
     def __init__(
         self,
         *,
         port: builtins.int = ...,
         worker_id: builtins.str = ...,
+        loopback_host: builtins.str = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["port", b"port", "worker_id", b"worker_id"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["loopback_host", b"loopback_host", "port", b"port", "worker_id", b"worker_id"]) -> None: ...
 
 global___JoinRequest = JoinRequest
 

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from polylin_proto.v1 import array_pb2 as polylin__proto_dot_v1_dot_array__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dpolylin_proto/v1/worker.proto\x12\npolylin.v1\x1a\x1cpolylin_proto/v1/array.proto\"\x11\n\x0f\x44\x65scribeRequest\"\xad\x01\n\x10\x44\x65scribeResponse\x12\x11\n\tworker_id\x18\x01 \x01(\t\x12\x0c\n\x04host\x18\x02 \x01(\t\x12\r\n\x05\x63ores\x18\x03 \x01(\r\x12\x0f\n\x07threads\x18\x04 \x01(\r\x12\x0e\n\x06memory\x18\x05 \x01(\x04\x12\x0e\n\x06shards\x18\x06 \x03(\t\x12\x0f\n\x07kernels\x18\x07 \x03(\t\x12\x14\n\x0ctotal_memory\x18\x08 \x01(\x04\x12\x11\n\tany_order\x18\t \x01(\x08\"N\n\x0cProbeRequest\x12\x0f\n\x07\x62\x61llast\x18\x01 \x01(\x0c\x12\x17\n\x0fmeasure_compute\x18\x02 \x01(\x08\x12\x14\n\x0cspin_seconds\x18\x03 \x01(\x01\"Z\n\rProbeResponse\x12\x14\n\x0c\x63ompute_rate\x18\x01 \x01(\x01\x12\x16\n\tcpu_quota\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\r\n\x05share\x18\x03 \x01(\x01\x42\x0c\n\n_cpu_quota\"\xd0\x01\n\x10LoadShardRequest\x12\r\n\x05shard\x18\x01 \x01(\t\x12\x0e\n\x06kernel\x18\x02 \x01(\t\x12%\n\x06\x61rrays\x18\x03 \x03(\x0b\x32\x15.polylin.v1.ArraySpec\x12\x0c\n\x04\x64\x61ta\x18\x04 \x01(\x0c\x12\x15\n\x08\x63hecksum\x18\x05 \x01(\x06H\x00\x88\x01\x01\x12\x16\n\tmax_bytes\x18\x06 \x01(\x04H\x01\x88\x01\x01\x12\x13\n\x06offset\x18\x07 \x01(\x04H\x02\x88\x01\x01\x42\x0b\n\t_checksumB\x0c\n\n_max_bytesB\t\n\x07_offset\"H\n\x11LoadShardResponse\x12\x0e\n\x06nbytes\x18\x01 \x01(\x04\x12\x0f\n\x07refusal\x18\x02 \x01(\t\x12\x12\n\npeak_bytes\x18\x03 \x01(\x04\"#\n\x11\x44ropShardsRequest\x12\x0e\n\x06shards\x18\x01 \x03(\t\"\x14\n\x12\x44ropShardsResponse\"\x85\x01\n\x04Task\x12\r\n\x05shard\x18\x01 \x01(\t\x12\x0f\n\x07weights\x18\x02 \x03(\x01\x12%\n\x06\x61rrays\x18\x03 \x03(\x0b\x32\x15.polylin.v1.ArraySpec\x12\x12\n\nuse_source\x18\x04 \x01(\x08\x12\x11\n\toperation\x18\x05 \x01(\t\x12\x0f\n\x07\x63olumns\x18\x06 \x01(\r\"m\n\rRoundsRequest\x12\r\n\x05round\x18\x01 \x01(\x04\x12\r\n\x05solve\x18\x02 \x01(\x04\x12\x1e\n\x04task\x18\x03 \x01(\x0b\x32\x10.polylin.v1.Task\x12\x0c\n\x04\x64\x61ta\x18\x04 \x01(\x0c\x12\x10\n\x08\x66inished\x18\x05 \x03(\x04\"\x89\x01\n\x0eRoundsResponse\x12\r\n\x05round\x18\x01 \x01(\x04\x12\x0c\n\x04rows\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\x12\x17\n\x0f\x63ompute_seconds\x18\x04 \x01(\x01\x12\r\n\x05\x65rror\x18\x05 \x01(\t\x12\x15\n\rmissing_shard\x18\x06 \x01(\x08\x12\r\n\x05\x61gain\x18\x07 \x01(\x08\x32\xeb\x02\n\x06Worker\x12\x45\n\x08\x44\x65scribe\x12\x1b.polylin.v1.DescribeRequest\x1a\x1c.polylin.v1.DescribeResponse\x12<\n\x05Probe\x12\x18.polylin.v1.ProbeRequest\x1a\x19.polylin.v1.ProbeResponse\x12J\n\tLoadShard\x12\x1c.polylin.v1.LoadShardRequest\x1a\x1d.polylin.v1.LoadShardResponse(\x01\x12K\n\nDropShards\x12\x1d.polylin.v1.DropShardsRequest\x1a\x1e.polylin.v1.DropShardsResponse\x12\x43\n\x06Rounds\x12\x19.polylin.v1.RoundsRequest\x1a\x1a.polylin.v1.RoundsResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dpolylin_proto/v1/worker.proto\x12\npolylin.v1\x1a\x1cpolylin_proto/v1/array.proto\"\x11\n\x0f\x44\x65scribeRequest\"\xad\x01\n\x10\x44\x65scribeResponse\x12\x11\n\tworker_id\x18\x01 \x01(\t\x12\x0c\n\x04host\x18\x02 \x01(\t\x12\r\n\x05\x63ores\x18\x03 \x01(\r\x12\x0f\n\x07threads\x18\x04 \x01(\r\x12\x0e\n\x06memory\x18\x05 \x01(\x04\x12\x0e\n\x06shards\x18\x06 \x03(\t\x12\x0f\n\x07kernels\x18\x07 \x03(\t\x12\x14\n\x0ctotal_memory\x18\x08 \x01(\x04\x12\x11\n\tany_order\x18\t \x01(\x08\"q\n\x0cProbeRequest\x12\x0f\n\x07\x62\x61llast\x18\x01 \x01(\x0c\x12\x17\n\x0fmeasure_compute\x18\x02 \x01(\x08\x12\x14\n\x0cspin_seconds\x18\x03 \x01(\x01\x12\x0e\n\x06in_use\x18\x04 \x01(\x08\x12\x11\n\tmay_leave\x18\x05 \x01(\x08\"Z\n\rProbeResponse\x12\x14\n\x0c\x63ompute_rate\x18\x01 \x01(\x01\x12\x16\n\tcpu_quota\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\r\n\x05share\x18\x03 \x01(\x01\x42\x0c\n\n_cpu_quota\"\xd0\x01\n\x10LoadShardRequest\x12\r\n\x05shard\x18\x01 \x01(\t\x12\x0e\n\x06kernel\x18\x02 \x01(\t\x12%\n\x06\x61rrays\x18\x03 \x03(\x0b\x32\x15.polylin.v1.ArraySpec\x12\x0c\n\x04\x64\x61ta\x18\x04 \x01(\x0c\x12\x15\n\x08\x63hecksum\x18\x05 \x01(\x06H\x00\x88\x01\x01\x12\x16\n\tmax_bytes\x18\x06 \x01(\x04H\x01\x88\x01\x01\x12\x13\n\x06offset\x18\x07 \x01(\x04H\x02\x88\x01\x01\x42\x0b\n\t_checksumB\x0c\n\n_max_bytesB\t\n\x07_offset\"H\n\x11LoadShardResponse\x12\x0e\n\x06nbytes\x18\x01 \x01(\x04\x12\x0f\n\x07refusal\x18\x02 \x01(\t\x12\x12\n\npeak_bytes\x18\x03 \x01(\x04\"\x14\n\x12\x41waitNoticeRequest\"&\n\x13\x41waitNoticeResponse\x12\x0f\n\x07seconds\x18\x01 \x01(\x01\"#\n\x11\x44ropShardsRequest\x12\x0e\n\x06shards\x18\x01 \x03(\t\"\x14\n\x12\x44ropShardsResponse\"\x85\x01\n\x04Task\x12\r\n\x05shard\x18\x01 \x01(\t\x12\x0f\n\x07weights\x18\x02 \x03(\x01\x12%\n\x06\x61rrays\x18\x03 \x03(\x0b\x32\x15.polylin.v1.ArraySpec\x12\x12\n\nuse_source\x18\x04 \x01(\x08\x12\x11\n\toperation\x18\x05 \x01(\t\x12\x0f\n\x07\x63olumns\x18\x06 \x01(\r\"m\n\rRoundsRequest\x12\r\n\x05round\x18\x01 \x01(\x04\x12\r\n\x05solve\x18\x02 \x01(\x04\x12\x1e\n\x04task\x18\x03 \x01(\x0b\x32\x10.polylin.v1.Task\x12\x0c\n\x04\x64\x61ta\x18\x04 \x01(\x0c\x12\x10\n\x08\x66inished\x18\x05 \x03(\x04\"\x89\x01\n\x0eRoundsResponse\x12\r\n\x05round\x18\x01 \x01(\x04\x12\x0c\n\x04rows\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\x12\x17\n\x0f\x63ompute_seconds\x18\x04 \x01(\x01\x12\r\n\x05\x65rror\x18\x05 \x01(\t\x12\x15\n\rmissing_shard\x18\x06 \x01(\x08\x12\r\n\x05\x61gain\x18\x07 \x01(\x08\x32\xbb\x03\n\x06Worker\x12\x45\n\x08\x44\x65scribe\x12\x1b.polylin.v1.DescribeRequest\x1a\x1c.polylin.v1.DescribeResponse\x12<\n\x05Probe\x12\x18.polylin.v1.ProbeRequest\x1a\x19.polylin.v1.ProbeResponse\x12J\n\tLoadShard\x12\x1c.polylin.v1.LoadShardRequest\x1a\x1d.polylin.v1.LoadShardResponse(\x01\x12K\n\nDropShards\x12\x1d.polylin.v1.DropShardsRequest\x1a\x1e.polylin.v1.DropShardsResponse\x12\x43\n\x06Rounds\x12\x19.polylin.v1.RoundsRequest\x1a\x1a.polylin.v1.RoundsResponse(\x01\x30\x01\x12N\n\x0b\x41waitNotice\x12\x1e.polylin.v1.AwaitNoticeRequest\x1a\x1f.polylin.v1.AwaitNoticeResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -37,23 +37,27 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DESCRIBERESPONSE']._serialized_start=95
   _globals['_DESCRIBERESPONSE']._serialized_end=268
   _globals['_PROBEREQUEST']._serialized_start=270
-  _globals['_PROBEREQUEST']._serialized_end=348
-  _globals['_PROBERESPONSE']._serialized_start=350
-  _globals['_PROBERESPONSE']._serialized_end=440
-  _globals['_LOADSHARDREQUEST']._serialized_start=443
-  _globals['_LOADSHARDREQUEST']._serialized_end=651
-  _globals['_LOADSHARDRESPONSE']._serialized_start=653
-  _globals['_LOADSHARDRESPONSE']._serialized_end=725
-  _globals['_DROPSHARDSREQUEST']._serialized_start=727
-  _globals['_DROPSHARDSREQUEST']._serialized_end=762
-  _globals['_DROPSHARDSRESPONSE']._serialized_start=764
-  _globals['_DROPSHARDSRESPONSE']._serialized_end=784
-  _globals['_TASK']._serialized_start=787
-  _globals['_TASK']._serialized_end=920
-  _globals['_ROUNDSREQUEST']._serialized_start=922
-  _globals['_ROUNDSREQUEST']._serialized_end=1031
-  _globals['_ROUNDSRESPONSE']._serialized_start=1034
-  _globals['_ROUNDSRESPONSE']._serialized_end=1171
-  _globals['_WORKER']._serialized_start=1174
-  _globals['_WORKER']._serialized_end=1537
+  _globals['_PROBEREQUEST']._serialized_end=383
+  _globals['_PROBERESPONSE']._serialized_start=385
+  _globals['_PROBERESPONSE']._serialized_end=475
+  _globals['_LOADSHARDREQUEST']._serialized_start=478
+  _globals['_LOADSHARDREQUEST']._serialized_end=686
+  _globals['_LOADSHARDRESPONSE']._serialized_start=688
+  _globals['_LOADSHARDRESPONSE']._serialized_end=760
+  _globals['_AWAITNOTICEREQUEST']._serialized_start=762
+  _globals['_AWAITNOTICEREQUEST']._serialized_end=782
+  _globals['_AWAITNOTICERESPONSE']._serialized_start=784
+  _globals['_AWAITNOTICERESPONSE']._serialized_end=822
+  _globals['_DROPSHARDSREQUEST']._serialized_start=824
+  _globals['_DROPSHARDSREQUEST']._serialized_end=859
+  _globals['_DROPSHARDSRESPONSE']._serialized_start=861
+  _globals['_DROPSHARDSRESPONSE']._serialized_end=881
+  _globals['_TASK']._serialized_start=884
+  _globals['_TASK']._serialized_end=1017
+  _globals['_ROUNDSREQUEST']._serialized_start=1019
+  _globals['_ROUNDSREQUEST']._serialized_end=1128
+  _globals['_ROUNDSRESPONSE']._serialized_start=1131
+  _globals['_ROUNDSRESPONSE']._serialized_end=1268
+  _globals['_WORKER']._serialized_start=1271
+  _globals['_WORKER']._serialized_end=1714
 # @@protoc_insertion_point(module_scope)

@@ -78,19 +78,27 @@ class ProbeRequest(google.protobuf.message.Message):
     BALLAST_FIELD_NUMBER: builtins.int
     MEASURE_COMPUTE_FIELD_NUMBER: builtins.int
     SPIN_SECONDS_FIELD_NUMBER: builtins.int
+    IN_USE_FIELD_NUMBER: builtins.int
+    MAY_LEAVE_FIELD_NUMBER: builtins.int
     ballast: builtins.bytes
     """Ignored; the time that it takes to arrive is the measurement."""
     measure_compute: builtins.bool
     spin_seconds: builtins.float
     """Keep a core busy for so long, up to a second."""
+    in_use: builtins.bool
+    """The worker has every shard that the master had for it."""
+    may_leave: builtins.bool
+    """The worker has given notice, and no plan needs it any longer."""
     def __init__(
         self,
         *,
         ballast: builtins.bytes = ...,
         measure_compute: builtins.bool = ...,
         spin_seconds: builtins.float = ...,
+        in_use: builtins.bool = ...,
+        may_leave: builtins.bool = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["ballast", b"ballast", "measure_compute", b"measure_compute", "spin_seconds", b"spin_seconds"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["ballast", b"ballast", "in_use", b"in_use", "may_leave", b"may_leave", "measure_compute", b"measure_compute", "spin_seconds", b"spin_seconds"]) -> None: ...
 
 global___ProbeRequest = ProbeRequest
 
@@ -191,6 +199,32 @@ class LoadShardResponse(google.protobuf.message.Message):
     def ClearField(self, field_name: typing.Literal["nbytes", b"nbytes", "peak_bytes", b"peak_bytes", "refusal", b"refusal"]) -> None: ...
 
 global___LoadShardResponse = LoadShardResponse
+
+@typing.final
+class AwaitNoticeRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+
+global___AwaitNoticeRequest = AwaitNoticeRequest
+
+@typing.final
+class AwaitNoticeResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    SECONDS_FIELD_NUMBER: builtins.int
+    seconds: builtins.float
+    """The worker stops after at most so long."""
+    def __init__(
+        self,
+        *,
+        seconds: builtins.float = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["seconds", b"seconds"]) -> None: ...
+
+global___AwaitNoticeResponse = AwaitNoticeResponse
 
 @typing.final
 class DropShardsRequest(google.protobuf.message.Message):

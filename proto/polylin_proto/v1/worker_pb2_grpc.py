@@ -27,7 +27,8 @@ if _version_not_supported:
 
 class WorkerStub(object):
     """Holds shards in memory and applies them. Only the master calls it, and names itself in the
-    metadata "polylin-master". While one master is alive, others are refused.
+    metadata "polylin-master". While one master is alive, others are refused. The exception is its
+    successor, whose "polylin-term" names the same state directory and a higher number.
     """
 
     def __init__(self, channel):
@@ -61,11 +62,17 @@ class WorkerStub(object):
                 request_serializer=polylin__proto_dot_v1_dot_worker__pb2.RoundsRequest.SerializeToString,
                 response_deserializer=polylin__proto_dot_v1_dot_worker__pb2.RoundsResponse.FromString,
                 _registered_method=True)
+        self.AwaitNotice = channel.unary_unary(
+                '/polylin.v1.Worker/AwaitNotice',
+                request_serializer=polylin__proto_dot_v1_dot_worker__pb2.AwaitNoticeRequest.SerializeToString,
+                response_deserializer=polylin__proto_dot_v1_dot_worker__pb2.AwaitNoticeResponse.FromString,
+                _registered_method=True)
 
 
 class WorkerServicer(object):
     """Holds shards in memory and applies them. Only the master calls it, and names itself in the
-    metadata "polylin-master". While one master is alive, others are refused.
+    metadata "polylin-master". While one master is alive, others are refused. The exception is its
+    successor, whose "polylin-term" names the same state directory and a higher number.
     """
 
     def Describe(self, request, context):
@@ -75,7 +82,7 @@ class WorkerServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def Probe(self, request, context):
-        """Measures for the cost model.
+        """Measures for the cost model. It is also the master's sign of life.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -96,6 +103,13 @@ class WorkerServicer(object):
     def Rounds(self, request_iterator, context):
         """One long-lived stream carries every round. Each task gets one reply. A long task may be
         overtaken by those of other solves.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def AwaitNotice(self, request, context):
+        """Returns once the worker has been told to stop, if it will then serve on for a while.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -129,6 +143,11 @@ def add_WorkerServicer_to_server(servicer, server):
                     request_deserializer=polylin__proto_dot_v1_dot_worker__pb2.RoundsRequest.FromString,
                     response_serializer=polylin__proto_dot_v1_dot_worker__pb2.RoundsResponse.SerializeToString,
             ),
+            'AwaitNotice': grpc.unary_unary_rpc_method_handler(
+                    servicer.AwaitNotice,
+                    request_deserializer=polylin__proto_dot_v1_dot_worker__pb2.AwaitNoticeRequest.FromString,
+                    response_serializer=polylin__proto_dot_v1_dot_worker__pb2.AwaitNoticeResponse.SerializeToString,
+            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'polylin.v1.Worker', rpc_method_handlers)
@@ -139,7 +158,8 @@ def add_WorkerServicer_to_server(servicer, server):
  # This class is part of an EXPERIMENTAL API.
 class Worker(object):
     """Holds shards in memory and applies them. Only the master calls it, and names itself in the
-    metadata "polylin-master". While one master is alive, others are refused.
+    metadata "polylin-master". While one master is alive, others are refused. The exception is its
+    successor, whose "polylin-term" names the same state directory and a higher number.
     """
 
     @staticmethod
@@ -267,6 +287,33 @@ class Worker(object):
             '/polylin.v1.Worker/Rounds',
             polylin__proto_dot_v1_dot_worker__pb2.RoundsRequest.SerializeToString,
             polylin__proto_dot_v1_dot_worker__pb2.RoundsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def AwaitNotice(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/polylin.v1.Worker/AwaitNotice',
+            polylin__proto_dot_v1_dot_worker__pb2.AwaitNoticeRequest.SerializeToString,
+            polylin__proto_dot_v1_dot_worker__pb2.AwaitNoticeResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -1,0 +1,1 @@
+"""Which master leads, where several share one state directory."""
