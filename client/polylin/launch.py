@@ -12,6 +12,7 @@ import weakref
 from os import PathLike
 from typing import IO, Any
 
+from polylin_common import machine
 from polylin_common.errors import InvalidInput, Unavailable
 from polylin_common.units import parse_bytes
 
@@ -45,6 +46,7 @@ class Launch:
             state_dir and os.fspath(state_dir),
         ]
         environment = {k: v for k, v in os.environ.items() if not k.startswith("POLYLIN_")}
+        environment["PYTHONPATH"] = machine.python_path()
         # A new interpreter, not a fork: gRPC does not survive one, and this needs no main guard.
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "polylin.launcher", json.dumps(arguments)],

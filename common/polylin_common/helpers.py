@@ -72,7 +72,7 @@ class _Helper:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, str(theirs.fileno()), str(os.getpid())],
                 pass_fds=[theirs.fileno()],
-                env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+                env={**os.environ, "PYTHONPATH": machine.python_path()},
                 stdin=subprocess.DEVNULL,
                 # PyAMG prints from C.
                 stdout=subprocess.DEVNULL,
@@ -186,6 +186,9 @@ def _serve(channel: socket.socket, parent: int) -> None:
             outcome = (False, function(*arguments))
         except PolyLinError as error:
             outcome = (True, error)
+        except MemoryError:
+            # A refusal with a size asks for smaller shards, and any other for fewer parts.
+            outcome = (True, ShardRefused("memory ran out in a helper process", 1))
         except Exception as error:
             outcome = (True, ShardRefused(f"{type(error).__name__}: {error}"))
         _send(channel, outcome)

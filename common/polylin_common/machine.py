@@ -1,5 +1,6 @@
 """What this process may use of its machine, inside a container too."""
 
+import contextlib
 import ctypes
 import functools
 import math
@@ -13,12 +14,16 @@ from pathlib import Path
 
 
 def memory_limit(root: Path = Path("/")) -> int:
-    """The smallest of physical memory and the limits on this cgroup and its ancestors."""
+    """The smallest of physical memory and the limits on this cgroup and its ancestors.
+
+    Linux kills nothing at `memory.high`, but it slows a process there almost to a halt.
+    """
     import psutil
 
+    names = ("memory.max", "memory.high", "memory.limit_in_bytes")
     limits = [psutil.virtual_memory().total]
     for group in _control_groups(root, "memory"):
-        texts = (_read(group / name) for name in ("memory.max", "memory.limit_in_bytes"))
+        texts = (_read(group / name) for name in names)
         limits += [int(text) for text in texts if text.isdecimal()]
     return min(limits)
 
@@ -66,6 +71,29 @@ def use_blas_threads(count: int) -> None:
     for library in ("OPENBLAS", "OMP", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = str(count)
     os.environ["VECLIB_MAXIMUM_THREADS"] = str(count)
+
+
+def python_path() -> str:
+    """Return the PYTHONPATH with which a new interpreter finds the packages that this one does."""
+    home, folders = os.path.realpath(Path(__file__).parents[1]), _absolute(sys.path)
+    if home not in folders:
+        # It was found by a relative path, and the working folder has changed since.
+        folders.insert(0, home)
+    # A user's own `queue.py` must not stand in for a module that only the services import. So the
+    # working folder and that of the script come last, unless PolyLin itself is there.
+    script = getattr(sys.modules.get("__main__"), "__file__", None) or ""
+    last = set(_absolute(["", os.path.dirname(script)])) - {home}
+    return os.pathsep.join(sorted(folders, key=lambda folder: folder in last))
+
+
+def _absolute(folders: list[str]) -> list[str]:
+    """Like `import`, this skips what is no string, and relative paths in a deleted folder."""
+    found = []
+    for folder in folders:
+        with contextlib.suppress(FileNotFoundError):
+            if isinstance(folder, str):
+                found.append(os.path.realpath(folder))
+    return found
 
 
 def keep_freed_buffers() -> None:

@@ -94,6 +94,17 @@ def test_the_memory_limit_follows_the_cgroup(tmp_path, line, file):
 
 
 @pytest.mark.parametrize(
+    ("most", "high", "limit"), [(9000, 5000, 5000), (5000, 9000, 5000), (9000, "max", 9000)]
+)
+def test_the_lower_of_the_two_memory_limits_counts(tmp_path, most, high, limit):
+    files = {"sys/fs/cgroup/pod/box/memory.max": most, "sys/fs/cgroup/pod/memory.high": high}
+    for path, text in (files | {"proc/self/cgroup": "0::/pod/box"}).items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(f"{text}\n")
+    assert machine.memory_limit(tmp_path) == limit
+
+
+@pytest.mark.parametrize(
     ("line", "files", "quota"),
     [
         ("0::/pod/box", {"pod/cpu.max": "15000 100000", "pod/box/cpu.max": "max 100000"}, 0.15),

@@ -12,6 +12,10 @@ from polylin_common import machine
 
 
 def main(parent: int, *cluster: Any) -> None:
+    # A signal that the caller ignores is ignored here too. Without SIGCHLD, no service could be
+    # waited for, and without SIGTERM the launcher could not be stopped while it starts.
+    for number in (signal.SIGCHLD, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
     machine.use_blas_threads(1)
     logging.basicConfig(level=logging.ERROR)
     gc.disable()
