@@ -218,3 +218,26 @@ def test_a_damaged_system_shows_in_the_metrics(stack):
     assert master.metric("polylin_solves_total", outcome="error") == 1
     system.drop()
     assert master.metric("polylin_systems_damaged") == 0
+
+
+# Run by a worker as it starts: SuperLU takes 3,000 nonzeros at most, and fronts are never stable.
+SMALL_SUPERLU = """
+from polylin_common import superlu_limits
+from polylin_worker.kernels import factors
+
+superlu_limits.LARGEST_SIZE = 30 * 3000
+factors.factor_by_fronts = lambda *_: None
+"""
+
+
+def test_a_part_that_is_too_large_for_superlu_leads_to_more_parts(stack, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(SMALL_SUPERLU)
+    path = os.pathsep.join([str(tmp_path), *filter(None, sys.path)])
+    client = stack.connect(stack.master(stack.workers(2, env={"PYTHONPATH": path})))
+    client.wait_for_workers(2)
+    problem, y = polylin.Linear(matrix := gallery.poisson(30), "direct"), np.ones(900)
+    with pytest.raises(polylin.PlanRefused, match=r"32-bit sizes.*more parts"):
+        client.preprocess(problem, stragglers=0, parts=1)
+    system = client.preprocess(problem, stragglers=0)
+    assert system.plan.parts == 2
+    np.testing.assert_allclose(matrix @ system.solve(y).x, y)

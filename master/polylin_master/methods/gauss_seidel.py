@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from polylin_common.arrays import Array
 from polylin_common.operators import Operator, panels
 from polylin_master.methods.jacobi import invertible_diagonal
 from polylin_master.methods.steps import StepMethod
+from polylin_master.numerics import lapack
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import dense, dense_bytes, require_memory
 
@@ -27,7 +28,7 @@ class GaussSeidel(StepMethod):
         require_memory("Gauss-Seidel's dense iteration matrix", 2 * dense_bytes(matrix), memory)
         full = dense(matrix)
         a = np.triu(full, 1)
-        # In pieces, because the solver keeps other threads waiting while it runs.
+        # In pieces, because the solver copies the columns that it is given.
         for columns in panels(len(a), a[0].nbytes, 4 << 20):
             a[:, columns] = -_solve_lower(full, a[:, columns])
         return {"iteration": a}
@@ -46,4 +47,4 @@ class GaussSeidel(StepMethod):
 def _solve_lower(matrix: Any, y: Array) -> Array:
     if sparse.issparse(matrix):
         return np.ascontiguousarray(spsolve_triangular(matrix, y, lower=True))
-    return np.ascontiguousarray(linalg.solve_triangular(matrix, y, lower=True, check_finite=False))
+    return np.ascontiguousarray(lapack.solve_triangular(matrix, y, lower=True))

@@ -24,6 +24,7 @@ from polylin_master.drivers.stationary import stationary
 from polylin_master.methods.base import Method, PlainSteps
 from polylin_master.numerics.measures import held_bytes
 from polylin_master.numerics.probes import Probes
+from polylin_master.numerics.searches import search
 from polylin_master.planning.planner import DEPTHS, Workload
 from polylin_master.problems import Problem, Stored
 from polylin_master.rounds.round import Rounds
@@ -80,7 +81,7 @@ class StepMethod(Method):
     def matrices(self) -> Matrices:
         # A stored order must stand, since workers may still hold shards that follow it.
         new = self.a.sparse and not {"spectrum", "order"} & self._derived.keys()
-        order = local_order(self.a.matrix) if new else self._derived.get("order")
+        order = search(local_order, self.a.matrix) if new else self._derived.get("order")
         return Matrices(self.a, self.q, self.spectrum.hermitian, order)
 
     @classmethod

@@ -12,8 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polylin_common.helpers import in_helper
+from polylin_common.superlu_limits import most_rows
+from polylin_master.numerics import searches
 
-# PyMetis has no wheels for Linux on arm64.
+# PyMetis has no wheels for Linux on arm64, nor for Python 3.15.
 HAS_METIS = importlib.util.find_spec("pymetis") is not None
 # A graph's size is its vertices plus a quarter of its edges. At these sizes, a call takes about
 # a tenth of a second.
@@ -36,7 +38,7 @@ def elimination_order(graph: Any, quickly: bool = False) -> NDArray[Any]:
 
 def _call(function: Callable[..., Any], small: int, *arguments: Any) -> NDArray[Any]:
     indptr, indices, *_ = arguments
-    large = len(indptr) + len(indices) / 4 > small
+    large = len(indptr) + len(indices) / 4 > small or searches.is_slow(indptr, indices)
     return in_helper(function, *arguments) if large else function(*arguments)
 
 
@@ -73,11 +75,25 @@ def _minimum_degree(indptr: NDArray[Any], indices: NDArray[Any]) -> NDArray[Any]
     from scipy import sparse
     from scipy.sparse.linalg import spilu
 
+    if len(indptr) - 1 > most_rows(itemsize=8, panel_size=1):
+        return _minimum_degree_by_halves(indptr, indices)
     # SciPy offers SuperLU's orderings only with factors, so these drop all that they can.
     dominant = _pattern(indptr, indices) + sparse.diags_array(1e3 * (1 + np.diff(indptr)))
     options = {"SymmetricMode": True}
     factors = spilu(dominant.T, 1, 1, permc_spec="MMD_AT_PLUS_A", panel_size=1, options=options)
     return np.argsort(factors.perm_c)
+
+
+def _minimum_degree_by_halves(indptr: NDArray[Any], indices: NDArray[Any]) -> NDArray[Any]:
+    """Order a graph that is too large for SuperLU: each half by itself, then their separator."""
+    graph, sides = _pattern(indptr, indices), _halve_by_distance(indptr, indices, 0.5)
+    separator = (sides == 0) & (graph @ sides > 0)
+    ordered = []
+    for side in (0, 1):
+        if len(own := np.flatnonzero((sides == side) & ~separator)):
+            half = graph[own][:, own]
+            ordered.append(own[_minimum_degree(half.indptr, half.indices)])
+    return np.concatenate([*ordered, np.flatnonzero(separator)])
 
 
 def _pattern(indptr: NDArray[Any], indices: NDArray[Any]) -> Any:

@@ -1,17 +1,14 @@
 """Inverting a dense matrix in place, in half the time if it is Hermitian positive definite.
 
 `scipy.linalg.inv` would hold the interpreter's lock throughout, and NumPy's takes a third more
-arithmetic and three more copies. So LAPACK is called through the pointers that SciPy exports.
+arithmetic and three more copies. So LAPACK is called directly.
 """
 
-import ctypes
-from typing import Any
-
 import numpy as np
-from scipy.linalg import cython_lapack
 
 from polylin_common.arrays import Array
 from polylin_common.blas_threads import safe_threads
+from polylin_master.numerics import lapack
 from polylin_master.numerics.cores import each_panel
 
 # Tiles of so many rows and columns are transposed within the cache.
@@ -30,7 +27,7 @@ def scaled_inverse(matrix: Array, left: Array, right: Array) -> Array | None:
     # LAPACK reads columns, so it is inverting the transpose, and its upper triangle is our lower.
     if may_be_definite(a):
         with safe_threads(size):
-            done = all(_call(name, a, b"U", size, a, size) for name in ("potrf", "potri"))
+            done = all(lapack.call(name, a, b"U", size, a, size) for name in ("potrf", "potri"))
         if done:
             for rows, columns in _lower_tiles(size):
                 tile = a[rows, columns]
@@ -42,8 +39,8 @@ def scaled_inverse(matrix: Array, left: Array, right: Array) -> Array | None:
         each_panel(matrix, fill)
     pivots, work = np.empty(size, np.intc), np.empty(TILE * size, a.dtype)
     with safe_threads(size):
-        done = _call("getrf", a, size, size, a, size, pivots)
-    done = done and _call("getri", a, size, a, size, pivots, work, len(work))
+        done = lapack.call("getrf", a, size, size, a, size, pivots)
+    done = done and lapack.call("getri", a, size, a, size, pivots, work, len(work))
     return a if done and _is_finite(a) else None
 
 
@@ -67,21 +64,3 @@ def _lower_tiles(size: int) -> list[tuple[slice, slice]]:
 
 def _is_finite(a: Array) -> bool:
     return all(each_panel(a, lambda rows: np.isfinite(a[rows]).all()))
-
-
-def _call(name: str, a: Array, *arguments: Any) -> bool:
-    """Run the routine for the type of `a`, and tell whether it succeeded."""
-    capsule = cython_lapack.__pyx_capi__[("z" if a.dtype.kind == "c" else "d") + name]
-    address = _capsule_pointer(capsule, _capsule_name(capsule))
-    status = np.zeros(1, np.intc)
-    held = [np.array(v, np.intc if isinstance(v, int) else None, copy=None) for v in arguments]
-    ctypes.CFUNCTYPE(None)(address)(*(ctypes.c_void_p(v.ctypes.data) for v in (*held, status)))
-    return not status[0]
-
-
-_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
-    ("PyCapsule_GetName", ctypes.pythonapi)
-)
-_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-    ("PyCapsule_GetPointer", ctypes.pythonapi)
-)

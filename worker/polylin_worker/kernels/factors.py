@@ -4,7 +4,7 @@ The source is "b", or "t" for a solve with the transpose. It holds the part's ow
 the user gave them, and `finish` replies with those of x. The interface stays equilibrated.
 
 If the shard has an array "fronts", the master predicts heavy factors. They are then computed by
-fronts, unless those prove unstable. Any others are SuperLU's.
+fronts, unless those prove unstable. Any others are SuperLU's, unless the part is too large for it.
 """
 
 import logging
@@ -16,9 +16,10 @@ import numpy as np
 
 from polylin_common import machine
 from polylin_common.arrays import Array
-from polylin_common.errors import InvalidInput
+from polylin_common.errors import InvalidInput, ShardRefused
 from polylin_common.kernels import FACTORING_BYTES_PER_ENTRY, SMALL_FILL, Operation
 from polylin_common.schemes.base import RightHandSide
+from polylin_common.superlu_limits import superlu_can_factor
 from polylin_common.work import draw, give_back
 from polylin_worker.kernels.base import Kernel, integers, square_csr
 from polylin_worker.kernels.fronts import factor_by_fronts
@@ -116,9 +117,19 @@ def factor(matrix: Any, interior: int, fill: int, by_fronts: bool) -> Factors:
         piece = np.zeros((size, size), matrix.dtype)
         return Factors(nothing, nothing, np.ones((0, 1)), order, order, piece)
     doing = "factoring"
-    if by_fronts:
+    # SuperLU is given the part with a diagonal for its interface.
+    rows, nonzeros = matrix.shape[0], matrix.nnz + matrix.shape[0] - interior
+    too_large = not superlu_can_factor(rows, nonzeros, fill, matrix.dtype.itemsize)
+    if by_fronts or too_large:
         if factors := factor_by_fronts(matrix, interior):
             return factors
+        if too_large:
+            # The refusal has a size, so that the master tries smaller parts.
+            raise ShardRefused(
+                f"a part with {rows:,} rows and {nonzeros:,} nonzeros needs the pivoting of "
+                "SuperLU, but is too large for its 32-bit sizes",
+                max(fill, nonzeros) * FACTORING_BYTES_PER_ENTRY,
+            )
         log.info("fronts proved unstable for a part of %d unknowns, so SuperLU is used", interior)
         give_back()
         doing = "factoring with more pivoting, which this matrix calls for,"

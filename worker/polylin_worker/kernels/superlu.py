@@ -6,6 +6,8 @@ import numpy as np
 
 from polylin_common.errors import ShardRefused
 from polylin_common.helpers import in_helper
+from polylin_common.kernels import FACTORING_BYTES_PER_ENTRY
+from polylin_common.superlu_limits import PANEL_SIZE
 from polylin_worker.kernels.substitution import STABLE_BACKWARD_ERROR, WORST_BACKWARD_ERROR, Factors
 from polylin_worker.kernels.triangle import Triangle
 
@@ -15,8 +17,6 @@ TINY = 2.0**-100
 # A pivot is taken from the diagonal unless that is below this share of its column's largest entry.
 # The first threshold keeps the ordering's low fill. The others are for when it proves unstable.
 PIVOT_THRESHOLDS = (1e-3, 0.1, 1.0)
-# SuperLU works on so many columns at once. Its default of 20 suits only heavy factors.
-PANEL_SIZE = 4
 
 
 def factor_by_superlu(matrix: Any, interior: int, small: bool) -> Factors:
@@ -52,8 +52,13 @@ def _factor(matrix: Any, interior: int, threshold: float) -> Factors:
     try:
         options = {"SymmetricMode": True}
         lu = splu(padded.tocsc(), "NATURAL", threshold, panel_size=PANEL_SIZE, options=options)
-    except RuntimeError as error:
-        raise singular if "singular" in str(error) else ShardRefused(str(error)) from None
+    except (RuntimeError, MemoryError, SystemError) as error:
+        if "singular" in str(error):
+            raise singular from None
+        # It reports a failed allocation as any of the three, as when pivoting has made the factors
+        # outgrow its sizes. The refusal has a size, so that the master tries smaller parts.
+        least = FACTORING_BYTES_PER_ENTRY * padded.nnz
+        raise ShardRefused("SuperLU could not make room for the factors", least) from None
     rows, columns = np.argsort(lu.perm_r), np.argsort(lu.perm_c)
     if (rows[:interior] >= interior).any() or (columns[:interior] >= interior).any():
         raise singular

@@ -76,7 +76,7 @@ class Direct(CopiesMethod):
         if peeling.applies(self._derived, parts):
             return costs.SUPERLU
         fill = peeling.predicted_fill(self._derived, parts)
-        return costs.kernel_for(fill, self.problem.dtype.itemsize, self.problem.looks_definite)
+        return costs.kernel_for(self.problem, fill, 1 / parts)
 
     def workload(self, memory: int) -> Workload:
         size, item = self.problem.rows, self.problem.dtype.itemsize

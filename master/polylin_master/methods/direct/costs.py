@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from polylin_common.kernels import FACTORING_BYTES_PER_ENTRY, SMALL_FILL
+from polylin_common.superlu_limits import superlu_can_factor
 from polylin_master.methods.direct.fill import Fill
 from polylin_master.problems import Problem
 
@@ -46,13 +47,20 @@ FRONTS_LU = KernelCosts(4e-8, 4e-11, 0.85, 22)
 FRONTS_CHOLESKY = KernelCosts(2e-8, 2e-11, 0.5, 14)
 
 
-def kernel_for(fill: Fill, itemsize: int, definite: bool) -> KernelCosts:
-    """Return the quicker kernel for a part. `definite` tells that Cholesky is likely to work."""
+def kernel_for(problem: Problem, fill: Fill, share: float) -> KernelCosts:
+    """Return the quicker kernel that can factor a part, which has this share of the matrix."""
+    itemsize, share = problem.dtype.itemsize, min(1, IMBALANCE * share)
+    rows, nonzeros = share * problem.rows, share * problem.matrix.size
+    if not is_heavy(fill, itemsize) and superlu_can_factor(rows, nonzeros, fill.entries, itemsize):
+        return SUPERLU
+    return FRONTS_CHOLESKY if problem.looks_definite else FRONTS_LU
+
+
+def is_heavy(fill: Fill, itemsize: int) -> bool:
+    """Return whether fronts would compute these factors sooner than SuperLU."""
     # A complex operation is four real ones, on twice the bytes.
     intensity = fill.flops / max(fill.entries, 1) * itemsize / 8
-    if intensity < (FRONTS_FROM_IF_LARGE if fill.entries >= SMALL_FILL else FRONTS_FROM):
-        return SUPERLU
-    return FRONTS_CHOLESKY if definite else FRONTS_LU
+    return intensity >= (FRONTS_FROM_IF_LARGE if fill.entries >= SMALL_FILL else FRONTS_FROM)
 
 
 def ordering_seconds(problem: Problem) -> float:

@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 from polylin_common.arrays import Array
 from polylin_common.helpers import in_helper
 from polylin_master.methods.direct.graph import SMALL_TO_MATCH, partners
+from polylin_master.numerics.searches import search
 from polylin_master.refusals import Singular
 
 # Single entries are paired in waves, each of which takes all that there are. So many waves take
@@ -75,14 +76,14 @@ def _pair_along_chain(matrix: Any, column_of: Array, row_of: Array) -> None:
     rest = sparse.csr_array(matrix[rows][:, columns], dtype=bool)
     # From one end to the other, a greedy matching is nearly right, and leaves little to search for.
     graph = sparse.block_array([[None, rest], [rest.T, None]], format="csr")
-    order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)[::-1]
+    order = search(csgraph.reverse_cuthill_mckee, graph, symmetric_mode=True)[::-1]
     rows, columns = rows[order[order < len(rows)]], columns[order[order >= len(rows)] - len(rows)]
     if (partner := partners(matrix[rows][:, columns])).min() < 0:
         raise Singular(SINGULAR_PATTERN)
     # A pair could be exchanged for others only along a cycle.
     columns = columns[partner]
     rest = sparse.csr_array(matrix[rows][:, columns], dtype=bool)
-    blocks = csgraph.connected_components(rest, connection="strong")[1]
+    blocks = search(csgraph.connected_components, rest, connection="strong")[1]
     alone = np.bincount(blocks)[blocks] == 1
     row_of[columns[alone]], column_of[rows[alone]] = rows[alone], columns[alone]
 

@@ -18,9 +18,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from polylin_common.arrays import Array
+from polylin_common.superlu_limits import superlu_can_factor
 from polylin_master.methods.direct import costs, fill
 from polylin_master.methods.direct.graph import graph_of, pattern_of
 from polylin_master.numerics import dissection
+from polylin_master.numerics.searches import search
 from polylin_master.problems import Stored
 
 # No order would save much fill in a block of up to so many unknowns.
@@ -47,7 +49,7 @@ def survey(matrix: Any) -> dict[str, Array]:
     if pattern.nnz <= size:
         # A diagonal has no fill in any order, and is better shared among parts.
         return {}
-    count, blocks = csgraph.connected_components(pattern, connection="strong")
+    count, blocks = search(csgraph.connected_components, pattern, connection="strong")
     lengths, sizes = np.diff(pattern.indptr), np.bincount(blocks)
     large = sizes.max() >= LARGE_SHARE * size
     # A mesh gains nothing from losing its Dirichlet rows, or fewer unknowns than a separator has.
@@ -66,13 +68,16 @@ def survey(matrix: Any) -> dict[str, Array]:
     outside = _entries_outside_core(pattern, stages, levels[:, 1].sum())
     peeled = np.vstack([levels, [1, 0, 0, outside / fill.DENSITY, 0]])
     found, entries = {"stages": stages, "peeled": peeled}, fill.Fill.of(peeled, 1).entries
+    if not superlu_can_factor(size, matrix.nnz, entries, matrix.dtype.itemsize):
+        # A peeled matrix goes to SuperLU in one piece, so this one needs parts or fronts instead.
+        return {}
     if len(core) < LARGE_SHARE * size and entries < LARGE_FILL * matrix.nnz:
         return found
     whole = {"levels": fill.survey(graph_of(pattern))}
     # Large blocks that touch each other all over fill less if they are dissected together. And only
     # then can fronts be used, which are worth some more fill if the factors are heavy.
     together = fill.Fill.of(whole["levels"], 1)
-    heavy = costs.kernel_for(together, matrix.dtype.itemsize, False) is not costs.SUPERLU
+    heavy = costs.is_heavy(together, matrix.dtype.itemsize)
     return whole if together.entries < entries * (FRONTS_WORTH if heavy else 1) else whole | found
 
 
@@ -123,7 +128,7 @@ def _reached(graph: Any, starts: Array) -> Array:
     # The search starts from one extra vertex, which leads to them all.
     extended = sparse.vstack([sparse.csr_array(graph), sparse.csr_array(starts[None])], "csr")
     extended.resize(size + 1, size + 1)
-    found = csgraph.breadth_first_order(extended, size, return_predecessors=False)
+    found = search(csgraph.breadth_first_order, extended, i_start=size, return_predecessors=False)
     return np.bincount(found)[:size] > 0
 
 

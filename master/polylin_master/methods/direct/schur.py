@@ -11,6 +11,7 @@ from scipy import linalg
 from polylin_common.arrays import Array
 from polylin_common.blas_threads import safe_threads
 from polylin_common.errors import ShardRefused
+from polylin_master.numerics import lapack
 
 
 @dataclass(frozen=True)
@@ -23,16 +24,14 @@ class SchurFactors:
 
     @classmethod
     def of(cls, complement: Callable[[], Array], try_cholesky: bool) -> Self:
-        """Factor the matrix that `complement` returns, which is overwritten."""
+        """Factor, in place, the matrix that `complement` returns. It must be stored by columns."""
         schur = complement()
         with safe_threads(len(schur)):
             if try_cholesky and (sign := np.sign(schur[0, 0].real)):
                 schur *= sign
-                potrf = linalg.get_lapack_funcs("potrf", [schur])
-                values, failed = potrf(schur, lower=True, clean=False, overwrite_a=True)
-                if not failed and np.isfinite(values.diagonal()).all():
-                    return cls(values, sign=sign)
-                del schur, values
+                if lapack.cholesky(schur) and np.isfinite(schur.diagonal()).all():
+                    return cls(schur, sign=sign)
+                del schur
                 schur = complement()
             with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
                 values, pivots = linalg.lu_factor(schur, overwrite_a=True, check_finite=False)
@@ -47,6 +46,6 @@ class SchurFactors:
         # The transpose of a Hermitian matrix is its conjugate.
         x = b.conj() if transposed else b
         # For one column, this takes a third of the time of LAPACK's own routine.
-        for trans in ("N", "C"):
-            x = linalg.solve_triangular(self.values, x, trans, lower=True, check_finite=False)
+        for adjoint in (False, True):
+            x = lapack.solve_triangular(self.values, x, lower=True, adjoint=adjoint)
         return self.sign * (x.conj() if transposed else x)

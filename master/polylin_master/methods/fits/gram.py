@@ -8,13 +8,13 @@ whatever is read from it is checked against D itself.
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from polylin_common.arrays import Array
 from polylin_common.blas_threads import safe_threads
 from polylin_common.operators import panels
 from polylin_common.work import checkpoint
 from polylin_master.methods.fits import qr
+from polylin_master.numerics import lapack
 from polylin_master.numerics.measures import absolute_product, column_norms
 from polylin_master.problems.base import dense
 from polylin_master.problems.design import Design
@@ -55,10 +55,8 @@ def _lift(
 ) -> Array | None:
     """Return B if the columns with pivots below `smallest` are dependent, and all others sound."""
     rows, width, first = matrix.shape[0], len(centred), design.constants
-    r, pivots, rank, _ = linalg.get_lapack_funcs("pstrf", [centred])(centred, smallest)
-    # LAPACK accepts any first pivot that is positive, and counts from 1.
-    rank, pivots = rank if abs(r[0, 0]) ** 2 > smallest else 0, pivots - 1
-    basic = linalg.solve_triangular(r[:rank, :rank], np.eye(rank), check_finite=False)
+    r, pivots, rank = lapack.pivoted_cholesky(centred, smallest)
+    basic = lapack.solve_triangular(r[:rank, :rank], np.eye(rank))
 
     def as_unknowns(slopes: Array) -> Array:
         """Return the z for these leading pivots, with the constant that centres its fit."""

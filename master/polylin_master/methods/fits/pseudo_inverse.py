@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Self
 
 import numpy as np
+from scipy import linalg
 
 from polylin_common.arrays import Array
 from polylin_common.errors import LimitExceeded
@@ -115,7 +116,14 @@ def _rank_with_even_rows(problem: Problem) -> int:
                 matrix = np.c_[np.ones((len(given), int(problem.options.intercept))), given]
                 matrix *= np.exp2(-sizes)
                 matrix /= np.maximum(np.abs(matrix).max(axis=0), np.finfo(float).tiny)
-                rank = max(
-                    rank, int(np.linalg.matrix_rank(matrix, rtol=1e-14 * len(given) ** 0.25))
-                )
+                rank = max(rank, _rank(matrix, 1e-14 * len(given) ** 0.25))
     return rank
+
+
+def _rank(matrix: Array, tolerance: float) -> int:
+    """Return how many singular values exceed this share of the largest."""
+    # NumPy keeps the interpreter's lock if the shorter side is 500 or less, however long the other
+    # is. So the matrix is first reduced to a square one with the same singular values.
+    tall = matrix if len(matrix) >= matrix.shape[1] else matrix.T
+    square = linalg.qr(tall, mode="raw", check_finite=False)[1]
+    return int(np.linalg.matrix_rank(square, rtol=tolerance))

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from polylin_common.arrays import Array
+from polylin_master.numerics import lapack
 from polylin_master.problems.design import Design
 from polylin_master.verdict.base import EPS
 
@@ -66,7 +67,7 @@ def rounding_noise(rows: int, width: int) -> float:
 def _right_inverse(r: Array, units: Array, weights: Array, noise: float) -> Array:
     """The right inverse of a trapezoid whose solutions are shortest once multiplied by `units`."""
     rank = len(r)
-    basic = linalg.solve_triangular(r[:, :rank], np.eye(rank), check_finite=False)
+    basic = lapack.solve_triangular(r[:, :rank], np.eye(rank))
     # How each further column is made of the basic ones.
     shares = basic @ r[:, rank:]
     clear_dust(shares, basic, weights[:rank], noise)
@@ -94,7 +95,7 @@ def shortest(basic: Array, shares: Array, units: Array) -> Array:
         constraints = np.vstack([np.eye(len(tied)), shares[tied][:, extra].conj().T]) / sizes
         order = _heaviest_first(constraints)
         q, triangle, pivots = _qr(constraints[order], pivoting=True)
-        solved = linalg.solve_triangular(triangle, basic[tied[pivots]], "C", check_finite=False)
+        solved = lapack.solve_triangular(triangle, basic[tied[pivots]], adjoint=True)
         result[members[order]] = q @ solved / sizes[order]
     return result
 

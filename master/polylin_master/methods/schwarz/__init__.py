@@ -74,7 +74,7 @@ class Schwarz(CopiesMethod):
         parts = max(2, len(resources.workers) // 2)
         fill, widening = method._predicted_part(parts)
         seconds = widening * costs.ordering_seconds(problem)
-        seconds += parts * method._kernel_for(fill).seconds(fill, problem.dtype.itemsize)
+        seconds += parts * method._kernel_for(parts).seconds(fill, problem.dtype.itemsize)
         return Forecast(seconds, method.workload(0))
 
     def _predicted_part(self, parts: int) -> tuple[Fill, float]:
@@ -84,8 +84,9 @@ class Schwarz(CopiesMethod):
         widened = peeling.predicted_fill(self._derived, parts / widening)
         return replace(widened, touched=own.touched, entries=FILL_SHARE * widened.entries), widening
 
-    def _kernel_for(self, fill: Fill) -> costs.KernelCosts:
-        return costs.kernel_for(fill, self.problem.dtype.itemsize, self.problem.looks_definite)
+    def _kernel_for(self, parts: int) -> costs.KernelCosts:
+        fill, widening = self._predicted_part(parts)
+        return costs.kernel_for(self.problem, fill, widening / parts)
 
     def workload(self, memory: int) -> Workload:
         size, item = self.problem.rows, self.problem.dtype.itemsize
@@ -95,7 +96,7 @@ class Schwarz(CopiesMethod):
             most = max(1, min(workers // (stragglers + 1), size))
             for parts in [options.parts] if options.parts else range(most, 0, -1):
                 fill, widening = self._predicted_part(parts)
-                kernel, rows = self._kernel_for(fill), widening * size / parts
+                kernel, rows = self._kernel_for(parts), widening * size / parts
                 kept = costs.IMBALANCE * (kernel.kept_bytes(fill, item) + rows * (72 + item))
                 matrix_bytes = 2 * self.problem.matrix.size * (item + 4) * rows / size
                 # One part is only `direct` without its estimate of the error, so it is priced last.
@@ -119,7 +120,7 @@ class Schwarz(CopiesMethod):
 
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
         fill, derived = self._predicted_part(plan.parts)[0], {**self._derived, **arranged}
-        by_fronts = self._kernel_for(fill) is not costs.SUPERLU
+        by_fronts = self._kernel_for(plan.parts) is not costs.SUPERLU
         return overlaps.Overlaps(plan, self.problem.csr(), derived, int(fill.entries), by_fronts)
 
     @property
