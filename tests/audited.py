@@ -51,7 +51,7 @@ def report():
     ours = [[frame.name for frame in stack if "/polylin_" in frame.filename] for stack in stacks]
     found = {
         "tasks": [task.get_coro().__qualname__ for task in asyncio.all_tasks()],
-        "threads": [names[-1] for names in ours if names],
+        "threads": [names[-1] for names in ours if names and names != ["_watch"]],
         "calls": account().used - account().kept,
         "kept": account().kept,
         "reserved": reserved["peak"] - reserved["start"],

@@ -9,7 +9,7 @@ import psutil
 
 # Tasks that an idle service has: one of each, and in a master one for each name or worker.
 STANDING = {"serve", "Event.wait", "_follow_parent", "Cluster.run", "Pool.run", "upkeep"}
-STANDING |= {"Repair.run", "keep_beating", "wait_for_lead", "Server.until_stopped"}
+STANDING |= {"Repair.run", "Heart.keep_beating", "wait_for_lead", "Server.until_stopped"}
 STANDING |= {"join", "Standing.report_readiness", "_until_leaving"}
 PER_WORKER = {"Pool._dial", "Link._read", "Link._write", "Link._beat", "Link._await_notice"}
 # gRPC's own: the two ends of a link's long calls, and of a worker's call to Join.

@@ -23,8 +23,11 @@ class Stop:
     def watch(self, call: Any) -> None:
         with self._lock:
             self._call = call
-            if self._stopped:
-                raise CancelledError
+            self.check()
+
+    def check(self) -> None:
+        if self._stopped:
+            raise CancelledError
 
     def __call__(self) -> None:
         with self._lock:

@@ -18,7 +18,7 @@ import grpc
 from polylin import background
 from polylin.open_calls import OpenCalls
 from polylin_common.arrays import CHUNK_BYTES, Array
-from polylin_common.dialing import NoAnswer, dial, is_connected
+from polylin_common.dialing import SILENT, NoAnswer, dial, is_connected
 from polylin_common.errors import InvalidInput, Overloaded, PolyLinError, Unavailable, UnknownSystem
 from polylin_common.frames import Frame, frames, reader
 from polylin_common.rpc import (
@@ -40,6 +40,7 @@ T = TypeVar("T")
 SHORT_TIMEOUT = 30.0
 # The master ends a solve at its timeout, with a better message than a gRPC deadline would give.
 GRACE_SECONDS = 30.0
+# A master that answers no ping for this long is taken for gone.
 PATIENCE_SECONDS = MASTER_PATIENCE_SECONDS
 # One search for the master takes at most as long as gRPC gives one connection.
 DIAL_SECONDS = 20.0
@@ -64,6 +65,8 @@ class _Route:
         self.channels = (control, bulk)
         self.methods = [_methods_of(channel) for channel in self.channels]
         self.open_calls = OpenCalls()
+        # Its channels would reconnect one by one, and perhaps to different masters.
+        self.has_failed = False
 
 
 class Connection:
@@ -138,7 +141,10 @@ class Connection:
                 raise Unavailable(f"the connection to {self.address} is closed") from None
             if isinstance(failure, grpc.FutureCancelledError):
                 raise
-            raise error_from(failure, f"the master at {(route or self).address}") from None
+            error = error_from(failure, f"the master at {(route or self).address}")
+            if route and isinstance(error, ConnectionLost):
+                route.has_failed = True
+            raise error from None
 
     def upload(self, method: str, messages: Iterator[bytes], nbytes: int) -> Any:
         """Messages may come from the user's code, whose errors gRPC would log and hide."""
@@ -214,13 +220,22 @@ class Connection:
 
     def _is_connected(self) -> bool:
         self._check_usable()
-        return self._route is not None and is_connected(self._route.channels[0])
+        route = self._route
+        return bool(route and not route.has_failed and is_connected(route.channels[0]))
 
     def _reconnect(self, timeout: float) -> None:
         """Find the master that accepts connections, which is the one that leads."""
         deadline = time.monotonic() + timeout
-        if not self._dialing.acquire(timeout=timeout):
-            raise ConnectionLost(f"cannot reach the master at {self.address}")
+
+        def checkpoint() -> None:
+            self._check_usable()
+            if stop := background.stopping.get():
+                stop.check()
+
+        while not self._dialing.acquire(timeout=SHORTEST_ATTEMPT):
+            checkpoint()
+            if time.monotonic() > deadline:
+                raise NoAnswer(dict.fromkeys(self._addresses, SILENT))
         try:
             if not self._is_connected():
                 self._route = None
@@ -228,6 +243,7 @@ class Connection:
                     self._addresses,
                     lambda address: self._open_channel(address, PATIENCE_SECONDS),
                     deadline - time.monotonic(),
+                    checkpoint,
                 )
                 bulk = self._open_channel(address, BULK_PATIENCE_SECONDS)
                 self._route = _Route(address, control, bulk)

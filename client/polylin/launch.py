@@ -31,8 +31,6 @@ class Launch:
         if not hasattr(os, "fork"):
             raise Unavailable("a local cluster needs Linux; connect to a master that runs there")
         self.token = secrets.token_urlsafe(24)
-        # To be closed first, as gRPC prints to the terminal if the server says goodbye.
-        self.channels: list[Any] = []
         try:
             self._log = tempfile.TemporaryFile()  # noqa: SIM115
         except OSError:
@@ -57,9 +55,7 @@ class Launch:
             # Ctrl-C in a terminal or notebook is for the solve, not for the cluster.
             process_group=0,
         )
-        self.stop = weakref.finalize(
-            self, _stop, self.channels, self._process, self._log, os.getpid()
-        )
+        self.stop = weakref.finalize(self, _stop, self._process, self._log, os.getpid())
 
     def services(self) -> dict[str, Any]:
         """Wait for the addresses and process ids of the "master" and the "workers"."""
@@ -74,12 +70,8 @@ class Launch:
         raise Unavailable(f"the local cluster did not start: {lines[-1]}")
 
 
-def _stop(
-    channels: list[Any], process: subprocess.Popen[bytes], log: IO[bytes], owner: int
-) -> None:
+def _stop(process: subprocess.Popen[bytes], log: IO[bytes], owner: int) -> None:
     if os.getpid() == owner:
-        for channel in channels:
-            channel.close()
         with process, log:
             process.terminate()
             try:

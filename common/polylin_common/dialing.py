@@ -54,17 +54,22 @@ class _Attempt:
 
 
 def dial(
-    addresses: Sequence[str], open_channel: Callable[[str], grpc.Channel], timeout: float
+    addresses: Sequence[str],
+    open_channel: Callable[[str], grpc.Channel],
+    timeout: float,
+    checkpoint: Callable[[], None] = lambda: None,
 ) -> tuple[str, grpc.Channel]:
     """Return the first address that accepts a connection, and the channel that has it.
 
-    Raise `NoAnswer` after the timeout, or as soon as every attempt has failed.
+    Raise `NoAnswer` after the timeout, or as soon as every attempt has failed. `checkpoint` is
+    called all the while, and may end the search by raising.
     """
     deadline, next_at = time.monotonic() + timeout, 0.0
     attempts: list[_Attempt] = []
     causes = dict.fromkeys(addresses, SILENT)
     try:
         while (now := time.monotonic()) < deadline and (attempts or not next_at):
+            checkpoint()
             if now >= next_at:
                 next_at = now + ATTEMPT_SECONDS
                 attempts += [_Attempt(address, open_channel(address)) for address in addresses]

@@ -17,7 +17,7 @@ from polylin_common.security import Security
 log = logging.getLogger(__name__)
 
 MASTER_PORT, WORKER_PORT = 7070, 7071
-LOOPBACK = ("127.0.0.1", "::1")
+LOOPBACK_HOSTS = ("127.0.0.1", "::1")
 T = TypeVar("T")
 
 _LIVENESS = [

@@ -20,7 +20,7 @@ from polylin_common.service import Endpoints, exit_now, first_to_end, started
 from polylin_master.api.servicer import SolverServicer
 from polylin_master.cluster.cluster import Cluster
 from polylin_master.gate import Gate
-from polylin_master.leading.pulse import Pulse, keep_beating
+from polylin_master.leading.pulse import Heart
 from polylin_master.leading.standby import wait_for_lead
 from polylin_master.leading.term import Term
 from polylin_master.limits import Limits
@@ -76,6 +76,7 @@ async def serve(
         assert term
         stack.callback(term.close)
         term.on_lost = exit_now
+        heart = Heart(term) if state_dir else None
 
         metrics, account = Metrics(registry), Account(limits.memory, "the master", "--memory")
         cluster = Cluster(
@@ -84,7 +85,7 @@ async def serve(
         store = Store(term, durable=state_dir is not None, memory=limits.memory)
         catalog = Catalog(store, cluster, limits)
         if stands_by:
-            catalog.await_clients()
+            catalog.extend_leases()
         solves = Gate("solves", limits.max_solves, limits.max_queue, account)
         await server.serve(SolverServicer(catalog, solves, metrics), {"Join": security.token})
         await server.set_ready(True)
@@ -92,11 +93,11 @@ async def serve(
 
         duties = [cluster.run(), catalog.open_stored(), upkeep(catalog, solves)]
         duties += [Repair(catalog, gone_after).run()] if replan else []
-        if state_dir is None:
-            log.warning("there is no --state-dir, so systems will not survive a restart")
+        if heart:
+            cluster.pool.inherit(heart.predecessor.joined_lately(takeover_after or 0))
+            duties.append(heart.keep_beating(cluster.pool))
         else:
-            cluster.pool.inherit(Pulse.read(root).joined_lately(takeover_after or 0))
-            duties.append(keep_beating(term, cluster.pool))
+            log.warning("there is no --state-dir, so systems will not survive a restart")
         async with asyncio.TaskGroup() as group:
             tasks = list(map(group.create_task, duties))
             await server.until_stopped()

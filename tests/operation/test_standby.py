@@ -187,6 +187,38 @@ def test_a_leader_that_is_cut_off_from_its_workers_is_replaced(stack):
     assert "cut off from its workers" in second.log.read_text()
 
 
+LOSING_ITS_DISK = """
+import errno, os, runpy, signal
+
+def broken(*arguments, **options):
+    raise OSError(errno.EIO, "Input/output error")
+
+def lose(*_):
+    os.utime = os.stat = os.listdir = os.scandir = broken
+
+signal.signal(signal.SIGUSR2, lose)
+runpy.run_module("polylin", run_name="__main__")
+"""
+
+
+def test_a_leader_that_loses_its_disk_stops_so_that_clients_find_the_standby(stack):
+    workers = stack.workers(1)
+    flags = ["--workers", workers[0].address, "--state-dir", stack.state]
+    first = stack._start([sys.executable, "-c", LOSING_ITS_DISK, "master", *flags]).ready()
+    second = stack.master(workers, *SOON)
+    with stack.connect(first, second).preprocess(MESH) as leased:
+        touched = set()
+        eventually(
+            lambda: (
+                touched.update(p.stat().st_mtime for p in stack.state.glob("standby"))
+                or len(touched) > 3
+            )
+        )
+        os.kill(first.pid, signal.SIGUSR2)
+        assert first.process.wait(30) == 3 and "no sign of life" in first.log.read_text()
+        solves(leased)
+
+
 def test_a_leader_whose_workers_have_died_is_not_replaced(stack):
     workers = stack.workers(1)
     first, second = (stack.master(workers, "--standby", "--takeover-after", 2) for _ in range(2))
@@ -226,16 +258,19 @@ def test_a_worker_obeys_the_latest_term_and_ends_the_calls_of_earlier_ones(stack
     old = rounds("old", "here/4")
     assert "another master" in refusal("stranger", "elsewhere/9")
     assert "taken over" in refusal("older", "here/3")
+
+    def accepts(name, term):
+        with contextlib.suppress(grpc.RpcError):
+            return stub.Describe(worker_pb2.DescribeRequest(), **caller(name, term))
+
+    stub.Probe(worker_pb2.ProbeRequest(), **caller("old", "here/4"))
+    assert "another master" in refusal("new", "here/5")
+    eventually(lambda: accepts("new", "here/5"))
     new = rounds("new", "here/5")
     with pytest.raises(grpc.RpcError, match="taken over"):
         next(old)
     new.cancel()
-
-    def takes_a_restored_directory():
-        with contextlib.suppress(grpc.RpcError):
-            return stub.Describe(worker_pb2.DescribeRequest(), **caller("restored", "here/2"))
-
-    eventually(takes_a_restored_directory)
+    eventually(lambda: accepts("restored", "here/2"))
     assert "taken over" in refusal("old", "here/4")
 
 

@@ -5,6 +5,7 @@ import pickle
 import socket
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -44,6 +45,20 @@ def test_an_attempt_that_hangs_does_not_hold_up_the_next(stack):
         stack.enter_context(gone.accept()[0])
     master.restart()
     assert pending.result().x == pytest.approx(1)
+
+
+def test_closing_or_cancelling_ends_a_search_for_the_master(stack):
+    client, master, _ = stack.cluster(1)
+    system = client.preprocess(np.eye(2))
+    master.kill()
+    with socket.create_server(("127.0.0.1", int(master.address.split(":")[1]))) as silent:
+        cancelled = system.submit([1, 1], timeout=1000)
+        stack.enter_context(silent.accept()[0])
+        cancelled.cancel()
+        eventually(lambda: all(each.name != "polylin" for each in threading.enumerate()), 10)
+        pending = system.submit([1, 1], timeout=1000)
+        client.close()
+        assert "is closed" in str(pending.exception(10))
 
 
 def test_a_client_prints_nothing_when_its_master_stops(stack):

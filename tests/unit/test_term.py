@@ -1,14 +1,14 @@
 """What keeps two masters apart in one state directory."""
 
 import errno
-import shutil
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from polylin_common.errors import StorageError, Unavailable
+from polylin_common.errors import InvalidInput, StorageError, Unavailable
+from polylin_master.leading.pulse import Heart, Pulse
 from polylin_master.leading.term import Term, latest
 from polylin_master.systems.store import Store
 
@@ -61,12 +61,6 @@ def test_only_one_standby_takes_over_from_a_silent_leader(tmp_path):
         second.require()
 
 
-def test_a_copy_of_the_directory_is_no_successor(tmp_path):
-    original = Term.begin(tmp_path / "state")
-    copy = Term.begin(shutil.copytree(tmp_path / "state", tmp_path / "copy"))
-    assert copy.id.number > original.id.number and not copy.id.follows(original.id)
-
-
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_master_that_is_replaced_at_any_line_changes_nothing_more(tmp_path, change):
     def replaced_at(line):
@@ -103,21 +97,41 @@ def test_a_master_that_is_replaced_at_any_line_changes_nothing_more(tmp_path, ch
     assert lines > 10
 
 
-def test_a_master_starts_on_a_full_disk(tmp_path, monkeypatch):
+def fill_disk(monkeypatch):
+    def refusing(real):
+        def call(path, *arguments, **options):
+            if not path.exists():
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return real(path, *arguments, **options)
+
+        return call
+
+    for name in ("mkdir", "open"):
+        monkeypatch.setattr(Path, name, refusing(getattr(Path, name)))
+
+
+@pytest.mark.parametrize("earlier_release", [False, True])
+def test_a_master_starts_on_a_full_disk(tmp_path, monkeypatch, earlier_release):
     first = Term.begin(tmp_path)
     stored(Store(first))
     first.close()
-
-    def mkdir(path, *_, real=Path.mkdir, **options):
-        if not path.exists():
-            raise OSError(errno.ENOSPC, "No space left on device")
-        real(path, **options)
-
-    monkeypatch.setattr(Path, "mkdir", mkdir)
+    if earlier_release:
+        first.folder.rmdir()
+    fill_disk(monkeypatch)
     second = Term.begin(tmp_path)
+    Heart(second)
     (entry,) = Store(second).entries()
     entry.remove()
-    assert second.id.follows(first.id) and not contents(tmp_path)
+    assert not list(tmp_path.glob("*/*")) and not Pulse.read(tmp_path).locked
+
+
+def test_a_takeover_that_finds_no_room_leaves_the_leader_alone(tmp_path, monkeypatch):
+    leader, mkdir = Term.begin(tmp_path), Path.mkdir
+    fill_disk(monkeypatch)
+    monkeypatch.setattr(Path, "mkdir", mkdir)
+    with pytest.raises(InvalidInput, match="No space"):
+        Term.take_over(leader.folder)
+    assert latest(tmp_path) == leader.folder
 
 
 def test_a_missing_folder_is_a_fault_of_the_disk_and_no_takeover(tmp_path):

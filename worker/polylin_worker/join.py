@@ -11,7 +11,7 @@ import grpc
 
 from polylin_common.dialing import NoAnswer, dial
 from polylin_common.rpc import (
-    LOOPBACK,
+    LOOPBACK_HOSTS,
     MASTER_PATIENCE_SECONDS,
     WORKER_PORT,
     ConnectionLost,
@@ -54,7 +54,7 @@ class Masters:
 
 async def join(masters: Masters, server: Server, worker_id: str, owner: Owner) -> None:
     """Stay joined to whichever master leads. This ends only if that master refuses."""
-    loopback = server.host if server.host in LOOPBACK else ""
+    loopback = server.host if server.host in LOOPBACK_HOSTS else ""
     request = JoinRequest(port=server.port, worker_id=worker_id, loopback_host=loopback)
     security, last_failure = masters.security, ""
     while True:

@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 
 # A master calls every two seconds, so after this long it is frozen or cut off.
 SILENCE_SECONDS = 10.0
+# After this long it has missed two calls, which is enough if its successor is there.
+MISSED_SECONDS = 5.0
 # One that has merely lost its connection is back within this time.
 REDIAL_SECONDS = 1.0
 JOINED_ONLY = "it serves only the master that it joins"
@@ -25,16 +27,17 @@ REPLACED = "it serves the master that has taken over from this one"
 class Owner:
     """The owner is the one master that a worker obeys.
 
-    It changes when that master has fallen silent, or at once when its successor calls: a master
-    with a later term in the same state directory. A master that has been replaced so is never
-    obeyed again. Masters of the first release give no name, and no sign of life but their stream.
+    It changes when that master has hung up or fallen silent. That takes less time for its
+    successor, which has a later term in the same state directory. A master that has been replaced
+    so is never obeyed again. Masters of the first release give no name, and no sign of life but
+    their stream.
     """
 
     def __init__(self) -> None:
         self._name, self._host = "", ""
         # None for a master of an earlier release.
         self.term: TermId | None = None
-        self.heard_at = -math.inf
+        self._heard_at = -math.inf
         # For a worker that joins: the only master that it serves, or "" until that has answered.
         self.joined: str | None = None
         self._streams: Counter[str] = Counter()
@@ -44,11 +47,19 @@ class Owner:
         self._calls: defaultdict[str, set[asyncio.Timeout]] = defaultdict(set)
 
     @property
+    def connected(self) -> bool:
+        """True if the owner has not hung up, though it may be frozen or cut off."""
+        return self._streams[self._name] > 0
+
+    @property
+    def silence(self) -> float:
+        return time.monotonic() - self._heard_at
+
+    @property
     def alive(self) -> bool:
-        silence = time.monotonic() - self.heard_at
-        if self._streams[self._name]:
-            return not self._name or silence < SILENCE_SECONDS
-        return silence < REDIAL_SECONDS
+        if self.connected:
+            return not self._name or self.silence < SILENCE_SECONDS
+        return self.silence < REDIAL_SECONDS
 
     def join(self, name: str) -> None:
         """Note which master has answered this worker's call to Join."""
@@ -59,20 +70,28 @@ class Owner:
         """Return the caller's name. One with none may do what is `harmless` to the owner."""
         metadata = dict(context.invocation_metadata())
         name, term = metadata.get(MASTER_KEY, ""), TermId.parse(metadata.get(TERM_KEY, ""))
-        if name in self._replaced or (self.term and self.term.follows(term) and self.alive):
+        if self._is_outdated(name, term):
             raise Unavailable(REPLACED)
-        succeeds = bool(name and term and term.follows(self.term))
+        succeeds = self._is_successor(name, term)
         if succeeds:
             self._dismiss_owner(name)
+        if not name and harmless:
+            return name
         if name and self.joined not in (None, name):
             raise Unavailable(JOINED_ONLY)
-        if succeeds or name in (self._name, self.joined or None) or not self.alive:
-            if name or not harmless:
-                self._name, self._host, self.term = name, caller_host(context), term
-                self.heard_at = time.monotonic()
-        elif name or not harmless:
+        if self.alive and not succeeds and name not in (self._name, self.joined or None):
             raise Unavailable(f"it serves another master, at {self._host}")
+        self._name, self._host, self.term = name, caller_host(context), term
+        self._heard_at = time.monotonic()
         return name
+
+    def _is_outdated(self, name: str, term: TermId | None) -> bool:
+        return name in self._replaced or bool(self.alive and self.term and self.term.follows(term))
+
+    def _is_successor(self, name: str, term: TermId | None) -> bool:
+        """An owner that is still calling has not been replaced, but has had its volume copied."""
+        calling = self.connected and self.silence < MISSED_SECONDS and name != self.joined
+        return bool(name and term and term.follows(self.term)) and not calling
 
     def _dismiss_owner(self, successor: str) -> None:
         log.info("another master has taken over from the one at %s", self._host)
@@ -109,4 +128,4 @@ class Owner:
             finally:
                 self._streams -= Counter([name])
                 if name == self._name:
-                    self.heard_at = time.monotonic()
+                    self._heard_at = time.monotonic()

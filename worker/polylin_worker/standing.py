@@ -11,7 +11,8 @@ from polylin_worker.shards import ShardMemory
 log = logging.getLogger(__name__)
 
 TICK_SECONDS = 0.05
-# A worker that is leaving waits this long for a master that is away, which may be restarting.
+# A worker that is leaving waits this long after its master has hung up, as it may be restarting.
+# For one that is only silent, a standby may come much later.
 ABSENT_SECONDS = 10.0
 
 
@@ -58,7 +59,7 @@ class Standing:
             return "no plan needs it any longer"
         if now >= self._stops_at:
             return "its time is up, though a plan may still need it"
-        if not owner.alive and (not self._memory.held or now > owner.heard_at + ABSENT_SECONDS):
+        if not owner.connected and (not self._memory.held or owner.silence > ABSENT_SECONDS):
             return "it has no master"
         if owner.term is None:
             return "its master is of a release that takes no notice"

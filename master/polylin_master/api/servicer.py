@@ -38,7 +38,7 @@ from polylin_common.records import (
     Report,
     SolveOptions,
 )
-from polylin_common.rpc import LOOPBACK, caller_host, reports_errors
+from polylin_common.rpc import LOOPBACK_HOSTS, caller_host, reports_errors
 from polylin_common.schemes.base import Shape
 from polylin_common.wire import from_message, to_message
 from polylin_common.work import interruptible
@@ -322,7 +322,7 @@ class SolverServicer:
         cluster, told = self._catalog.cluster, None
         # The caller can have no host dialled but its own, which over loopback has two addresses.
         host = caller_host(context)
-        if host in LOOPBACK and request.loopback_host in LOOPBACK:
+        if host in LOOPBACK_HOSTS and request.loopback_host in LOOPBACK_HOSTS:
             host = request.loopback_host
         with cluster.pool.joined(host, request.port, request.worker_id) as member:
             while await cluster.until(lambda: member.detail != told, None):  # noqa: B023

@@ -114,7 +114,7 @@ class Cluster:
 
     def _tell_workers(self) -> None:
         """Tell each worker whether it has all its shards, and one that is leaving if it may go."""
-        loading = {t.link for each in self.placements for t in each.transfers.values()}
+        loading = {link for each in self.placements for link in each.loading}
         for link in self.pool.links:
             in_use = link.usable and not link.flapping and link not in loading
             may_leave = link.leaving and not any(each.needs(link) for each in self.placements)

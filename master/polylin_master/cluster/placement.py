@@ -119,6 +119,15 @@ class Placement:
         return self.scheme.redundancy(staying, self.scheme.plan.depth) < self.promised
 
     @property
+    def loading(self) -> set[Link]:
+        """The workers that are being sent a shard, or will be again after a failure."""
+        links = {transfer.link for transfer in self.transfers.values()}
+        if self._cooling and (self.vacant or any(x.leaving for x in self.serving.values())):
+            now = time.monotonic()
+            links |= {x for x, at in self._cooling.items() if now < at <= now + COOL_DOWN_SECONDS}
+        return links
+
+    @property
     def moving(self) -> bool:
         """Whether a shard is on its way or being factored, and worth waiting for."""
         recently = time.monotonic() - STALL_SECONDS

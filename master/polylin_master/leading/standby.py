@@ -7,14 +7,15 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from polylin_common.errors import PolyLinError
 from polylin_common.security import Security
 from polylin_master.cluster.pool import Contact, answers
-from polylin_master.leading.pulse import Pulse
+from polylin_master.leading.pulse import Pulse, announce_standby
 from polylin_master.leading.term import Term, latest, usable
 
 log = logging.getLogger(__name__)
 
-POLL_SECONDS = 0.05
+POLL_SECONDS, ANNOUNCE_SECONDS = 0.05, 0.5
 # So many of the workers that the leader has lost are asked whether they are alive, so often.
 WITNESSES, WITNESS_SECONDS = 8, 1.0
 # The master imports these only when a system needs them, which would delay a takeover.
@@ -29,15 +30,26 @@ async def wait_for_lead(root: Path, takeover_after: float, security: Security) -
     log.info("another master leads in %s, so this one stands by", root)
     for module in HEAVY_MODULES:
         importlib.import_module(module)
-    leader = _Leader(root, security)
-    while not (term := Term.begin(root)):
-        folder, fault = await leader.fault_lasting(takeover_after)
-        if folder and fault and (term := Term.take_over(folder)):
-            log.warning("the leader has been %s for %g s", fault, takeover_after)
-            break
+    leader, term, last_error = _Leader(root, security), None, ""
+    while not term:
         await asyncio.sleep(POLL_SECONDS)
+        try:
+            term = Term.begin(root) or _replace_if_useless(leader, takeover_after)
+        except PolyLinError as error:
+            # A network file system may come back. The leader is not to blame for this time.
+            if str(error) != last_error:
+                log.warning("%s; trying again", last_error := str(error))
+            leader = _Leader(root, security)
     log.warning("this master takes over, in term %d", term.id.number)
     return term
+
+
+def _replace_if_useless(leader: "_Leader", takeover_after: float) -> Term | None:
+    folder, fault = leader.fault_lasting(takeover_after)
+    if folder and fault and (term := Term.take_over(folder)):
+        log.warning("the leader has been %s for %g s", fault, takeover_after)
+        return term
+    return None
 
 
 class _Leader:
@@ -50,12 +62,15 @@ class _Leader:
         # When it last showed a sign of life, and when it last had all the workers that it could.
         self._alive_at = self._connected_at = time.monotonic()
         self._asking: asyncio.Task[None] | None = None
-        self._confirmed_at = 0.0
+        self._confirmed_at = self._announced_at = 0.0
 
-    async def fault_lasting(self, seconds: float) -> tuple[Path | None, str]:
+    def fault_lasting(self, seconds: float) -> tuple[Path | None, str]:
         """Return the folder of its term, and what has been wrong with it for so long, if any."""
         # The time comes first, or a pause of this process would count against the leader.
         now = time.monotonic()
+        if now > self._announced_at + ANNOUNCE_SECONDS:
+            announce_standby(self._root, seconds)
+            self._announced_at = now
         with usable(self._root):
             folder, pulse = latest(self._root), Pulse.read(self._root)
         # Without that lock, the leader is of an earlier release, which nothing would keep out.

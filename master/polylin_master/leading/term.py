@@ -20,7 +20,7 @@ from typing import BinaryIO, NoReturn
 from polylin_common.errors import InvalidInput, Unavailable
 from polylin_common.rpc import TermId
 
-LOCK = "lock"
+LOCK, INCOMING = "lock", "incoming"
 _FOLDER = re.compile(r"term-(\d+)-([0-9a-f]{16})")
 
 
@@ -31,12 +31,9 @@ def _raise(error: Unavailable) -> NoReturn:
 class Term:
     """A term is one master's right to change a state directory and to command its workers."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, id: TermId) -> None:
         """Get one from `begin` or `take_over`."""
-        self.root, self.folder = folder.parent, folder
-        number, name = _parse(folder)
-        # A copy of the directory has the same name, and must not pass for the original.
-        self.id = TermId(f"{name}-{self.root.stat().st_ino}", number)
+        self.root, self.folder, self.id = folder.parent, folder, id
         # Called, from any thread, on finding that a later term has begun. It must not return.
         self.on_lost: Callable[[Unavailable], NoReturn] = _raise
         self._locks = contextlib.ExitStack()
@@ -50,40 +47,55 @@ class Term:
             lock = cleanup.enter_context((root / LOCK).open("ab"))
             if not try_lock(lock, fcntl.LOCK_EX):
                 return None
-            if term := cls._following(root, latest(root)):
+            id = _next_id(latest(root))
+            try:
+                term = cls._claim(root, id)
+            except OSError as error:
+                if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                    raise
+                # A master must start on a full disk, or nobody could drop a system to make room.
+                # With no folder of its own it has only the lock, and so is never taken over from.
+                term = cls(root / INCOMING, id)
+            if term:
                 term._locks.push(cleanup.pop_all())
+                term._end_earlier_terms()
             return term
 
     @classmethod
     def take_over(cls, predecessor: Path) -> "Term | None":
         """End a term whose master still holds the lock. Return None if another did so first."""
         with usable(predecessor.parent):
-            if term := cls._following(predecessor.parent, predecessor):
-                term.hold(LOCK)
+            if term := cls._claim(predecessor.parent, _next_id(predecessor)):
+                try:
+                    term.hold(LOCK)
+                except (OSError, Unavailable):
+                    shutil.rmtree(term.folder, ignore_errors=True)
+                    raise
+                term._end_earlier_terms()
             return term
 
     @classmethod
-    def _following(cls, root: Path, predecessor: Path | None) -> "Term | None":
-        number, name = _parse(predecessor) if predecessor else (0, secrets.token_hex(8))
-        folder = root / f"term-{number + 1}-{name}"
+    def _claim(cls, root: Path, id: TermId) -> "Term | None":
+        folder = root / f"term-{id.number}-{id.directory}"
         try:
             # Of several masters that try this at once, only one succeeds.
             folder.mkdir(mode=0o700)
         except FileExistsError:
             return None
-        except OSError as error:
-            if not (predecessor and error.errno in (errno.ENOSPC, errno.EDQUOT)):
-                raise
-            # A master must start on a full disk, or nobody could drop a system to make room.
-            predecessor.rename(folder)
-        *earlier, last = _folders(root)
-        if last != folder:
+        if latest(root) != folder:
             shutil.rmtree(folder, ignore_errors=True)
             return None
-        term = cls(folder)
-        for each in earlier:
-            term.delete(each)
-        return term
+        return cls(folder, id)
+
+    def _end_earlier_terms(self) -> None:
+        for folder in _folders(self.root):
+            if _id_of(folder).number <= self.id.number and folder != self.folder:
+                self.delete(folder)
+
+    @property
+    def can_be_ended(self) -> bool:
+        """True unless it began on a full disk, with no folder that a successor could remove."""
+        return self.folder.name != INCOMING
 
     def close(self) -> None:
         """Let the next master lead. The folder stays, since its name has the term's number."""
@@ -163,7 +175,7 @@ class Term:
 
     def _find_successor(self) -> None:
         with contextlib.suppress(OSError):
-            if (last := latest(self.root)) and _parse(last)[0] > self.id.number:
+            if (last := latest(self.root)) and _id_of(last).number > self.id.number:
                 self.on_lost(
                     Unavailable(f"another master has taken over the state directory {self.root}")
                 )
@@ -192,10 +204,16 @@ def usable(root: Path) -> Iterator[None]:
 
 
 def _folders(root: Path) -> list[Path]:
-    return sorted((path for path in root.iterdir() if _FOLDER.fullmatch(path.name)), key=_parse)
+    found = (path for path in root.iterdir() if _FOLDER.fullmatch(path.name))
+    return sorted(found, key=lambda folder: (_id_of(folder).number, folder.name))
 
 
-def _parse(folder: Path) -> tuple[int, str]:
-    """Return a term's number, and the random name that all terms of its directory share."""
-    _, number, name = folder.name.split("-")
-    return int(number), name
+def _id_of(folder: Path) -> TermId:
+    _, number, directory = folder.name.split("-")
+    return TermId(directory, int(number))
+
+
+def _next_id(predecessor: Path | None) -> TermId:
+    """The first term gives the directory a random name, and all later ones keep that."""
+    directory, number = _id_of(predecessor) if predecessor else (secrets.token_hex(8), 0)
+    return TermId(directory, number + 1)

@@ -171,7 +171,7 @@ class RunningSolve:
                 break
             except PlanChanged:
                 replaced = await self._catalog.open(system.name, self.deadline) is not system
-                if replaced and system not in self._catalog.draining:
+                if replaced and system not in self._catalog.replaced:
                     raise Unavailable(f"system {system.name!r} was replaced mid-solve") from None
                 if self._admitted.seconds_left < 0:
                     raise Unavailable("the timeout passed while the plan was changed") from None

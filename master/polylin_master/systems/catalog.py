@@ -54,7 +54,7 @@ class Catalog:
         self.store, self.cluster, self.limits = store, cluster, limits
         self.systems: dict[str, System] = {}
         # Those that were replaced, and still answer the solves that began before.
-        self.draining: list[System] = []
+        self.replaced: list[System] = []
         self.account = cluster.account
         self._kept = Reservation(self.account, lasting=True)
         # Whether large arrays may have been left in reference cycles.
@@ -144,7 +144,7 @@ class Catalog:
         plan.placement.peak = record.peak_bytes or plan.placement.peak
         return plan
 
-    def await_clients(self) -> None:
+    def extend_leases(self) -> None:
         """Keep leased systems until their clients have given up on a master that is silent."""
         self.leases_kept_until = time.monotonic() + MASTER_PATIENCE_SECONDS + RETURN_SECONDS
 
@@ -155,7 +155,7 @@ class Catalog:
     def install(self, system: System, record: Record, main: LivePlan) -> None:
         """Put a plan in service. Solves move over to it, unless it is for another matrix."""
         if (old := self.systems.get(system.name, system)) is not system:
-            self.draining.append(old)
+            self.replaced.append(old)
         system.retire()
         system.record, system.plans, system.repair_failure, system.norms = (
             record,
@@ -168,24 +168,24 @@ class Catalog:
             True,
         )
         self.systems[system.name], self.needs_gc = system, True
-        self.drain()
+        self.retire_replaced()
         if main.placement.evicted:
             self.cluster.place(main.placement, self.rivals())
         self.update_account()
         log.info("system %r: %s, %s", system.name, main.method.name, record.plan)
 
-    def drain(self) -> None:
+    def retire_replaced(self) -> None:
         """Retire the replaced systems whose last solves have ended, or cannot end."""
-        for system in list(self.draining):
+        for system in list(self.replaced):
             if not system.calls or all(each.shortfall for each in system.placements):
-                self.draining.remove(system)
+                self.replaced.remove(system)
                 system.retire()
                 self.needs_gc = True
                 self.cluster.changed()
 
     def update_account(self, coming: int = 0) -> None:
         """If systems keep too much, beside what is `coming`, the idlest lose their extras."""
-        systems, room = [*self.systems.values(), *self.draining], KEPT_SHARE * self.account.limit
+        systems, room = [*self.systems.values(), *self.replaced], KEPT_SHARE * self.account.limit
         total = sum(system.nbytes for system in systems)
         for system in sorted(systems, key=lambda each: each.used_at):
             if total + coming > room and len(system.plans) > 1 and not system.calls:
@@ -222,8 +222,8 @@ class Catalog:
             system.calls, system.used_at = system.calls - 1, time.monotonic()
             if system.making_way_for or system.making_room.locked():
                 self.cluster.changed()
-            if self.draining:
-                self.drain()
+            if self.replaced:
+                self.retire_replaced()
 
     @contextlib.contextmanager
     def holding(self, tenancy: Tenancy, then: float = LAPSE_SECONDS) -> Iterator[None]:
@@ -283,7 +283,7 @@ class Catalog:
         Idle extra plans go first, then those of replaced systems, and last the caller's `own`.
         """
         extras = [each for system in self.systems.values() for each in system.deployments[:-1]]
-        replaced = [placement for system in self.draining for placement in system.placements]
+        replaced = [placement for system in self.replaced for placement in system.placements]
         return [*(each.placement for each in extras if not each.users), *replaced, *own]
 
     async def resources(

@@ -19,7 +19,7 @@ RETRY_SECONDS = 60.0
 async def upkeep(catalog: Catalog, solves: Gate) -> None:
     while True:
         await asyncio.sleep(TICK_SECONDS)
-        catalog.drain()
+        catalog.retire_replaced()
         catalog.update_account()
         solves.shed()
         await _end_leases(catalog)
