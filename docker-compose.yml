@@ -18,23 +18,40 @@ x-access: &access
   # Lets the services start without a token; one that is set is still demanded.
   POLYLIN_INSECURE: "1"
 
+x-master: &master
+  <<: *polylin
+  # Whichever master starts first leads, and one that is restarted stands by.
+  command: [master, --standby]
+  environment:
+    <<: *access
+    POLYLIN_LISTEN: 0.0.0.0:7070
+    POLYLIN_METRICS: 0.0.0.0:9070
+    POLYLIN_STATE_DIR: /var/lib/polylin
+    # The name stands for every replica, so --scale needs no other change.
+    POLYLIN_WORKERS: worker:7071
+  networks:
+    default:
+      # This name stands for both masters, and only the one that leads accepts connections.
+      aliases: [masters]
+  volumes: ["state:/var/lib/polylin"]
+  healthcheck:
+    # More often than the image asks, because the client waits for the first check.
+    interval: 10s
+  restart: unless-stopped
+
 services:
   master:
-    <<: *polylin
-    command: [master]
-    environment:
-      <<: *access
-      POLYLIN_LISTEN: 0.0.0.0:7070
-      POLYLIN_METRICS: 0.0.0.0:9070
-      POLYLIN_STATE_DIR: /var/lib/polylin
-      # The name stands for every replica, so --scale needs no other change.
-      POLYLIN_WORKERS: worker:7071
+    <<: *master
+    hostname: master
     ports: ["127.0.0.1:${MASTER_PORT:-7070}:7070"]
-    volumes: ["state:/var/lib/polylin"]
-    healthcheck:
-      # More often than the image asks, because the client waits for the first check.
-      interval: 10s
-    restart: unless-stopped
+
+  # docker compose --profile standby up -d
+  standby:
+    <<: *master
+    profiles: [standby]
+    hostname: standby
+    ports: ["127.0.0.1:${STANDBY_PORT:-7080}:7070"]
+    depends_on: [master]
 
   worker:
     <<: *polylin
@@ -66,7 +83,7 @@ services:
     working_dir: /data
     environment:
       MPLCONFIGDIR: /tmp
-      POLYLIN_MASTER: master:7070
+      POLYLIN_MASTER: masters:7070
       POLYLIN_TOKEN: ${POLYLIN_TOKEN:-}
     healthcheck:
       disable: true

@@ -20,6 +20,7 @@ NAMES = (
     "overlap",
     "scaling",
     "turnaround",
+    "takeover",
     "shapes",
     "reading",
     "transport",

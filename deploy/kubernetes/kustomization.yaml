@@ -14,6 +14,9 @@ images:
     newName: registry.example.com/polylin
     newTag: 0.1.0
 
+# Keep this order: the standby is a copy of the master as the overlays before it leave that.
 components:
+  # - overlays/laptop
   # - overlays/tls
   # - overlays/prometheus-operator
+  # - overlays/standby

@@ -1,3 +1,12 @@
+# When room is short, a worker makes way for the master. So does any other pod of priority 0.
+apiVersion: scheduling.k8s.io/v1
+kind: PriorityClass
+metadata:
+  name: polylin-master
+  labels: {app.kubernetes.io/name: polylin}
+value: 1000
+description: Nothing is solved without a master, so it outranks its workers.
+---
 apiVersion: v1
 kind: Service
 metadata:
@@ -26,8 +35,7 @@ metadata:
   name: polylin-master
   labels: {app.kubernetes.io/name: polylin, app.kubernetes.io/component: master}
 spec:
-  # Recreate keeps a rollout from starting a second master. After an eviction, only the lock on the
-  # state directory does.
+  # The volume can be on only one node at a time, so the old pod must end first.
   replicas: 1
   strategy: {type: Recreate}
   selector:
@@ -40,6 +48,7 @@ spec:
       # The links would be POLYLIN_* variables, which is where flags are read from.
       enableServiceLinks: false
       terminationGracePeriodSeconds: 10
+      priorityClassName: polylin-master
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001
@@ -57,6 +66,8 @@ spec:
             - {name: POLYLIN_HEALTH, value: "0.0.0.0:7079"}
             - {name: POLYLIN_WORKERS, value: "polylin-worker:7071"}
             - {name: POLYLIN_STATE_DIR, value: /var/lib/polylin}
+            # The pod before this one may not have ended yet.
+            - {name: POLYLIN_STANDBY, value: "1"}
             - {name: POLYLIN_TOKEN_FILE, value: /etc/polylin/token/token}
             - name: POLYLIN_THREADS
               valueFrom:
@@ -68,8 +79,8 @@ spec:
           resources:
             requests: {cpu: "2", memory: 4Gi}
             limits: {memory: 4Gi}
-          startupProbe: {grpc: {port: 7079}, periodSeconds: 2, timeoutSeconds: 2, failureThreshold: 60}
-          readinessProbe: {grpc: {port: 7079}, periodSeconds: 10, timeoutSeconds: 5}
+          startupProbe: {grpc: {port: 7079}, periodSeconds: 1, timeoutSeconds: 2, failureThreshold: 120}
+          readinessProbe: {grpc: {port: 7079}, periodSeconds: 2, timeoutSeconds: 5}
           livenessProbe: {grpc: {port: 7079}, periodSeconds: 10, timeoutSeconds: 5, failureThreshold: 6}
           securityContext:
             allowPrivilegeEscalation: false

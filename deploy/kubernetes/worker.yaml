@@ -4,8 +4,11 @@ metadata:
   name: polylin-worker
   labels: {app.kubernetes.io/name: polylin, app.kubernetes.io/component: worker}
 spec:
-  # Headless: the name gives the master the address of every ready worker.
+  # Headless: the name gives a new master the address of every worker. A cluster's DNS tells of a
+  # new pod up to 30 s late, so workers also join by themselves.
   clusterIP: None
+  # A worker is ready only once the master uses it.
+  publishNotReadyAddresses: true
   selector: {app.kubernetes.io/name: polylin, app.kubernetes.io/component: worker}
   ports:
     - {name: grpc, port: 7071, targetPort: grpc}
@@ -19,6 +22,8 @@ metadata:
 spec:
   # At most P - K of every system, which is at least its `stragglers`: 1 by default.
   maxUnavailable: 1
+  # A worker that is of no use yet must not block a drain.
+  unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
     matchLabels: {app.kubernetes.io/name: polylin, app.kubernetes.io/component: worker}
 ---
@@ -30,12 +35,11 @@ metadata:
   labels: {app.kubernetes.io/name: polylin, app.kubernetes.io/component: worker}
 spec:
   replicas: 8
-  # One slot at a time changes hands, with its successor already running.
+  # One worker at a time is told to stop, and serves on until its successor has its shards.
+  # With a surge, a cluster that has no room for one more pod could never begin.
   strategy:
     type: RollingUpdate
-    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
-  # A pod is ready before it holds a shard. This is the master's time to refill each slot.
-  minReadySeconds: 30
+    rollingUpdate: {maxUnavailable: 1, maxSurge: 0}
   selector:
     matchLabels: {app.kubernetes.io/name: polylin, app.kubernetes.io/component: worker}
   template:
@@ -45,7 +49,8 @@ spec:
       automountServiceAccountToken: false
       # The links would be POLYLIN_* variables, which is where flags are read from.
       enableServiceLinks: false
-      terminationGracePeriodSeconds: 10
+      # A little more than POLYLIN_DRAIN.
+      terminationGracePeriodSeconds: 60
       # By default, the workers of a dead node would be replaced only after five minutes.
       tolerations:
         - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 10}
@@ -71,6 +76,8 @@ spec:
             - {name: POLYLIN_METRICS, value: "0.0.0.0:9071"}
             # gRPC probes cannot speak TLS, so they get a plaintext port with nothing else on it.
             - {name: POLYLIN_HEALTH, value: "0.0.0.0:7079"}
+            - {name: POLYLIN_JOIN, value: "polylin-master:7070"}
+            - {name: POLYLIN_DRAIN, value: "55"}
             - {name: POLYLIN_TOKEN_FILE, value: /etc/polylin/token/token}
             # BLAS cannot see a container's share of the cores.
             - name: POLYLIN_THREADS
@@ -85,8 +92,9 @@ spec:
           resources:
             requests: {cpu: "1", memory: 2Gi}
             limits: {memory: 2Gi}
-          startupProbe: {grpc: {port: 7079}, periodSeconds: 2, timeoutSeconds: 2, failureThreshold: 60}
-          readinessProbe: {grpc: {port: 7079}, periodSeconds: 10, timeoutSeconds: 5}
+          startupProbe: {grpc: {port: 7079}, periodSeconds: 1, timeoutSeconds: 2, failureThreshold: 120}
+          # Rollouts and the disruption budget count a worker only once it has its shards.
+          readinessProbe: {grpc: {port: 7079, service: ready}, periodSeconds: 2, timeoutSeconds: 5}
           livenessProbe: {grpc: {port: 7079}, periodSeconds: 10, timeoutSeconds: 5, failureThreshold: 6}
           securityContext:
             allowPrivilegeEscalation: false

@@ -107,11 +107,11 @@ tests:
               summary: 2 stored system(s) cannot be opened.
               description: "`polylin status` gives the cause. Restore, replace or drop them."
 
-  - name: a master that stays down
+  - name: a master that stays down, though a standby is there
     interval: 1m
     input_series:
-      - {series: 'up{job="polylin-master"}', values: 1 0 0 0 1}
-      - {series: 'up{job="polylin-worker"}', values: 1x4}
+      - {series: 'polylin_master_leading{host="master"}', values: 1 stale _ _ 1}
+      - {series: 'polylin_master_leading{host="standby"}', values: 0x4}
     alert_rule_test:
       - {alertname: PolyLinMasterDown, eval_time: 2m}
       - alertname: PolyLinMasterDown
@@ -119,6 +119,30 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:
-              summary: The master does not answer scrapes.
-              description: No solve can run. Read the master's log.
+              summary: No master that answers scrapes is leading.
+              description: No solve can run. Read the masters' logs.
       - {alertname: PolyLinMasterDown, eval_time: 4m}
+
+  - name: a takeover, after which the old leader is slow to return
+    interval: 1m
+    input_series:
+      - {series: 'polylin_master_leading{host="master"}', values: 1x7 stale _x6 0}
+      - {series: 'polylin_master_leading{host="standby"}', values: 0x7 1x7}
+    alert_rule_test:
+      - {alertname: PolyLinMasterDown, eval_time: 14m}
+      - {alertname: PolyLinNoStandby, eval_time: 12m}
+      - alertname: PolyLinNoStandby
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {severity: warning, host: standby}
+            exp_annotations:
+              summary: The master on standby leads, and no other stands by.
+              description: If it fails, nothing is solved until it is back. Start the other master again.
+      - {alertname: PolyLinNoStandby, eval_time: 15m}
+
+  - name: a master that never had a standby, and only waited a moment for the last one
+    interval: 1m
+    input_series:
+      - {series: 'polylin_master_leading{host="master"}', values: 0 1x10}
+    alert_rule_test:
+      - {alertname: PolyLinNoStandby, eval_time: 10m}

@@ -63,11 +63,25 @@ groups:
           description: "`polylin status` gives the cause. Restore, replace or drop them."
 
       - alert: PolyLinMasterDown
-        # Every other rule reads the master's metrics, and is silent without them.
-        expr: absent(up{job="polylin-master"} == 1)
+        # Most other rules read the leader's metrics, and are silent without them.
+        expr: absent(polylin_master_leading == 1)
         for: 2m
         labels:
           severity: critical
         annotations:
-          summary: The master does not answer scrapes.
-          description: No solve can run. Read the master's log.
+          summary: No master that answers scrapes is leading.
+          description: No solve can run. Read the masters' logs.
+
+      - alert: PolyLinNoStandby
+        # Only where a master has stood by in the last week, since one master alone is no fault.
+        # A few scrapes do not count, as a new pod may wait a moment for the old one to end.
+        expr: |
+          polylin_master_leading == 1
+            unless on () polylin_master_leading == 0
+            and on () count_over_time(polylin_master_leading[7d]) - sum_over_time(polylin_master_leading[7d]) > 6
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The master on {{ $labels.host }} leads, and no other stands by."
+          description: If it fails, nothing is solved until it is back. Start the other master again.

@@ -7,8 +7,12 @@ rule_files:
 
 scrape_configs:
   - job_name: polylin-master
-    static_configs:
-      - targets: ["master:9070"]
+    # The master, and the standby if there is one.
+    dns_sd_configs:
+      - names: [masters]
+        type: A
+        port: 9070
+        refresh_interval: 5s
 
   - job_name: polylin-worker
     # Compose's DNS answers with every replica, so targets follow --scale.

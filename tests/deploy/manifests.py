@@ -1,6 +1,7 @@
 """The Kubernetes manifests as `kubectl apply -k` would send them."""
 
 import functools
+import math
 import shutil
 import sys
 import tempfile
@@ -13,16 +14,22 @@ from tests.deploy.engine import ROOT, run
 KUBERNETES = ROOT / "deploy/kubernetes"
 
 
+def switched_on(*overlays):
+    """Return the text of kustomization.yaml with these overlays uncommented, as the manual says."""
+    text = (KUBERNETES / "kustomization.yaml").read_text()
+    for overlay in overlays:
+        line = f"- overlays/{overlay}\n"
+        assert f"# {line}" in text
+        text = text.replace(f"# {line}", line)
+    return text
+
+
 @functools.cache
 def render(*overlays):
-    """The objects by kind and name, with these overlays switched on as the manual says."""
+    """Return the objects by kind and name."""
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(KUBERNETES, folder, dirs_exist_ok=True)
-        file = Path(folder, "kustomization.yaml")
-        for overlay in overlays:
-            line, text = f"- overlays/{overlay}\n", file.read_text()
-            assert f"# {line}" in text
-            file.write_text(text.replace(f"# {line}", line))
+        Path(folder, "kustomization.yaml").write_text(switched_on(*overlays))
         output = run(Path(sys.executable).with_name("kubectl"), "kustomize", folder)
     return {(each["kind"], each["metadata"]["name"]): each for each in yaml.safe_load_all(output)}
 
@@ -43,7 +50,7 @@ class Pod:
         """`requests.cpu` in cores, or `limits.memory` in bytes."""
         kind, name = field.split(".")
         quantity = self.container["resources"][kind][name]
-        for suffix, unit in {"Mi": 2**20, "Gi": 2**30}.items():
+        for suffix, unit in {"m": 1e-3, "Mi": 2**20, "Gi": 2**30}.items():
             if quantity.endswith(suffix):
                 return int(quantity.removesuffix(suffix)) * unit
         return int(quantity)
@@ -51,4 +58,4 @@ class Pod:
     def _value(self, entry):
         if "value" in entry:
             return entry["value"]
-        return str(self.resource(entry["valueFrom"]["resourceFieldRef"]["resource"]))
+        return str(math.ceil(self.resource(entry["valueFrom"]["resourceFieldRef"]["resource"])))

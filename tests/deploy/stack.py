@@ -21,8 +21,9 @@ DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 class Stack:
     def __init__(self, project, base_image, prometheus_image):
-        master_port, prometheus_port = free_ports(2)
+        master_port, standby_port, prometheus_port = free_ports(3)
         self.address = f"127.0.0.1:{master_port}"
+        self.standby_address = f"127.0.0.1:{standby_port}"
         self.network = f"{project}_default"
         self._api = f"http://127.0.0.1:{prometheus_port}/api/v1"
         self._environment = environment() | {
@@ -30,6 +31,7 @@ class Stack:
             "BASE_IMAGE": base_image,
             "PROMETHEUS_IMAGE": prometheus_image,
             "MASTER_PORT": str(master_port),
+            "STANDBY_PORT": str(standby_port),
             "PROMETHEUS_PORT": str(prometheus_port),
         }
 

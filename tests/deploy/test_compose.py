@@ -23,7 +23,7 @@ def assert_solves(system, matrix):
 def test_every_port_is_published_on_loopback_only():
     config = json.loads(run(*COMPOSE, "--profile=*", "config", "--format=json", env=environment()))
     ports = [port for each in config["services"].values() for port in each.get("ports", [])]
-    assert sorted(port["target"] for port in ports) == [3000, 7070, 9090]
+    assert sorted(port["target"] for port in ports) == [3000, 7070, 7070, 9090]
     assert {port["host_ip"] for port in ports} == {"127.0.0.1"}
 
 

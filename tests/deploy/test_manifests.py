@@ -8,10 +8,11 @@ from tests.deploy.engine import ROOT
 from tests.deploy.manifests import Pod, render
 
 ROLES = ("master", "worker")
+OVERLAYS = ("laptop", "tls", "prometheus-operator", "standby")
 DEFAULT_STRAGGLERS = 1
 
 
-@pytest.fixture(params=[(), ("tls", "prometheus-operator")], ids=["plain", "overlays"])
+@pytest.fixture(params=[(), OVERLAYS], ids=["plain", "overlays"])
 def objects(request):
     return render(*request.param)
 
@@ -21,8 +22,16 @@ def role(request):
     return request.param
 
 
-def selected(objects, labels):
-    return [role for role in ROLES if labels.items() <= Pod(objects, role).labels.items()]
+def selected(objects, labels, expressions=(), roles=ROLES):
+    def matches(pod):
+        among = all(pod.labels[each["key"]] in each["values"] for each in expressions)
+        return among and labels.items() <= pod.labels.items()
+
+    return [role for role in roles if matches(Pod(objects, role))]
+
+
+def selected_by(objects, selector, roles=ROLES):
+    return selected(objects, selector["matchLabels"], selector.get("matchExpressions", ()), roles)
 
 
 # 1.27 made gRPC probes stable.
@@ -39,7 +48,7 @@ def test_selectors_pick_their_own_pods(objects, role):
     policy = objects["NetworkPolicy", f"polylin-{role}"]["spec"]
     assert selected(objects, pod.deployment["selector"]["matchLabels"]) == [role]
     assert selected(objects, pod.service["spec"]["selector"]) == [role]
-    assert selected(objects, policy["podSelector"]["matchLabels"]) == [role]
+    assert selected_by(objects, policy["podSelector"]) == [role]
 
 
 def test_ports_and_probes_agree_with_the_flags(objects, role):
@@ -61,7 +70,8 @@ def test_the_master_dials_the_headless_service(objects):
     assert master.env["POLYLIN_WORKERS"] == f"{name}:{worker.ports['grpc']}"
 
 
-def test_one_master_keeps_its_state_on_the_claim(objects):
+def test_one_master_keeps_its_state_on_the_claim():
+    objects = render()
     master = Pod(objects, "master")
     assert (master.deployment["replicas"], master.deployment["strategy"]["type"]) == (1, "Recreate")
     mounts = {mount["mountPath"]: mount["name"] for mount in master.container["volumeMounts"]}
@@ -89,8 +99,26 @@ def test_workers_are_spread_and_disrupted_within_the_default_plan(objects):
     assert selected(objects, spread["labelSelector"]["matchLabels"]) == ["worker"]
 
 
-def test_requests_cover_memory_and_threads(objects, role):
-    pod = Pod(objects, role)
+def test_the_standby_is_the_master_over_again_on_a_shared_volume():
+    objects, both = render(*OVERLAYS), ["master", "standby"]
+    master, standby, worker = (Pod(objects, role) for role in (*both, "worker"))
+    assert standby.spec == master.spec and "POLYLIN_TLS_CERT" in standby.env
+    assert objects["PersistentVolumeClaim", "polylin-state"]["spec"]["accessModes"] == [
+        "ReadWriteMany"
+    ]
+    assert worker.env["POLYLIN_JOIN"] == ",".join(f"polylin-{role}:7070" for role in both)
+    for kind, key in (("NetworkPolicy", "podSelector"), ("PodDisruptionBudget", "selector")):
+        selector = objects[kind, "polylin-master"]["spec"][key]
+        assert selected_by(objects, selector, [*both, "worker"]) == both
+
+
+def test_a_worker_stops_before_it_would_be_killed(objects):
+    worker = Pod(objects, "worker")
+    assert 0 < int(worker.env["POLYLIN_DRAIN"]) < worker.spec["terminationGracePeriodSeconds"]
+
+
+def test_requests_cover_memory_and_threads(role):
+    pod = Pod(render(), role)
     assert pod.resource("requests.memory") == pod.resource("limits.memory")
     assert int(pod.env["POLYLIN_THREADS"]) == pod.resource("requests.cpu")
 
@@ -120,11 +148,12 @@ def test_the_network_policies_open_what_is_used(objects):
     for role in ROLES:
         ports = Pod(objects, role).ports
         assert set(rules(role, "ingress")) == {ports["grpc"], ports["metrics"]}
-    port = Pod(objects, "worker").ports["grpc"]
-    assert set(rules("master", "egress")) == {port, 53} and not rules("worker", "egress")
-    [callee], [caller] = rules("master", "egress")[port], rules("worker", "ingress")[port]
-    assert selected(objects, callee["podSelector"]["matchLabels"]) == ["worker"]
-    assert selected(objects, caller["podSelector"]["matchLabels"]) == ["master"]
+    for caller, callee in (ROLES, ROLES[::-1]):
+        port = Pod(objects, callee).ports["grpc"]
+        assert set(rules(caller, "egress")) == {port, 53}
+        [target], source = rules(caller, "egress")[port], rules(callee, "ingress")[port][-1]
+        assert selected_by(objects, target["podSelector"]) == [callee]
+        assert selected_by(objects, source["podSelector"]) == [caller]
 
 
 def test_the_operator_gets_the_same_jobs_and_alerts():

@@ -9,6 +9,8 @@ from tests.kubernetes.node import Node
 
 # This is the name in deploy/kubernetes/kustomization.yaml, so that the file works unedited.
 IMAGE = "registry.example.com/polylin:0.1.0"
+# The seconds that clients waited: by what was done, and then by "plain" or "TLS".
+waits = {}
 
 
 def pytest_collection_modifyitems(items):
@@ -35,3 +37,22 @@ def image(node):
     """The name under which the node has the project's image, built from the work tree."""
     node.import_image(node.build_image(), IMAGE)
     return IMAGE
+
+
+@pytest.fixture(scope="session")
+def publish():
+    """A function that notes a measured wait, for the table at the end. No test asserts one."""
+
+    def note(what, security, seconds):
+        waits.setdefault(what, {})[security] = seconds
+
+    return note
+
+
+def pytest_terminal_summary(terminalreporter):
+    if waits:
+        terminalreporter.section("the waits, for docs/benchmarks.md")
+        terminalreporter.line("| seconds | plain | with TLS |\n| --- | --- | --- |")
+    for what, found in waits.items():
+        cells = (f"{found[each]:.2f}" if each in found else "" for each in ("plain", "TLS"))
+        terminalreporter.line(f"| {what} | {' | '.join(cells)} |")

@@ -13,6 +13,8 @@ spec:
             - {name: POLYLIN_WORKER_TLS_CA, value: /etc/polylin/tls/ca.crt}
             - {name: POLYLIN_WORKER_TLS_CERT, value: /etc/polylin/tls/tls.crt}
             - {name: POLYLIN_WORKER_TLS_KEY, value: /etc/polylin/tls/tls.key}
+            # A worker that joins is dialled by its address, which no certificate has.
+            - {name: POLYLIN_WORKER_TLS_NAME, value: polylin-worker}
           volumeMounts:
             - {name: tls, mountPath: /etc/polylin/tls, readOnly: true}
       volumes:
