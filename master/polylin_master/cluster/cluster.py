@@ -15,9 +15,8 @@ from polylin_master.cluster.calibration import Calibration
 from polylin_master.cluster.link import Link
 from polylin_master.cluster.moves import moves_for
 from polylin_master.cluster.placement import Placement
-from polylin_master.cluster.pool import Pool
+from polylin_master.cluster.pool import Lead, Pool
 from polylin_master.gate import never
-from polylin_master.leading.term import Term
 from polylin_master.metrics import Metrics
 
 TICK_SECONDS = 0.5
@@ -47,7 +46,7 @@ class Cluster:
         hedging: bool,
         account: Account,
         forget_after: float,
-        term: Term,
+        term: Lead,
     ) -> None:
         self.metrics, self.hedging, self.account = metrics, hedging, account
         self._overdrawing = asyncio.Lock()

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import grpc
 
@@ -19,6 +19,7 @@ from polylin_common.rpc import (
     MASTER_KEY,
     TERM_KEY,
     WORKER_PORT,
+    TermId,
     error_from,
     join_address,
     open_channel,
@@ -26,7 +27,6 @@ from polylin_common.rpc import (
 )
 from polylin_common.security import Security
 from polylin_master.cluster.link import Channels, Link
-from polylin_master.leading.term import Term
 from polylin_master.metrics import Metrics
 from polylin_proto.v1 import worker_pb2 as pb
 from polylin_proto.v1.worker_pb2_grpc import WorkerStub
@@ -44,6 +44,15 @@ GRUDGE_SECONDS = 600.0
 MAX_MEMBERS = 8192
 # A worker that had joined the last master is dialled for this long, though it has not joined again.
 INHERITED_SECONDS = 30.0
+
+
+class Lead(Protocol):
+    """What the pool needs of the master's term."""
+
+    id: TermId
+
+    def require(self) -> None:
+        """Return only if this master has not been replaced."""
 
 
 class Contact(NamedTuple):
@@ -92,7 +101,7 @@ class Pool:
         quarantine: float,
         changed: Callable[[], None],
         forget_after: float = 60.0,
-        term: Term | None = None,
+        term: Lead | None = None,
     ) -> None:
         self._targets = list(dict.fromkeys(split_address(t, WORKER_PORT) for t in targets))
         self._security, self._metrics, self._changed = security, metrics, changed
