@@ -22,7 +22,7 @@ SHOWN = 12
 
 
 def connect(
-    address: str | None = None,
+    address: str | Sequence[str] | None = None,
     *,
     token: str | None = None,
     tls_ca: File | None = None,
@@ -34,7 +34,7 @@ def connect(
 ) -> "Cluster":
     """Connect to a master, waiting up to `timeout` seconds for it to answer.
 
-    `address` is HOST:PORT, or several with commas between if there is a standby. It defaults to
+    `address` is HOST:PORT, or several, in a list or with commas, for a standby. It defaults to
     $POLYLIN_MASTER, or else 127.0.0.1:7070. `tls_ca` turns TLS on, and `tls_cert` with `tls_key`
     makes it mutual. These and `tls_name` default to $POLYLIN_TLS_CA and so on, and `token` to the
     content of $POLYLIN_TOKEN_FILE or to $POLYLIN_TOKEN, as on the command line.
@@ -42,6 +42,8 @@ def connect(
     """
     if address is None:
         address = _variable("MASTER") or "127.0.0.1:7070"
+    elif not isinstance(address, str):
+        address = ",".join(map(str, address))
     if token is None:
         token = read_token(file) if (file := _variable("TOKEN_FILE")) else _variable("TOKEN")
     security = Security(

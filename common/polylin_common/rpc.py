@@ -37,6 +37,8 @@ def _patience(seconds: int) -> list[tuple[str, Any]]:
 
 # The metadata in which a master tells its workers its name, and its `TermId`.
 MASTER_KEY, TERM_KEY = "polylin-master", "polylin-term"
+# How a worker's refusal begins, in every release, while it still has its last master.
+SERVES_ANOTHER = "it serves another master"
 # Clients and joining workers take a master for gone if it answers no ping for this long.
 MASTER_PATIENCE_SECONDS = 15
 # For a connection on which a ping may queue behind megabytes, however slow the link.

@@ -50,9 +50,14 @@ class Security:
             if (path := self.cert) is not None:
                 context.load_cert_chain(path, self.key, password="")
         except ssl.SSLError:
-            raise InvalidInput(f"{path} is not a PEM certificate, or not its key's") from None
+            or_key = f", or {self.key} is not its key" if path is self.cert else ""
+            raise InvalidInput(f"{path} is not a PEM certificate{or_key}") from None
         except OSError as error:
             raise InvalidInput(f"cannot read {path} or its key: {error.strerror}") from None
+        # The files may be read again later, or by a process that has another working folder.
+        for name in ("ca", "cert", "key"):
+            if (path := getattr(self, name)) is not None:
+                object.__setattr__(self, name, Path(path).absolute())
 
     @property
     def metadata(self) -> tuple[tuple[str, str], ...]:

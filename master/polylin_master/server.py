@@ -22,7 +22,7 @@ from polylin_master.cluster.cluster import Cluster
 from polylin_master.gate import Gate
 from polylin_master.leading.pulse import Heart
 from polylin_master.leading.standby import wait_for_lead
-from polylin_master.leading.term import Term
+from polylin_master.leading.term import Term, usable
 from polylin_master.limits import Limits
 from polylin_master.metrics import Metrics, export_lead
 from polylin_master.systems.catalog import Catalog
@@ -59,6 +59,8 @@ async def serve(
         split_address(address, 0)
     async with contextlib.AsyncExitStack() as stack:
         root = state_dir or Path(stack.enter_context(_scratch()))
+        with usable(root):
+            root.mkdir(parents=True, exist_ok=True)
         term, registry = Term.begin(root), CollectorRegistry()
         stands_by = term is None
         if stands_by and takeover_after is None:

@@ -6,8 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import numpy as np
+import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
+import polylin
 from polylin import Iteration, Linear, gallery
 from tests.operation.test_upgrade import released  # noqa: F401
 from tests.reference import true_residual
@@ -105,6 +107,22 @@ def test_plans_shrink_before_workers_leave_and_grow_back_under_another_master(st
     solves_exactly(coded)
 
 
+def test_a_plan_that_answers_is_not_evicted_while_a_replacement_may_come(stack):
+    flags = ("--memory", "1.2MB", *DRAIN)
+    master = stack.master([], *NEVER)
+    workers = stack.workers(3, "--join", master.address, *flags)
+    client, matrix, y = stack.connect(master), gallery.dense(500), np.ones(500)
+    client.wait_for_workers(3)
+    system = client.preprocess(Linear(matrix, "jacobi"), scheme="baseline", workers=3)
+    assert system.plan.workers == 3
+    with always_decodable(client, lambda: system.solve(y)):
+        stop(workers[0])
+        eventually(lambda: "no better plan" in system.describe().detail)
+        stack.workers(1, "--join", master.address, *flags)
+        assert has_left(workers[0])
+    assert master.metric("polylin_replans_total") == 0
+
+
 def test_a_worker_that_no_plan_needs_leaves_at_once_and_gets_no_new_plan(stack):
     workers = stack.workers(3, *DRAIN)
     client = stack.connect(stack.master(workers, "--no-replan"))
@@ -127,6 +145,8 @@ def test_a_worker_that_is_still_needed_stops_at_its_deadline_or_a_second_signal(
     stop(hasty, patient)
     assert has_left(hasty, "its time is up")
     solves_exactly(system)
+    with pytest.raises(polylin.NotEnoughWorkers, match="told to stop"):
+        client.preprocess(Iteration(A), timeout=0.1)
     stop(patient)
     assert patient.process.wait(30) == 0
 

@@ -284,6 +284,32 @@ def test_a_master_on_a_copy_of_the_directory_gets_no_worker(stack):
     master.kill()
 
 
+def test_a_standby_never_leads_an_empty_folder_that_has_taken_the_directorys_place(stack):
+    workers = stack.workers(1)
+    first, second = (stack.master(workers, "--standby") for _ in range(2))
+    system = stack.connect(first, second).preprocess(MESH)
+    away = stack.state.rename(stack.folder / "away")
+    stack.state.mkdir()
+    first.kill()
+    eventually(lambda: "has lost its systems" in second.log.read_text())
+    assert not leads(second)
+    shutil.rmtree(stack.state)
+    away.rename(stack.state)
+    solves(system)
+    assert shard_events(workers) == (1, 0)
+
+
+@pytest.mark.parametrize("released", [LAST], indirect=True)
+def test_the_slots_of_a_worker_that_is_slow_to_come_over_are_kept(stack, released, impatient):  # noqa: F811
+    old, new = stack._start([*POLYLIN, "worker"], env=released).ready(), stack.workers(1)
+    first = stack.master([old], "--standby")
+    second = stack.master([old, *new], "--standby", "--takeover-after", 2)
+    system = stack.connect(first, second).preprocess(Linear(MESH, "direct"))
+    with frozen(first.pid):
+        solves(system)
+    assert first.process.wait(30) == 3 and shard_events([old, *new]) == (1, 0)
+
+
 def test_a_standby_is_healthy_takes_no_calls_and_stops_cleanly(stack):
     stack.master([])
     standby = stack.master([], "--standby", "--health", probes := closed_port())

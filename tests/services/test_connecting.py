@@ -111,6 +111,11 @@ def test_python_reads_the_variables_that_the_command_line_does(stack, monkeypatc
         monkeypatch.setenv(name, value)
     with polylin.connect() as client:
         assert works(client)
+    monkeypatch.chdir(stack.folder)
+    with polylin.connect([closed_port(), master.address], tls_ca=files["ca"].name) as client:
+        pickled = pickle.dumps(client.preprocess(np.eye(2)))
+    monkeypatch.chdir("/")
+    assert pickle.loads(pickled).solve([1, 1]).converged
     with polylin.local(1) as client:
         assert works(client)
 

@@ -65,7 +65,7 @@ def test_only_one_standby_takes_over_from_a_silent_leader(tmp_path):
 def test_a_master_that_is_replaced_at_any_line_changes_nothing_more(tmp_path, change):
     def replaced_at(line):
         """Return False if the change has fewer lines."""
-        root = tmp_path / str(line)
+        (root := tmp_path / str(line)).mkdir()
         store = Store(Term.begin(root), durable=False)
         entry, seen, found = stored(store), [], []
 

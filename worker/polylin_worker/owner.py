@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator
 from typing import Any
 
 from polylin_common.errors import Unavailable
-from polylin_common.rpc import MASTER_KEY, TERM_KEY, TermId, caller_host
+from polylin_common.rpc import MASTER_KEY, SERVES_ANOTHER, TERM_KEY, TermId, caller_host
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +80,7 @@ class Owner:
         if name and self.joined not in (None, name):
             raise Unavailable(JOINED_ONLY)
         if self.alive and not succeeds and name not in (self._name, self.joined or None):
-            raise Unavailable(f"it serves another master, at {self._host}")
+            raise Unavailable(f"{SERVES_ANOTHER}, at {self._host}")
         self._name, self._host, self.term = name, caller_host(context), term
         self._heard_at = time.monotonic()
         return name

@@ -236,6 +236,8 @@ class Cluster:
         if not pool.staying:
             workers = self.workers()
             cause = workers[0].detail if workers else "it has no --workers, and none has joined"
+            if pool.usable:
+                cause = "all that are left have been told to stop"
             raise NotEnoughWorkers(f"the master has 0 workers and needs at least 1: {cause}")
 
     def workers(self) -> list[WorkerInfo]:

@@ -80,8 +80,9 @@ class Link:
         self.pace = Pace()
         # Why the worker is set aside, and until when.
         self.fault, self.fault_until = "", 0.0
-        # Once it has been told to stop: for how long it will serve on.
-        self.notice_seconds: float | None = None
+        # Once it has been told to stop: when it said so, and for how long it would serve on.
+        self.notice_at: float | None = None
+        self.notice_seconds = 0.0
         self._metadata, self._metrics, self._changed = metadata, metrics, changed
         self._require_lead = require_lead
         # What each heartbeat tells the worker. A change is sent at once.
@@ -104,7 +105,7 @@ class Link:
 
     @property
     def leaving(self) -> bool:
-        return self.notice_seconds is not None
+        return self.notice_at is not None
 
     @property
     def behind(self) -> bool:
@@ -207,6 +208,7 @@ class Link:
         # A worker of an earlier release refuses the call, and gives no notice.
         with contextlib.suppress(*BROKEN):
             notice = await self._stub.AwaitNotice(pb.AwaitNoticeRequest(), metadata=self._metadata)
+            self.notice_at = time.monotonic()
             self.notice_seconds = notice.seconds if notice.seconds > 0 else 0.0
             log.info("worker %s will stop within %.0f s", self.address, self.notice_seconds)
             self._changed()

@@ -114,7 +114,9 @@ class Placement:
     def needs(self, leaver: Link) -> bool:
         """Return True if it should keep this worker, which has given notice, for a while yet."""
         if all(link is not leaver for link, _ in self.assignments()):
-            return False
+            # Its old plan may have made way for this one, and whoever stops workers in turn must
+            # not go on to the next yet.
+            return bool(self.transfers) and self.redundancy < 0
         staying = frozenset(slot for slot, link in self.serving.items() if not link.leaving)
         return self.scheme.redundancy(staying, self.scheme.plan.depth) < self.promised
 

@@ -17,6 +17,7 @@ from polylin_common.errors import InvalidInput, LimitExceeded
 from polylin_common.rpc import (
     BULK_PATIENCE_SECONDS,
     MASTER_KEY,
+    SERVES_ANOTHER,
     TERM_KEY,
     WORKER_PORT,
     TermId,
@@ -39,6 +40,8 @@ REDIAL_SECONDS = 0.25
 PATIENCE_SECONDS = 5
 # Workers that start together come up within this time of one another.
 SETTLE_SECONDS = 3.0
+# A worker gives a silent master up within this time, and has its shards when it comes over.
+HANDOVER_SECONDS = 12.0
 # A lost worker counts against its address for this long.
 GRUDGE_SECONDS = 600.0
 MAX_MEMBERS = 8192
@@ -117,7 +120,7 @@ class Pool:
         self.members: dict[str, Member] = {}
         self.unresolved: dict[str, str] = {}
         self._looked_up: set[tuple[str, int]] = set()
-        self._last_arrival = 0.0
+        self._started_at, self._last_arrival = time.monotonic(), 0.0
         self._settled = False
 
     @property
@@ -155,7 +158,10 @@ class Pool:
             # Nothing tells how many more will join.
             everyone = everyone and len(self.links) == len(self.members)
             everyone = everyone and all(m.name or m.inherited for m in self.members.values())
-            self._settled = everyone or time.monotonic() - self._last_arrival > SETTLE_SECONDS
+            now, quiet = time.monotonic(), self._last_arrival + SETTLE_SECONDS
+            if any(SERVES_ANOTHER in member.detail for member in self.members.values()):
+                quiet = max(quiet, self._started_at + HANDOVER_SECONDS)
+            self._settled = everyone or now > quiet
         return self._settled
 
     async def run(self) -> None:

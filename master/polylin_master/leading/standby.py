@@ -3,15 +3,16 @@
 import asyncio
 import importlib
 import logging
+import os
 import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from polylin_common.errors import PolyLinError
+from polylin_common.errors import InvalidInput, PolyLinError
 from polylin_common.security import Security
 from polylin_master.cluster.pool import Contact, answers
 from polylin_master.leading.pulse import Pulse, announce_standby
-from polylin_master.leading.term import Term, latest, usable
+from polylin_master.leading.term import SYSTEMS, Term, latest, usable
 
 log = logging.getLogger(__name__)
 
@@ -31,9 +32,15 @@ async def wait_for_lead(root: Path, takeover_after: float, security: Security) -
     for module in HEAVY_MODULES:
         importlib.import_module(module)
     leader, term, last_error = _Leader(root, security), None, ""
+    was_set_up = os.path.isdir(root / SYSTEMS)
     while not term:
         await asyncio.sleep(POLL_SECONDS)
         try:
+            # An empty folder in its place, as when a volume is unmounted, has no lock either.
+            is_set_up = os.path.isdir(root / SYSTEMS)
+            if was_set_up and not is_set_up:
+                raise InvalidInput(f"the state directory {root} has lost its systems, or is gone")
+            was_set_up = is_set_up
             term = Term.begin(root) or _replace_if_useless(leader, takeover_after)
         except PolyLinError as error:
             # A network file system may come back. The leader is not to blame for this time.

@@ -20,7 +20,7 @@ from typing import BinaryIO, NoReturn
 from polylin_common.errors import InvalidInput, Unavailable
 from polylin_common.rpc import TermId
 
-LOCK, INCOMING = "lock", "incoming"
+LOCK, INCOMING, SYSTEMS = "lock", "incoming", "systems"
 _FOLDER = re.compile(r"term-(\d+)-([0-9a-f]{16})")
 
 
@@ -42,7 +42,6 @@ class Term:
     def begin(cls, root: Path) -> "Term | None":
         """Begin the next term, or return None if another master holds the lock."""
         with usable(root), contextlib.ExitStack() as cleanup:
-            root.mkdir(parents=True, exist_ok=True)
             # The kernel releases the lock however the process ends.
             lock = cleanup.enter_context((root / LOCK).open("ab"))
             if not try_lock(lock, fcntl.LOCK_EX):

@@ -36,8 +36,8 @@ ARRIVING_SECONDS = 3.0
 SHORTEST_TIMEOUT = 3.0
 # Workers that are told to stop together give their notice within this time.
 NOTICES_SECONDS = 0.5
-# A system that can still decode without a leaving worker waits for its replacement, for this share
-# of the notice. The rest is for making a new plan.
+# A leaving worker's replacement is awaited for this share of the notice, and the rest is for a new
+# plan. Until then, one is made only if rounds need the worker, and only at no cost to solves.
 NOTICE_SHARE = 1 / 3
 
 
@@ -50,8 +50,9 @@ class _Watch:
     considered: int
     # While it lacks the redundancy that was promised: when to stop waiting for workers.
     due_at: float = math.inf
-    # Of the last attempt that failed: the workers and whether it was short of them, and the time.
-    tried: tuple[frozenset[Link], bool] | None = None
+    # Of the last attempt that failed: the workers, whether the plan was short of them, and whether
+    # replacements were still awaited; and the time.
+    tried: tuple[frozenset[Link], bool, bool] | None = None
     tried_at: float = -math.inf
 
 
@@ -99,13 +100,9 @@ class Repair:
         if placement.evicted or redundancy >= promised:
             watch.due_at = math.inf
             return False
-        delays = [self._delay]
-        for link, _ in placement.assignments():
-            if link.notice_seconds is not None:
-                delays.append(
-                    NOTICES_SECONDS if redundancy < 0 else NOTICE_SHARE * link.notice_seconds
-                )
-        watch.due_at = min(watch.due_at, now + min(delays))
+        watch.due_at = min(watch.due_at, now + self._delay)
+        if (awaited := _replacements_awaited_until(placement)) is not None:
+            watch.due_at = min(watch.due_at, now + NOTICES_SECONDS if redundancy < 0 else awaited)
         return now > watch.due_at
 
     def _is_due(self, system: System) -> bool:
@@ -127,7 +124,8 @@ class Repair:
                 system.forget(need)
         if not sound or now < max(x.since for x in sound) + min(self._delay, ARRIVING_SECONDS):
             return False
-        if watch.tried == (sound, short) and now < watch.tried_at + RETRY_DELAYS * self._delay:
+        tried_already = watch.tried == (sound, short, _awaits_replacements(main))
+        if tried_already and now < watch.tried_at + RETRY_DELAYS * self._delay:
             return False
         if short:
             return True
@@ -162,11 +160,11 @@ class Repair:
         watch, links = self._watches[system.tenancy], sound if short else self._settled_in(sound)
         timeout = max(self._delay / 3, SHORTEST_TIMEOUT)
         admitted.deadline = asyncio.get_running_loop().time() + timeout
-        admitted.memory.urgent = short
+        admitted.memory.urgent, hopeful = short, _awaits_replacements(main.placement)
         try:
-            await self._replan(system, links, short, admitted)
+            await self._replan(system, links, short, hopeful, admitted)
         except Exception as error:
-            watch.tried, watch.tried_at = (sound, short), time.monotonic()
+            watch.tried, watch.tried_at = (sound, short, hopeful), time.monotonic()
             level = logging.WARNING if short else logging.INFO
             unexpected = not isinstance(error, PolyLinError)
             log.log(level, "system %r keeps its plan: %s", system.name, error, exc_info=unexpected)
@@ -184,7 +182,12 @@ class Repair:
                 system.repair_failure = "the workers that are left allow no straggler"
 
     async def _replan(
-        self, system: System, links: frozenset[Link], short: bool, admitted: Admission
+        self,
+        system: System,
+        links: frozenset[Link],
+        short: bool,
+        hopeful: bool,
+        admitted: Admission,
     ) -> None:
         record, main = system.opened
         options, redundancy = record.options, main.placement.redundancy_on(links)
@@ -202,14 +205,29 @@ class Repair:
 
         builder = await changes.replanner(self._catalog, system, admitted)
         builder.among, builder.vet = links, vet
-        builder.eviction = Eviction.LAST_RESORT if short else Eviction.NEVER
+        builder.eviction = Eviction.LAST_RESORT if short and not hopeful else Eviction.NEVER
         wishes = replace(changes.wishes_for(system, None), keep_only=True)
         listed = list(await builder.listed(wishes))
-        if short and redundancy < 0 and options.stragglers is None:
+        if short and not hopeful and redundancy < 0 and options.stragglers is None:
             # If nothing else lets solves go on, the default straggler is given up.
             listed += [replace(each, options=replace(options, stragglers=0)) for each in listed]
         full_size = max(record.shrunk_from, record.plan.workers)
         await changes.replan(builder, iter(listed), options, shrunk_from=full_size)
+
+
+def _replacements_awaited_until(placement: Placement) -> float | None:
+    """Return None if none of its workers is leaving."""
+    links = (link for link, _ in placement.assignments())
+    times = (
+        x.notice_at + NOTICE_SHARE * x.notice_seconds for x in links if x.notice_at is not None
+    )
+    return min(times, default=None)
+
+
+def _awaits_replacements(placement: Placement) -> bool:
+    """Return True if leaving workers still keep the plan going, and others may yet come."""
+    until = _replacements_awaited_until(placement)
+    return until is not None and time.monotonic() < until and placement.redundancy >= 0
 
 
 def _count(links: frozenset[Link]) -> str:

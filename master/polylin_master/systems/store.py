@@ -27,7 +27,7 @@ from polylin_common.arrays import CHUNK_BYTES, DTYPES, Array, ArraySpec, Demulti
 from polylin_common.cached import cached_property
 from polylin_common.errors import DamagedSystem, DiskFull, InvalidInput, StorageError
 from polylin_common.units import format_bytes
-from polylin_master.leading.term import INCOMING, Term, usable
+from polylin_master.leading.term import INCOMING, SYSTEMS, Term, usable
 from polylin_master.planning.preprocess_time import DiskRates
 from polylin_master.systems.mapping import map_array
 
@@ -60,7 +60,7 @@ class Store:
         self.term, self.durable, root = term, durable, term.root
         # A dense matrix of more bytes than this counts as on disk.
         self.on_disk_from = max(memory, ALWAYS_CACHED)
-        self.systems, self.incoming = root / "systems", root / INCOMING
+        self.systems, self.incoming = root / SYSTEMS, root / INCOMING
         with usable(root):
             for folder in (self.systems, self.incoming):
                 folder.mkdir(mode=0o700, exist_ok=True)
