@@ -191,6 +191,7 @@ class Pool:
             raise LimitExceeded(f"the master has {MAX_MEMBERS} workers already")
         member = self.members.get(address) or self._add(address, "", host)
         member.joining.append(worker_id)
+        member.inherited_until = 0.0
         try:
             yield member
         finally:
