@@ -75,6 +75,19 @@ def test_where_no_plan_is_allowed_the_workers_that_are_left_cover_every_part(sta
     assert (system.describe().state, system.plan.workers) == ("degraded", 4)
 
 
+def test_a_solve_that_waits_for_a_worker_outlasts_an_update_with_its_own_matrix(stack):
+    client, _, workers = stack.cluster(2, "--no-replan")
+    system = client.preprocess(Iteration(A), scheme="baseline")
+    workers[0].kill()
+    with ThreadPoolExecutor() as threads:
+        heard = []
+        waiting = threads.submit(solves_exactly, system, timeout=60, progress=heard.append)
+        eventually(lambda: any(progress.waiting for progress in heard))
+        system.update(A / 2)
+        workers[0].restart()
+        waiting.result()
+
+
 def test_no_replan_turns_it_off_and_workers_is_a_maximum(stack):
     client, master, workers = stack.cluster(4, *SOON, "--no-replan")
     system = client.preprocess(Iteration(A), workers=4, stragglers=2, scheme="polylin", depth=1)

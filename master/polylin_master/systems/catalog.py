@@ -43,6 +43,8 @@ log = logging.getLogger(__name__)
 
 # Systems may keep this share of the account, so that solves always have some.
 KEPT_SHARE = 7 / 8
+# A replaced system with too few workers is kept this long for the solves that began with it.
+STRANDED_SECONDS = 30.0
 # A leased system outlives its last holder by this long, in case that one is only reconnecting.
 LAPSE_SECONDS = 4.0
 
@@ -155,6 +157,7 @@ class Catalog:
     def install(self, system: System, record: Record, main: LivePlan) -> None:
         """Put a plan in service. Solves move over to it, unless it is for another matrix."""
         if (old := self.systems.get(system.name, system)) is not system:
+            old.answered_at = time.monotonic()
             self.replaced.append(old)
         system.retire()
         system.record, system.plans, system.repair_failure, system.norms = (
@@ -176,8 +179,13 @@ class Catalog:
 
     def retire_replaced(self) -> None:
         """Retire the replaced systems whose last solves have ended, or cannot end."""
+        now = time.monotonic()
         for system in list(self.replaced):
-            if not system.calls or all(each.shortfall for each in system.placements):
+            if not all(each.shortfall for each in system.placements):
+                system.answered_at = now
+            # No repair will plan it again, but the workers that it has lost may come back.
+            stranded = now > system.answered_at + STRANDED_SECONDS
+            if not system.calls or stranded or all(each.evicted for each in system.placements):
                 self.replaced.remove(system)
                 system.retire()
                 self.needs_gc = True

@@ -68,6 +68,8 @@ class System:
     # The calls that are using it, and when the last of those ended.
     calls: int = 0
     used_at: float = 0.0
+    # Once it has been replaced: when it last had the workers to answer.
+    answered_at: float = 0.0
     tenancy: Tenancy = field(default_factory=Tenancy)
     # Why the master could not plan it again by itself.
     repair_failure: str = ""
