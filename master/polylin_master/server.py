@@ -93,7 +93,8 @@ async def serve(
         await server.set_ready(True)
         server.announce()
 
-        duties = [cluster.run(), catalog.open_stored(), upkeep(catalog, solves)]
+        duties = [cluster.run(), catalog.open_stored()]
+        duties.append(upkeep(catalog, solves, lambda: heart.takeover_seconds if heart else 0))
         duties += [Repair(catalog, gone_after).run()] if replan else []
         if heart:
             cluster.pool.inherit(heart.predecessor.joined_lately(takeover_after or 0))

@@ -133,7 +133,7 @@ def test_a_lock_that_lapses_under_a_busy_leader_loses_no_update(stack):
 
 
 class Wire(contextlib.ExitStack):
-    """A way to one worker, which can be cut for one master alone."""
+    """A way to one service, which can be cut for one process alone."""
 
     def __init__(self, worker):
         super().__init__()
@@ -174,16 +174,20 @@ class Wire(contextlib.ExitStack):
             target.shutdown(socket.SHUT_RDWR)
 
 
-def test_a_leader_that_is_cut_off_from_its_workers_is_replaced(stack):
+def test_a_leader_that_is_cut_off_from_everyone_is_replaced_and_ends_no_lease(stack):
     workers = stack.workers(2)
     wires = [stack.enter_context(Wire(worker)) for worker in workers]
-    first, second = (stack.master(wires, *SOON) for _ in range(2))
-    system = stack.connect(first, second).preprocess(Linear(MESH, "direct"))
-    made = shard_events(workers)
-    for wire in wires:
-        wire.cut(first)
-    solves(system)
-    assert first.process.wait(30) == 3 and shard_events(workers) == made
+    # Longer than a lease would otherwise outlast its client's connection.
+    first, second = (stack.master(wires, "--standby", "--takeover-after", 6) for _ in range(2))
+    wires.append(stack.enter_context(Wire(first)))
+    with stack.connect(wires[-1], second).preprocess(Linear(MESH, "direct")) as leased:
+        made = shard_events(workers)
+        for wire in wires[:-1]:
+            wire.cut(first)
+        wires[-1].cut(psutil.Process())
+        solves(leased)
+        assert shard_events(workers) == made
+    assert first.process.wait(30) == 3
     assert "cut off from its workers" in second.log.read_text()
 
 

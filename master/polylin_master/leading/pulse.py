@@ -23,6 +23,8 @@ BEAT_SECONDS = 0.25
 RECENT_SECONDS = 60.0
 # A standby that has not touched its file for so long is gone.
 STANDBY_SILENCE_SECONDS = 5.0
+# A leader that is cut off has lost its workers, and its standby has checked that, within this time.
+NOTICING_SECONDS = 15.0
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,11 @@ class Heart:
         self._standby_touched_at: float | None = None
         self._standby_seen_at = -math.inf
         self._beat(([], []))
+
+    @property
+    def takeover_seconds(self) -> float:
+        """How long the standby would take to replace this master if it were cut off; else 0."""
+        return 0.0 if self._takeover_after == math.inf else self._takeover_after + NOTICING_SECONDS
 
     async def keep_beating(self, pool: Pool) -> None:
         threading.Thread(target=self._watch, name="polylin watchdog", daemon=True).start()

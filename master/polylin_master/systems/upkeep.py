@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 import time
+from collections.abc import Callable
 
 from polylin_common.errors import PolyLinError
 from polylin_master.gate import Gate
@@ -16,25 +17,26 @@ TICK_SECONDS = 0.5
 RETRY_SECONDS = 60.0
 
 
-async def upkeep(catalog: Catalog, solves: Gate) -> None:
+async def upkeep(catalog: Catalog, solves: Gate, takeover_seconds: Callable[[], float]) -> None:
+    """A lease lasts `takeover_seconds()` longer: it may be the master that is cut off."""
     while True:
         await asyncio.sleep(TICK_SECONDS)
         catalog.retire_replaced()
         catalog.update_account()
         solves.shed()
-        await _end_leases(catalog)
+        await _end_leases(catalog, takeover_seconds())
         if catalog.needs_gc:
             # The collector counts objects and not bytes, so it would not hurry for a few arrays.
             catalog.needs_gc = False
             gc.collect()
 
 
-async def _end_leases(catalog: Catalog) -> None:
+async def _end_leases(catalog: Catalog, grace: float) -> None:
     for system in list(catalog.systems.values()):
         if (
             system.entry.leased
             and not system.tenancy.holders
-            and time.monotonic() > max(system.tenancy.lapses_at, catalog.leases_kept_until)
+            and time.monotonic() > max(system.tenancy.lapses_at + grace, catalog.leases_kept_until)
         ):
             log.info("the lease of system %r has ended", system.name)
             try:
