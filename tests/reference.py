@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from polylin_common.arrays import Assembler, chunks
+from polylin_common.companions import COMPANIONS
 from polylin_common.errors import InvalidInput
 from polylin_common.records import CostModel, PlanOptions, ProblemOptions, SolveOptions
 from polylin_master.drivers import Job, judge
@@ -96,8 +97,11 @@ def reply(scheme, kernel, slot, x, source, weights):
 
 
 def build_problem(matrix, **options):
+    """`options` are those of the problem, and may include `weights` or `dangling`."""
     matrix = sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
     stored = {"matrix": matrix.astype(np.result_type(matrix.dtype, float))}
+    for name in options.keys() & COMPANIONS.keys():
+        stored[name] = np.asarray(options.pop(name), float)[:, None]
     options = ProblemOptions(**options)
     kind = PROBLEMS[options.kind]
     return kind(options, stored | kind.derive(options, stored, MEMORY))

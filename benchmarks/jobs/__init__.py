@@ -15,6 +15,7 @@ NAMES = (
     "first",
     "growth",
     "small",
+    "compat",
     "modes",
     "limited",
     "overlap",

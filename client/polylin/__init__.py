@@ -40,7 +40,7 @@ from polylin_common.records import (
 )
 
 if TYPE_CHECKING:
-    from polylin import files, gallery
+    from polylin import compat, files, gallery
     from polylin.cluster import Cluster, connect
     from polylin.local_cluster import LocalCluster, local
     from polylin.modes import rigid_body_modes
@@ -83,6 +83,7 @@ __all__ = [
     "Unavailable",
     "UnknownSystem",
     "WorkerInfo",
+    "compat",
     "connect",
     "files",
     "gallery",
@@ -102,7 +103,7 @@ _LAZY = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("files", "gallery"):
+    if name in ("compat", "files", "gallery"):
         return importlib.import_module(f"polylin.{name}")
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("polylin")

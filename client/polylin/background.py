@@ -1,15 +1,22 @@
 """Calls that run beside the caller, as futures whose cancellation stops them."""
 
 import contextvars
+import math
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, InvalidStateError
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
+
+from polylin_common.errors import Unavailable
 
 T = TypeVar("T")
+
+WATCH_SECONDS = 0.1
+EXPIRED = "the timeout passed while the solve waited behind others that were submitted before it"
 
 
 class Stop:
@@ -39,19 +46,31 @@ class Stop:
 stopping: contextvars.ContextVar[Stop | None] = contextvars.ContextVar("stopping", default=None)
 
 
+class _Waiting(NamedTuple):
+    """Work that has no thread yet, and what to do instead if it still has none at its deadline."""
+
+    work: Callable[[], object]
+    deadline: float
+    expire: Callable[[], object]
+
+
 class Threads:
     """A pool whose work, unlike a ThreadPoolExecutor's, does not keep Python from ending."""
 
     def __init__(self, most: int) -> None:
         self._free, self._lock = most, threading.Lock()
-        self._waiting: deque[Callable[[], object]] = deque()
+        self._waiting: deque[_Waiting] = deque()
+        self._watching = False
 
-    def start(self, work: Callable[[], object]) -> None:
+    def start(self, waiting: _Waiting) -> None:
         with self._lock:
-            self._waiting.append(work)
+            self._waiting.append(waiting)
             if self._free:
                 threading.Thread(target=self._serve, name="polylin", daemon=True).start()
                 self._free -= 1
+            elif waiting.deadline < math.inf and not self._watching:
+                threading.Thread(target=self._watch, name="polylin", daemon=True).start()
+                self._watching = True
 
     def _serve(self) -> None:
         while True:
@@ -59,14 +78,31 @@ class Threads:
                 if not self._waiting:
                     self._free += 1
                     return
-                work = self._waiting.popleft()
+                work = self._waiting.popleft().work
             work()
 
+    def _watch(self) -> None:
+        """End the work whose deadline passes while it waits."""
+        watching = True
+        while watching:
+            time.sleep(WATCH_SECONDS)
+            with self._lock:
+                now = time.monotonic()
+                overdue = [each for each in self._waiting if each.deadline <= now]
+                self._waiting = deque(each for each in self._waiting if each.deadline > now)
+                self._watching = watching = bool(self._waiting)
+            for each in overdue:
+                each.expire()
 
-def submit(threads: Threads, work: Callable[[], T]) -> "Future[T]":
+
+def submit(threads: Threads, work: Callable[[], T], deadline: float) -> "Future[T]":
     """The future counts as pending until it is done, since a running one cannot be cancelled."""
     future: Future[T] = Future()
     stop = Stop()
+
+    def expire() -> None:
+        with suppress(InvalidStateError):
+            future.set_exception(Unavailable(EXPIRED))
 
     def ended(done: "Future[T]") -> None:
         if done.cancelled():
@@ -86,5 +122,5 @@ def submit(threads: Threads, work: Callable[[], T]) -> "Future[T]":
                     future.set_result(*result)
 
     future.add_done_callback(ended)
-    threads.start(partial(contextvars.copy_context().run, run))
+    threads.start(_Waiting(partial(contextvars.copy_context().run, run), deadline, expire))
     return future

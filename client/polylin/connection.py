@@ -38,6 +38,7 @@ T = TypeVar("T")
 
 # For calls that do no work of their own.
 SHORT_TIMEOUT = 30.0
+LONGEST_TIMEOUT = 1e9
 # The master ends a solve at its timeout, with a better message than a gRPC deadline would give.
 GRACE_SECONDS = 30.0
 # A master that answers no ping for this long is taken for gone.
@@ -46,7 +47,7 @@ PATIENCE_SECONDS = MASTER_PATIENCE_SECONDS
 DIAL_SECONDS = 20.0
 # While the master is away, a call is repeated at least this often, if it has this much time left.
 LONGEST_PAUSE, SHORTEST_ATTEMPT = 0.3, 0.05
-# Submitted calls that run at once, which is as many as a master works on by default.
+# Submitted solves of one system that run at once, as many as a master works on by default.
 MOST_SUBMITTED = 64
 
 _inherited: list["_Route"] = []
@@ -89,16 +90,18 @@ class Connection:
         self._route: _Route | None = None
         self._routes = weakref.WeakSet[_Route]()
         # Held by the one thread that looks for the master.
-        self._dialing = threading.Lock()
-        self._threads = background.Threads(MOST_SUBMITTED)
+        self._dialing = threading.RLock()
+        # By the system's name, so that one whose solves wait holds up no other's.
+        self._threads = weakref.WeakValueDictionary[str, background.Threads]()
         self._pid = os.getpid()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _shared, (self.address, self._security, self._retry)
 
-    def submit(self, work: Callable[[], T]) -> "Future[T]":
+    def submit(self, system: str, work: Callable[[], T], deadline: float) -> "Future[T]":
         self._check_usable()
-        return background.submit(self._threads, work)
+        threads = self._threads.setdefault(system, background.Threads(MOST_SUBMITTED))
+        return background.submit(threads, work, deadline)
 
     def close(self) -> None:
         self._closed = True
@@ -116,7 +119,11 @@ class Connection:
         def attempt(left: float) -> None:
             # A repeat that finds nothing means that the first attempt got through.
             with contextlib.suppress(*([UnknownSystem] if next(attempts) else [])):
-                self.once("DropSystem", pb.DropSystemRequest(system=name, id=id), left)
+                # Unlike `once`, this needs neither gRPC's thread nor its locks. So it also works
+                # in a `__del__`, which may run inside that thread, or when Python is ending.
+                route, request = self._current_route(), pb.DropSystemRequest(system=name, id=id)
+                with self.translated(route):
+                    route.methods[False]["DropSystem"](request, left, self._metadata)
 
         self.retrying(attempt, timeout)
 
@@ -186,7 +193,7 @@ class Connection:
 
     def retrying(self, attempt: Callable[[float], T], timeout: float) -> T:
         """Repeat `attempt(seconds left)` while the master is away or full, until the timeout."""
-        if not isinstance(timeout, Real) or not 0 < timeout <= 1e9:
+        if not isinstance(timeout, Real) or not 0 < timeout <= LONGEST_TIMEOUT:
             raise InvalidInput(f"the timeout must be above 0 and at most 1e9 s, not {timeout!r}")
         deadline, pause, left = time.monotonic() + timeout, 0.05, timeout
         earlier: Exception | None = None

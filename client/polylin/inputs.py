@@ -3,13 +3,15 @@
 import contextlib
 import copy
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from polylin.labels import Labels, Names, aligned, unlabelled, warn_if_shuffled
+from polylin.labels import Labels, Names, aligned, in_order, reordered, unlabelled, warn_if_shuffled
 from polylin_common.arrays import Array, ArraySpec
+from polylin_common.companions import COMPANIONS
 from polylin_common.errors import InvalidInput
 from polylin_common.matrices import to_arrays
 from polylin_common.operators import panels
@@ -17,6 +19,7 @@ from polylin_common.operators import panels
 # A lazy matrix is asked for about so much at a time, or for one row of its chunks up to the second.
 SLICE_BYTES, LARGEST_SLICE_BYTES = 16 << 20, 512 << 20
 _LABELS = {"matrix": "the matrix", "q": "Q", "modes": "the near null space"}
+_LABELS |= {name: each.field for name, each in COMPANIONS.items() if each.is_weights}
 
 
 def numbers(name: str, value: Any) -> Array:
@@ -114,16 +117,24 @@ class MatrixUpload:
     ) -> None:
         """`square` and `wanted` are for `labels.aligned`. A Q is taken by position."""
         found = {name: unlabelled(_LABELS[name], value) for name, value in matrices.items()}
+        # A vector goes with the matrix as it was given, and so must follow if that is reordered.
+        nodes_as_given = found["matrix"][1].rows
         found["matrix"] = aligned(*found["matrix"], square, None if "q" in found else wanted)
         if "q" in found:
             given = found["matrix"][1].columns
             if wanted is not None and given is not None and list(given) != list(wanted):
                 raise InvalidInput("an update with a Q must keep the order of the system's columns")
             warn_if_shuffled("Q", found["q"][1].rows, found["matrix"][1].rows)
-        if "modes" in found:
-            warn_if_shuffled(_LABELS["modes"], found["modes"][1].rows, found["matrix"][1].rows)
-        read = {name: _matrix(name, value) for name, (value, _) in found.items()}
+        for name in found.keys() & {"modes", "weights"}:
+            warn_if_shuffled(_LABELS[name], found[name][1].rows, found["matrix"][1].rows)
+        read = {name: _matrix(name, v) for name, (v, _) in found.items() if name != "dangling"}
         self.matrix = read["matrix"]
+        if "dangling" in found:
+            size = self.matrix.shape[0]
+            vector = in_order("dangling", matrices["dangling"], nodes_as_given, size, by_node=True)
+            read["dangling"] = reordered(
+                _matrix("dangling", vector), nodes_as_given, found["matrix"][1].rows
+            )
         if "modes" in read and read["modes"].dtype.kind == "c" != self.matrix.dtype.kind:
             raise InvalidInput("the near null space of a real matrix must be real")
         # The entries of y are the columns of Q, if there is one.
@@ -133,6 +144,7 @@ class MatrixUpload:
             if "q" not in found
             else Labels(q.rows if q.columns is None else q.columns, own.columns)
         )
+        self.labels = replace(self.labels, weighted="weights" in found)
         self._arrays: dict[str, Any] = to_arrays(read)
         is_complex = any(array.dtype.kind == "c" for array in self._arrays.values())
         self._dtype = np.dtype(complex if is_complex else float)
@@ -142,7 +154,9 @@ class MatrixUpload:
         ]
 
     def _dtype_of(self, name: str) -> np.dtype[Any]:
-        return self._dtype if name.partition(".")[2] in ("", "data") else self._arrays[name].dtype
+        is_weights = name in COMPANIONS and COMPANIONS[name].is_weights
+        has_entries = name.partition(".")[2] in ("", "data") and not is_weights
+        return self._dtype if has_entries else self._arrays[name].dtype
 
     def panels(self) -> Iterator[Array]:
         for name, array in self._arrays.items():
@@ -155,7 +169,12 @@ class MatrixUpload:
 def _matrix(name: str, value: Any) -> Any:
     label = _LABELS[name]
     matrix: Any = value
-    if name == "modes":
+    if hasattr(value, "matvec") and not hasattr(value, "__getitem__"):
+        raise InvalidInput(
+            f"{label} is a LinearOperator, but workers need its entries; give an array, a sparse "
+            "matrix, or an object with a `shape` whose slices M[i:j] compute those rows"
+        )
+    if name in COMPANIONS:
         matrix = columns(label, value)
     elif not sparse.issparse(value):
         matrix = LazyRows.of(label, value) or numbers(label, value)

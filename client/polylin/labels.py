@@ -26,6 +26,8 @@ class Labels:
     columns: Names | None = None
     # Of the system that they were given for; None where its matrix was never seen.
     id: str | None = None
+    # True if the rows have weights, which the master knows only by position.
+    weighted: bool = False
 
 
 def _is(value: Any, module: str, *classes: str) -> bool:
@@ -79,6 +81,22 @@ def aligned(matrix: Any, own: Labels, square: bool, wanted: Names | None) -> tup
         )
     rows = wanted if square else rows
     return _taken(matrix, order if square else slice(None), order), Labels(rows, wanted)
+
+
+def reordered(values: Array, names: Names | None, wanted: Names | None) -> Array:
+    """Return rows that have these `names` in the `wanted` order, if both name all the rows."""
+    if names is None or wanted is None or len(values) != len(names):
+        return values
+    return values[_order(names, wanted) or slice(None)]
+
+
+def require_same_rows(table: Any, rows: Names | None) -> None:
+    """Refuse a frame whose rows are not those that a system's weights were given for."""
+    if rows is not None and _is(table, "pandas", "DataFrame") and not table.index.equals(rows):
+        raise InvalidInput(
+            "the update has other rows than the system's weights are for; give it as a "
+            "LeastSquares with weights of its own"
+        )
 
 
 def _named(names: Names) -> bool:

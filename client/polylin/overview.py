@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from polylin_common.display import Table
 from polylin_common.records import SystemInfo, WorkerInfo
-from polylin_common.units import format_bytes, format_seconds
+from polylin_common.units import format_age, format_bytes, format_seconds
 
 
 def of_workers(workers: Sequence[WorkerInfo]) -> Table:
@@ -25,8 +25,11 @@ def of_workers(workers: Sequence[WorkerInfo]) -> Table:
 def of_systems(systems: Sequence[SystemInfo]) -> Table:
     def row(s: SystemInfo) -> list[object]:
         if not s.rows:
-            return [s.name, s.state, "", "", "", s.detail]
+            return [s.name, s.state, "", "", "", "", s.detail]
         method = s.problem.kind if s.problem.method == "auto" else s.problem.method
-        return [s.name, s.state, method, f"{s.rows} x {s.columns}", max(s.redundancy, 0), s.plan]
+        idle = "" if s.idle_seconds is None else format_age(s.idle_seconds)
+        size = f"{s.rows} x {s.columns}"
+        return [s.name, s.state, method, size, max(s.redundancy, 0), idle, s.plan]
 
-    return Table(["system", "state", "method", ">size", ">can lose", "plan"], [*map(row, systems)])
+    headers = ["system", "state", "method", ">size", ">can lose", ">idle", "plan"]
+    return Table(headers, [*map(row, systems)])

@@ -27,7 +27,8 @@ def plot_solve(result: Result, plan: Plan, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 6.5), layout="constrained")
-    figure.suptitle(f"{result.outcome.replace('_', ' ')} in {result.rounds} rounds\n{plan}")
+    rounds_in_words = "1 round" if result.rounds == 1 else f"{result.rounds} rounds"
+    figure.suptitle(f"{result.outcome.replace('_', ' ')} in {rounds_in_words}\n{plan}")
     judged = len(result.history) > 0
     axes = figure.subplots(1 + judged, 1, sharex=True, squeeze=False)[:, 0]
     if judged:
@@ -35,7 +36,7 @@ def plot_solve(result: Result, plan: Plan, path: Path) -> None:
         axes[0].set_ylabel("relative residual")
     rounds = np.arange(1, len(result.reply_seconds) + 1)
     for slot, seconds in enumerate(result.reply_seconds.T):
-        silent = " (no reply)" if np.isnan(seconds).all() else ""
+        silent = " (not asked, or silent)" if np.isnan(seconds).all() else ""
         axes[-1].plot(rounds, 1e3 * seconds, ".", label=f"slot {slot}{silent}")
     axes[-1].set(xlabel="round", ylabel="reply time (ms)")
     axes[-1].set_ylim(bottom=0)

@@ -26,8 +26,7 @@ class Linear:
     near_null_space: Any = None
 
     def _parts(self) -> tuple[ProblemOptions, dict[str, Any]]:
-        modes = {} if self.near_null_space is None else {"modes": self.near_null_space}
-        return ProblemOptions("linear", self.method), {"matrix": self.M, **modes}
+        return ProblemOptions("linear", self.method), _given(self.M, modes=self.near_null_space)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +37,7 @@ class Iteration:
     Q: Any = None
 
     def _parts(self) -> tuple[ProblemOptions, dict[str, Any]]:
-        q = {} if self.Q is None else {"q": self.Q}
-        return ProblemOptions("iteration"), {"matrix": self.A, **q}
+        return ProblemOptions("iteration"), _given(self.A, q=self.Q)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,16 +47,20 @@ class LeastSquares:
     With `intercept`, the first entry of the answer is a constant term that the ridge leaves alone.
     `method` is "inverse" (a QR factorization), "normal" (the normal matrix of a tall table),
     "direct" (sparse factors) or "gradient" (iterative).
+
+    `weights` has a number for each row, which multiplies its squared error, as scikit-learn's
+    `sample_weight` does. A weight may be zero, but not negative.
     """
 
     M: Any
     ridge: float = 0.0
     intercept: bool = False
     method: str = "auto"
+    weights: Any = None
 
     def _parts(self) -> tuple[ProblemOptions, dict[str, Any]]:
         options = ProblemOptions("least-squares", self.method, self.ridge, self.intercept)
-        return options, {"matrix": self.M}
+        return options, _given(self.M, weights=self.weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +68,24 @@ class PageRank:
     """`adjacency[i, j]` is the weight of the edge i -> j, and y is the personalization.
 
     `method` is "sweeps" (a worker holds the whole graph) or "power" (its rows are split).
+
+    `dangling` has a weight for each node, as a vector or by name. The rank of nodes with no
+    outgoing edge is shared out by those weights, and otherwise by the personalization.
     """
 
     adjacency: Any
     damping: float = 0.85
     method: str = "auto"
+    dangling: Any = None
 
     def _parts(self) -> tuple[ProblemOptions, dict[str, Any]]:
         options = ProblemOptions("pagerank", self.method, damping=self.damping)
-        return options, {"matrix": self.adjacency}
+        return options, _given(self.adjacency, dangling=self.dangling)
+
+
+def _given(matrix: Any, **others: Any) -> dict[str, Any]:
+    """Return the arrays to upload, by name."""
+    return {"matrix": matrix} | {name: v for name, v in others.items() if v is not None}
 
 
 Problem = Linear | Iteration | LeastSquares | PageRank

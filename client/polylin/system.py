@@ -3,19 +3,23 @@
 import asyncio
 import contextlib
 import copy
+import math
+import time
 import warnings
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 
+from polylin import background
 from polylin.bars import bar, showing
-from polylin.connection import GRACE_SECONDS, Connection
+from polylin.connection import GRACE_SECONDS, LONGEST_TIMEOUT, Connection
 from polylin.inputs import columns
-from polylin.labels import Labels, Names, goes_by_name, in_order
+from polylin.labels import Labels, Names, goes_by_name, in_order, require_same_rows
 from polylin.lease import Lease
 from polylin.problems import Problem
 from polylin.result import AccuracyWarning, NotConverged, Result
@@ -194,21 +198,39 @@ class System:
         return result
 
     def submit(self, y: Any = None, **options: Any) -> "Future[Result]":
-        """Start `solve(y, **options)`. Cancelling the future stops the work, at any point."""
-        return self._connection.submit(self._later(y, options))
+        """Start `solve(y, **options)`. Cancelling the future stops the work, at any point.
+
+        A `timeout` that is given runs from now, even if the solve must wait behind others.
+        """
+        return self._later(y, options)()
 
     def solve_async(self, y: Any = None, **options: Any) -> Coroutine[Any, Any, Result]:
         """`solve` for asyncio. Cancelling it stops the work."""
 
-        async def solved(work: Callable[[], Result]) -> Result:
-            return await asyncio.wrap_future(self._connection.submit(work))
+        async def solved(start: Callable[[], "Future[Result]"]) -> Result:
+            return await asyncio.wrap_future(start())
 
         return solved(self._later(y, options))
 
-    def _later(self, y: Any, options: dict[str, Any]) -> Callable[[], Result]:
-        """The caller is free to change its own arrays at once."""
+    def _later(self, y: Any, options: dict[str, Any]) -> Callable[[], "Future[Result]"]:
+        """Return what submits the solve. The caller is free to change its own arrays at once."""
         options["x0"] = copy.deepcopy(options.get("x0"))
-        return partial(self.solve, copy.deepcopy(y), **options)
+        solve, timeout = partial(self.solve, copy.deepcopy(y), **options), options.get("timeout")
+
+        def start() -> "Future[Result]":
+            # `solve` refuses a timeout that makes no sense.
+            if not (isinstance(timeout, Real) and 0 < float(timeout) <= LONGEST_TIMEOUT):
+                return self._connection.submit(self.name, solve, math.inf)
+            deadline = time.monotonic() + float(timeout)
+
+            def work() -> Result:
+                if (left := deadline - time.monotonic()) <= 0:
+                    raise Unavailable(background.EXPIRED)
+                return solve(timeout=left)
+
+            return self._connection.submit(self.name, work, deadline)
+
+        return start
 
     def update(
         self, matrix: Any, *, timeout: float = DEFAULT_TIMEOUT, progress: StageProgress = None
@@ -234,6 +256,8 @@ class System:
                     f"an update changes the values alone, and not the {changed[0]}; pass the "
                     "bare matrix, or replace the system"
                 )
+        if self._labels.weighted and "weights" not in matrices:
+            require_same_rows(matrices["matrix"], self._labels.rows)
         fields = {"name": info.name, "update": self._labels.id or info.id}
         response, labels = upload(
             self._connection, options, matrices, timeout, progress, self._labels.columns, **fields
@@ -245,7 +269,7 @@ class System:
                 stacklevel=2,
             )
         if labels.rows is not None or labels.columns is not None:
-            self._labels = labels
+            self._labels = replace(labels, weighted=labels.weighted or self._labels.weighted)
 
     def predict_iterations(self, y: Any = None, *, error: float, x0: Any = None) -> Prediction:
         """How many plain steps surely bring x within `error` of the solution, in the 2-norm.

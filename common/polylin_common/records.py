@@ -175,6 +175,8 @@ class SystemInfo:
     reason: str = ""
     id: str = ""
     leased: bool = False
+    # Since its last solve, or since its master started; None from a master of an earlier release.
+    idle_seconds: float | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import re
 from polylin_common.errors import InvalidInput
 
 _PREFIXES = "kMGTP"
+_DURATIONS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 
 
 def format_bytes(count: float) -> str:
@@ -27,6 +28,25 @@ def format_seconds(seconds: float) -> str:
     if seconds < 0.9995:
         return f"{seconds * 1e3:.3g} ms"
     return f"{seconds:.3g} s" if seconds < 100 else f"{seconds:,.0f} s"
+
+
+def format_age(seconds: float) -> str:
+    """
+    >>> format_age(59), format_age(7300)
+    ('59 s', '2 h')
+    """
+    unit = next((unit for unit in ("d", "h", "min") if seconds >= _DURATIONS[unit]), "s")
+    return f"{seconds // _DURATIONS[unit]:.0f} {unit}"
+
+
+def parse_duration(text: str) -> float:
+    """
+    >>> parse_duration("90"), parse_duration("1.5h")
+    (90.0, 5400.0)
+    """
+    if not (match := re.fullmatch(r"(\d+\.?\d*) *(s|m|min|h|d)?", text.strip().lower())):
+        raise InvalidInput(f"{text!r} is not a duration; write it like 90s, 30min, 12h or 7d")
+    return float(match[1]) * _DURATIONS[match[2] or "s"]
 
 
 def parse_bytes(text: str) -> int:

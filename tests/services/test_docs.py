@@ -22,7 +22,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/compat.md"])
 def test_the_python_example(page):
     (code,) = blocks(page, "python")
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)

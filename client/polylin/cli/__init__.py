@@ -3,16 +3,37 @@
 import io
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from polylin.cli import demo, manage, plan, services, solving
 from polylin.cli.options import grouped
 from polylin.cli.terminal import note
 from polylin_common.errors import PolyLinError
 
+
+def _without_types(parameters: list[Any]) -> list[Any]:
+    """A switch takes no value, so `--help` should show no type for it."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+
 app = typer.Typer(
+    cls=_Group,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -32,7 +53,7 @@ for _panel, _commands in {
     "Services": (services.master, services.worker, services.health),
 }.items():
     for _command in _commands:
-        app.command(rich_help_panel=_panel)(grouped(_command))
+        app.command(cls=_Command, rich_help_panel=_panel)(grouped(_command))
 
 
 def _show_version(asked: bool) -> None:

@@ -1,6 +1,7 @@
 """`polylin preprocess`, `status`, `replan` and `drop`, which work on a running master."""
 
 import dataclasses
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -20,9 +21,10 @@ from polylin.cli.sources import (
     read_linear,
     read_matrix,
 )
-from polylin.cli.terminal import note, print_json, print_table, say
+from polylin.cli.terminal import note, print_fitted, print_json, say
 from polylin_common.errors import InvalidInput
 from polylin_common.records import DEFAULT_TIMEOUT, SystemInfo
+from polylin_common.units import parse_duration
 
 Name = Annotated[str, typer.Argument(help="The system's name.")]
 Timeout = Annotated[float, typer.Option(help="Seconds to wait for workers.")]
@@ -91,11 +93,38 @@ def replan(
     _show(system.info, as_json)
 
 
-def drop(name: Name, connection: Master) -> None:
-    """Remove a system from the master and the workers."""
+def drop(
+    connection: Master,
+    name: Annotated[str | None, typer.Argument(help="The system's name.")] = None,
+    idle: Annotated[
+        str | None,
+        typer.Option(help="Drop all that were not used for so long, as in 12h.", metavar="TIME"),
+    ] = None,
+    unnamed: Annotated[
+        bool, typer.Option("--unnamed", help="With --idle: only those that were given no name.")
+    ] = False,
+) -> None:
+    """Remove a system, or all idle ones, from the master and the workers."""
+    if (name is None) == (idle is None) or (unnamed and idle is None):
+        raise InvalidInput("give either a system's name, or --idle TIME and perhaps --unnamed")
+    seconds = parse_duration(idle or "0")
     with connection.connect() as cluster:
-        cluster.drop(name)
-    say(f"dropped {name}")
+        names = [name] if name is not None else _idle_names(cluster.systems(), seconds, unnamed)
+        for each in names:
+            cluster.drop(each)
+            say(f"dropped {each}")
+    if not names:
+        say("no system has been idle for so long")
+
+
+def _idle_names(systems: list[SystemInfo], seconds: float, only_unnamed: bool) -> list[str]:
+    """A leased system ends with its client, however long that leaves it unused."""
+    return [
+        each.name
+        for each in systems
+        if each.idle_seconds is not None and each.idle_seconds >= seconds and not each.leased
+        if not only_unnamed or re.fullmatch("system-[0-9a-f]{8}", each.name)
+    ]
 
 
 def status(connection: Master, as_json: AsJson = False) -> None:
@@ -106,12 +135,12 @@ def status(connection: Master, as_json: AsJson = False) -> None:
         listed: dict[str, list[Any]] = {"workers": workers, "systems": systems}
         print_json({key: list(map(dataclasses.asdict, items)) for key, items in listed.items()})
         return
-    print_table(*overview.of_workers(workers))
+    print_fitted(overview.of_workers(workers))
     print()
     if not systems:
         say("no systems")
         return
-    print_table(*overview.of_systems(systems))
+    print_fitted(overview.of_systems(systems))
     for system in systems:
         for remark in filter(None, (system.reason, system.rows and system.detail)):
             say(f"{system.name}: {remark}")

@@ -20,7 +20,7 @@ from polylin.cli.sources import (
     read_linear,
     telling,
 )
-from polylin.cli.terminal import print_json, print_table, say
+from polylin.cli.terminal import note, print_json, print_table, say
 from polylin_common.errors import InvalidInput
 
 Rhs = Annotated[Path | None, typer.Option(help="The right-hand side y, one column for each.")]
@@ -100,6 +100,10 @@ def lstsq(
     run = Run(where, planning, stopping, reporting)
     if (rhs is None) == (fit.target is None):
         raise InvalidInput("give either --target COLUMN or --rhs FILE")
+    if where.system and fit.weights:
+        note(
+            "note: --weights only leaves that column out here; a stored system has its own weights"
+        )
     with telling() as tell:
         problem, names, y = fit.read(table, reading, method, tell)
         if rhs is not None:
@@ -140,6 +144,10 @@ def pagerank(
     import numpy as np
 
     run = Run(where, planning, stopping, reporting)
+    if where.system and links.dangling:
+        raise InvalidInput(
+            "a stored system has its own --dangling; give that to `polylin preprocess`"
+        )
     with telling() as tell:
         problem, graph = links.read(edges, reading, method, tell)
         y = np.full(len(graph.nodes), float(not personalize))

@@ -118,6 +118,9 @@ class Fit:
     ignore: Annotated[list[str] | None, _fit("A column to leave out; may be repeated.")] = None
     intercept: Annotated[bool, _fit("Add a constant term.", "--intercept")] = False
     ridge: Annotated[float, _fit("Add this times |x|^2 to the squared error.", min=0)] = 0.0
+    weights: Annotated[
+        str | None, _fit("The column that weights each row's squared error.", metavar="COLUMN")
+    ] = None
 
     def read(
         self, path: str, reading: Reading, method: str, tell: Tell = note
@@ -125,8 +128,12 @@ class Fit:
         """The problem, the names of its coefficients, and the target column if there is one."""
         table = read_file(polylin.files.read_table, path, reading, tell, ignore=self.ignore or ())
         table, y = (table, None) if self.target is None else table.split_as_in_file(self.target)
+        weights = None
+        if self.weights is not None:
+            table, weights = table.split_as_in_file(self.weights, "column of weights")
         names = ["intercept"] * self.intercept + list(table.names)
-        return polylin.LeastSquares(table.values, self.ridge, self.intercept, method), names, y
+        problem = polylin.LeastSquares(table.values, self.ridge, self.intercept, method, weights)
+        return problem, names, y
 
 
 @dataclass(frozen=True)
@@ -141,6 +148,12 @@ class Links:
         bool, _graph("Each line is a node and all its targets.", "--adjacency-list")
     ] = False
     damping: Annotated[float, _graph("The chance of following an edge.")] = 0.85
+    dangling: Annotated[
+        list[str] | None,
+        _graph(
+            "From nodes with no outgoing edge, go to this one; may be repeated.", metavar="NODE"
+        ),
+    ] = None
 
     def read(
         self, path: str, reading: Reading, method: str, tell: Tell = note
@@ -156,4 +169,5 @@ class Links:
             from_column=self.from_column,
             to_column=self.to_column,
         )
-        return polylin.PageRank(graph.adjacency, self.damping, method), graph
+        dangling = {graph.index(name): 1 for name in self.dangling or ()} or None
+        return polylin.PageRank(graph.adjacency, self.damping, method, dangling), graph

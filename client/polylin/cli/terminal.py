@@ -2,7 +2,9 @@
 
 import json
 import math
+import shutil
 import sys
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from polylin.text import inert, printable
+from polylin_common import display
 
 
 def say(text: str) -> None:
@@ -34,6 +37,21 @@ def _strict(value: Any) -> Any:
     if isinstance(value, complex):
         return _strict([value.real, value.imag])
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_fitted(table: display.Table) -> None:
+    """Print a table whose last column is text. If the terminal is too narrow, that goes below."""
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else math.inf
+    if max(map(len, table.text().splitlines())) <= width:
+        return print_table(*table)
+    heading, *lines = (
+        display.Table(table.headers[:-1], [r[:-1] for r in table.rows]).text().split("\n")
+    )
+    print(heading)
+    for line, row in zip(lines, table.rows, strict=True):
+        print(line)
+        for rest in textwrap.wrap(inert(str(row[-1])), int(width) - 4):
+            print(f"    {rest}")
 
 
 def print_table(headers: Iterable[str], rows: Iterable[Iterable[object]]) -> None:

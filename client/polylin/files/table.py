@@ -29,7 +29,7 @@ class Table:
         """The other columns, and the target as a dense vector."""
         return self._split_at(find_column(self.names, target, self.file))
 
-    def split_as_in_file(self, target: str) -> tuple["Table", Array]:
+    def split_as_in_file(self, target: str, role: str = "target") -> tuple["Table", Array]:
         """As `split`, but a number also counts the file's columns that were left out."""
         if target in self.names:
             return self.split(target)
@@ -37,7 +37,8 @@ class Table:
         names = dict(zip(positions, self.names, strict=True)) | dict(self.left_out)
         j = find_column([names[j] for j in sorted(names)], target, self.file)
         if j in self.left_out:
-            raise FileError(printable(f"{self.file}: the target {quoted(names[j])} is ignored"))
+            taken = "ignored" if role == "target" else "ignored, or is the target"
+            raise FileError(printable(f"{self.file}: the {role} {quoted(names[j])} is {taken}"))
         return self._split_at(positions.index(j))
 
     def without(self, columns: Sequence[str]) -> "Table":

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from polylin_common.arrays import Array
+from polylin_common.companions import COMPANIONS
 from polylin_common.errors import InvalidInput
 from polylin_master.limits import Limits
 from polylin_proto.v1 import solver_pb2 as pb
@@ -13,8 +14,15 @@ from polylin_proto.v1 import solver_pb2 as pb
 
 def matrices_in(request: Any) -> dict[str, pb.Matrix]:
     """Return the matrices that a PreprocessRequest has as numbers, by the names of their arrays."""
-    fields = {"matrix": "matrix", "q": "q", "modes": "near_null_space"}
-    return {name: getattr(request, each) for name, each in fields.items() if request.HasField(each)}
+    fields = {"matrix": "matrix", "q": "q"} | {name: c.field for name, c in COMPANIONS.items()}
+    given = {field.name: value for field, value in request.ListFields()}
+    found = {name: given[field] for name, field in fields.items() if field in given}
+    return {
+        name: each
+        if isinstance(each, pb.Matrix)
+        else pb.Matrix(rows=len(each), columns=1, values=each)
+        for name, each in found.items()
+    }
 
 
 def read_matrix(name: str, message: pb.Matrix, limits: Limits) -> Any:
@@ -37,7 +45,7 @@ def read_matrix(name: str, message: pb.Matrix, limits: Limits) -> Any:
 
 def read_vectors(request: pb.SolveRequest) -> dict[str, Array]:
     columns = request.columns or 1
-    vectors = {"y": request.y} | ({"x0": request.x0} if request.x0 else {})
+    vectors = ({"y": request.y} if request.y else {}) | ({"x0": request.x0} if request.x0 else {})
     for name, values in vectors.items():
         if len(values) % columns:
             raise InvalidInput(f"the {len(values)} values of {name} do not fill {columns} columns")

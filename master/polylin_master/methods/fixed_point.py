@@ -86,16 +86,16 @@ class PowerSteps(StepMethod):
 
     def start(self, y: Array, x0: Array | None) -> Array:
         if x0 is None:
-            return normalized(y)
+            return self.problem.restarts(y)
         # The multiple of x0 that solves the unscaled system, if x0 is the answer.
-        x = normalized(starting_ranks(y, x0))
+        x = self.problem.with_hub(normalized(starting_ranks(y, x0)))
         return x * (1 - self.problem.damping) / self.problem.teleported(x)
 
     def source(self, y: Array) -> Array:
-        return (1 - self.problem.damping) * normalized(y)
+        return (1 - self.problem.damping) * self.problem.restarts(y)
 
     def answer(self, z: Array) -> Array:
-        return normalized(z)
+        return self.problem.ranks(z)
 
     def to_remove(self, residual: Array, z: Array, y: Array) -> Array:
         return self.source(y) - z + self.a.dot(z)

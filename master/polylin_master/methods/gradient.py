@@ -23,6 +23,7 @@ from polylin_master.problems.least_squares import LeastSquares
 # At the default rtol, a spectrum that spans more than this leaves x with under three digits.
 ILL_CONDITIONED = 1e-5
 DEPENDENT = "the columns are nearly dependent, so an iterated x may be far off"
+DOMINATED = "a few rows outweigh all the others, so an iterated x may be far off"
 
 
 class _Descent(StepMethod):
@@ -75,6 +76,8 @@ class NormalEquations(_Descent):
         values = np.sort(np.abs(spectrum.values))
         least = values[min(len(values) - 1, int((self._design.scale == 0).any()))]
         warning = DEPENDENT if least < ILL_CONDITIONED * values[-1] else ""
+        if self._design.weights.is_dominated(self.problem.columns):
+            warning = DOMINATED
         return replace(
             super()._solver(scheme, spectrum), findings=Findings(warning=warning, notes=notes)
         )

@@ -28,7 +28,7 @@ from polylin_master.verdict.residual import ResidualVerdict
 # Above this, a graph that mixes slowly needs a Krylov method.
 MOST_DAMPING = 0.99
 # The workers aim this far inside the tolerance.
-MARGIN = 0.99
+MARGIN, HUB_MARGIN = 0.99, 0.1
 
 
 class Sweeps(WholeSolves):
@@ -70,22 +70,26 @@ class Sweeps(WholeSolves):
         )
 
     def _correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
-        damping, goals = self.problem.damping, MARGIN * job.tolerance[columns]
+        problem, tolerance = self.problem, job.tolerance[columns]
+        # By way of a hub, rank takes two sweeps to arrive, and the hub's error adds to the rest.
+        damping = problem.damping**0.5 if problem.has_hub else problem.damping
+        goals = MARGIN * tolerance * (HUB_MARGIN if problem.has_hub else 1)
         most = min(max(200, math.ceil(10 / (1 - damping))), MAX_SWEEPS, job.steps_left)
         y = normalized(job.y if len(columns) == job.y.shape[1] else job.y[:, columns])
-        x = None if job.from_zero else normalized(job.z[:, columns])
+        x = None if job.from_zero else problem.with_hub(normalized(job.z[:, columns]))
         operation = Operation("sweeps", (most, *goals.tolist()), len(columns), True)
+        source = RightHandSide("b", problem.restarts(y))
         replies = yield from job.run(
-            Call(operation, [len(y) + 1], x, RightHandSide("b", y), by_column=True)
+            Call(operation, [len(source.values) + 1], x, source, by_column=True)
         )
         values = beside(replies)
         job.iterations += int(np.clip(np.nan_to_num(values[-1].max()), 1, most))
         # Sweeps are sure to get this far.
-        sure = np.maximum(goals / MARGIN, 4 * damping**most / (1 - damping)) + 1e-11
-        return Correction(values[:-1], partial(self._wrong, y, sure, replies), replaces=True)
+        sure = np.maximum(tolerance, 4 * damping**most / (1 - damping)) + 1e-11
+        return Correction(values[: len(y)], partial(self._wrong, y, sure, replies), replaces=True)
 
     def _wrong(self, y: Array, sure: Array, replies: list[Reply]) -> list[Reply]:
-        found = self.problem.residual(normalized(beside(replies)[:-1]), y)[1]
+        found = self.problem.residual(self.problem.ranks(beside(replies)), y)[1]
         return self.authors_of(~(found <= sure), replies)
 
 

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from polylin_common.arrays import Array
 from polylin_common.cached import cached_property
+from polylin_common.companions import COMPANIONS
 from polylin_common.errors import InvalidInput, LimitExceeded
 from polylin_common.on_disk import on_disk
 from polylin_common.operators import Operator
@@ -59,6 +60,8 @@ class Problem(ABC):
     equations: Operator | None = None
     # Columns that the matrix nearly annuls, if the user gave any.
     modes: Array | None = None
+    # The value of every entry of y for a solve that gives none. None if y is required.
+    default_y: float | None = None
 
     @classmethod
     def derive(cls, options: ProblemOptions, stored: Stored, memory: int) -> Stored:
@@ -73,6 +76,7 @@ class Problem(ABC):
         # The lengths of y and x.
         self.rows: int = self.matrix.shape[0]
         self.columns: int = self.matrix.shape[1]
+        self.companions = {name: v for name in COMPANIONS if (v := stored.get(name)) is not None}
         self._stored_summary = Summary.among(stored)
         self._results: dict[object, Any] = {}
 

@@ -3,6 +3,9 @@
 So nothing depends on the units of the data. If the model has a constant term, asked for or as a
 column of its own, D starts with that, and the other columns are centred. This removes the usual
 cause of ill-conditioning. D is never stored, and z names its unknown.
+
+With weights, each row of D is scaled by the root of its weight, and means and lengths are weighted.
+A y is always passed as the user gave it.
 """
 
 import math
@@ -19,6 +22,7 @@ from polylin_common.operators import adjoint_product, panels
 from polylin_common.records import ProblemOptions
 from polylin_master.numerics.measures import column_norms
 from polylin_master.problems.base import Stored, dense, require_memory
+from polylin_master.problems.row_weights import RowWeights
 
 
 class Design:
@@ -26,30 +30,50 @@ class Design:
 
     @staticmethod
     def derive(
-        matrix: Any, options: ProblemOptions, memory: int, own_constant: bool = True
+        matrix: Any,
+        options: ProblemOptions,
+        memory: int,
+        weights: RowWeights | None = None,
+        own_constant: bool = True,
     ) -> Stored:
+        weights = weights or RowWeights(matrix.shape[0])
         wanted = own_constant and not (options.intercept or options.ridge)
-        constant = _constant_column(matrix) if wanted else []
+        constant = _constant_column(matrix, weights) if wanted else []
         measure = _sparse_columns if sparse.issparse(matrix) else _dense_columns
-        mean, peak, squares = measure(matrix, options.intercept or bool(constant), memory)
+        mean, peak, squares = measure(matrix, weights, options.intercept or bool(constant), memory)
         # What centring leaves of a column may be only the rounding of its entries.
-        squares[squares <= matrix.shape[0] * (2 * np.finfo(float).eps) ** 2] = 0
+        rounding = weights.count * (2 * np.finfo(float).eps) ** 2
+        flat = squares <= rounding
+        if (even := weights.evened()) is not weights and flat.any():
+            # Beside one very heavy row, all that the others vary by would pass for rounding.
+            flat &= (
+                measure(matrix, even, options.intercept or bool(constant), memory)[2] <= rounding
+            )
+        squares[flat] = 0
         derived = {"scale": _scales(squares, peak, options.ridge), "mean": mean}
         return derived | ({"constant": np.array(constant, np.int64)} if constant else {})
 
-    def __init__(self, matrix: Any, options: ProblemOptions, stored: Stored) -> None:
+    def __init__(
+        self,
+        matrix: Any,
+        options: ProblemOptions,
+        stored: Stored,
+        weights: RowWeights | None = None,
+    ) -> None:
+        self.weights = weights = weights or RowWeights(matrix.shape[0])
         self._matrix, self._ridge, self._intercept = matrix, options.ridge, options.intercept
         self._scale, self._mean = stored["scale"][:, None], stored["mean"]
         self._rows = matrix.shape[0]
-        self._root = math.sqrt(self._rows)
+        # The length of a column of ones.
+        self._root = math.sqrt(weights.total)
         self._constant = int(stored["constant"][0]) if "constant" in stored else None
         # The number of constant columns in D.
         self.constants = int(options.intercept or self._constant is not None)
-        self._level = 1 if self._constant is None else matrix[0, self._constant]
+        self._level = 1 if self._constant is None else matrix[weights.first, self._constant]
         # The sums of the columns of D that were left sparse instead of centred.
         self._sums = np.zeros_like(self._mean)
         if self.constants and sparse.issparse(matrix):
-            self._sums = np.where(self._mean == 0, matrix.sum(axis=0), 0)
+            self._sums = np.where(self._mean == 0, weights.sum(matrix), 0)
         shift = np.linalg.norm(self._mean * stored["scale"]) + self.constants / self._root
         # The most that `answer` magnifies the 2-norm of an error.
         self.error_gain = float(self._scale.max() + shift / abs(self._level))
@@ -91,29 +115,34 @@ class Design:
 
     def dense_columns(self) -> Array:
         """D, less its constant column."""
-        columns = dense(self._matrix) - self._mean
+        columns = self.weights.scaled(dense(self._matrix) - self._mean)
         columns *= self.scale
         return columns
 
     def sparse_matrix(self) -> Any:
-        columns = self._sparse_centred.copy()
+        columns = self.weights.scaled(self._sparse_centred.copy())
         columns.data *= self.scale[columns.indices]
         columns.eliminate_zeros()
-        constant = np.full((self._rows, 1), 1 / self._root)
+        constant = self.weights.roots / self._root
         return sparse.hstack([constant, columns], format="csr") if self.constants else columns
 
     def misfit(self, z: Array, y: Array) -> tuple[Array, Array]:
-        """y - D z and the gradient, from one reading of the matrix, with no large mean in play."""
+        """Return the scaled y less D z, and the gradient.
+
+        This takes one reading of the matrix, and has no large mean in play.
+        """
+        weights = self.weights
         # A huge matrix times a huge misfit would overflow before the scaling brought it back.
-        unit = np.ldexp(1.0, np.frexp(column_norms(y))[1])
+        unit = np.ldexp(1.0, np.frexp(column_norms(weights.scaled(y)))[1])
         slopes = self._scale * (z[self.constants :] / unit)
         r = (y - self.constants * z[0] / self._root) / unit
         gradient = -self._ridge * slopes
         for rows, panel, mean in self._panels():
             r[rows] -= panel @ slopes - mean @ slopes
-            gradient += adjoint_product(panel, r[rows]) - np.outer(mean.conj(), r[rows].sum(axis=0))
-        gradient = np.vstack([r.sum(axis=0) / self._root, self._scale * gradient])
-        return r * unit, gradient[1 - self.constants :] * unit
+            pull = weights.weighted(r[rows], rows)
+            gradient += adjoint_product(panel, pull) - np.outer(mean.conj(), pull.sum(axis=0))
+        gradient = np.vstack([weights.sum(r) / self._root, self._scale * gradient])
+        return weights.scaled(r) * unit, gradient[1 - self.constants :] * unit
 
     def _panels(self) -> Iterator[tuple[slice, Any, Array]]:
         """Runs of rows, each with the mean that is still to be taken from it."""
@@ -152,16 +181,17 @@ class Design:
         return np.vstack([offset / self._root, z]) if self.constants else z
 
     def project(self, r: Array) -> Array:
-        """D^H r."""
-        total = r.sum(axis=0)
+        """Return D^H times the scaled r."""
+        total = self.weights.sum(r)
         if self.constants:
-            r = r - total / self._rows
+            r = r - total / self.weights.total
+        r = self.weights.weighted(r)
         # A huge matrix times a huge r would overflow before the scaling brought it back.
         norms = column_norms(r)
         r = r / np.where(norms > 0, norms, 1)
         centred = adjoint_product(self._matrix, r) - np.outer(self._mean.conj(), r.sum(axis=0))
         slopes = self._scale * centred * norms
-        slopes += self._scale * np.outer(self._sums.conj(), total / self._rows)
+        slopes += self._scale * np.outer(self._sums.conj(), total / self.weights.total)
         return np.vstack([total / self._root, slopes]) if self.constants else slopes
 
     def gradient(self, misfit: Array, slopes: Array) -> Array:
@@ -195,36 +225,44 @@ class Design:
         gram = normal[first:, first:]
         with safe_threads(len(gram)):
             for piece in panels(self._rows, matrix[0].nbytes, 32 << 20):
-                panel = (matrix[piece] - self._mean) * scale
+                panel = self.weights.scaled(matrix[piece] - self._mean, piece) * scale
                 gram += panel.conj().T @ panel
         gram[np.diag_indices(columns)] += penalty
         return normal
 
 
-def _dense_columns(matrix: Array, centre: bool, memory: int) -> tuple[Array, Array, Array]:
+def _dense_columns(
+    matrix: Array, weights: RowWeights, centre: bool, memory: int
+) -> tuple[Array, Array, Array]:
     """Each column's mean, its largest entry, and its sum of squares in units of that entry."""
     pieces = list(panels(len(matrix), matrix[0].nbytes))
-    peak = _divisors(np.max([np.abs(matrix[piece]).max(axis=0) for piece in pieces], axis=0))
-    mean = _means(matrix) if centre else np.zeros(matrix.shape[1], matrix.dtype)
+    peaks = [np.abs(weights.scaled(matrix[piece], piece)).max(axis=0) for piece in pieces]
+    peak = _divisors(np.max(peaks, axis=0))
+    mean = _means(matrix, weights) if centre else np.zeros(matrix.shape[1], matrix.dtype)
     squares = np.zeros(matrix.shape[1])
     for piece in pieces:
-        panel = (matrix[piece] - mean) / peak
+        panel = weights.scaled(matrix[piece] - mean, piece) / peak
         squares += np.einsum("ij,ij->j", panel.conj(), panel).real
     return mean, peak, squares
 
 
-def _sparse_columns(matrix: Any, centre: bool, memory: int) -> tuple[Array, Array, Array]:
+def _sparse_columns(
+    matrix: Any, weights: RowWeights, centre: bool, memory: int
+) -> tuple[Array, Array, Array]:
     rows, columns = matrix.shape
     mean = np.zeros(columns, matrix.dtype)
     if centre:
         # Centring fills a column, but one that is over half zeros is near its centre anyway.
-        full = np.flatnonzero(2 * np.bincount(matrix.indices, minlength=columns) > rows)
+        pattern = sparse.csr_array(
+            (np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape
+        )
+        full = np.flatnonzero(2 * weights.sum(pattern) > weights.total)
         require_memory("centring", 3 * 16 * rows * len(full), memory)
-        mean[full] = _means(matrix[:, full].toarray())
-    matrix = _centred(matrix, mean)
+        mean[full] = _means(matrix[:, full].toarray(), weights)
+    matrix = weights.scaled(_centred(matrix, mean))
     sizes, peak = np.abs(matrix.data), np.zeros(columns)
     np.maximum.at(peak, matrix.indices, sizes)
-    peak = _divisors(peak + np.abs(mean))
+    peak = _divisors(peak + np.abs(mean) * weights.roots.max())
     return mean, peak, np.bincount(matrix.indices, (sizes / peak[matrix.indices]) ** 2, columns)
 
 
@@ -234,21 +272,21 @@ def _centred(matrix: Any, mean: Array) -> Any:
     return matrix - sparse.csr_array(np.ones((matrix.shape[0], 1))) @ sparse.csr_array(mean[None])
 
 
-def _means(matrix: Array) -> Array:
-    mean = matrix.mean(axis=0)
+def _means(matrix: Array, weights: RowWeights) -> Array:
+    mean = weights.mean(matrix)
     # A second pass makes the mean of a constant column exact, so that it centres to zero.
     pieces = panels(len(matrix), matrix[0].nbytes)
-    return mean + sum((matrix[piece] - mean).sum(axis=0) for piece in pieces) / len(matrix)
+    return mean + sum(weights.sum(matrix[piece] - mean, piece) for piece in pieces) / weights.total
 
 
-def _constant_column(matrix: Any) -> list[int]:
-    """The index of a column whose entries are all one nonzero number, if there is one."""
-    first = dense(matrix[:1])[0]
+def _constant_column(matrix: Any, weights: RowWeights) -> list[int]:
+    """The index of a column that has one nonzero number in all rows that count, if any has."""
+    first = dense(matrix[weights.first : weights.first + 1])[0]
     candidates = np.flatnonzero(first)
     for piece in panels(matrix.shape[0], first[candidates].nbytes):
         if len(candidates):
-            same = dense(matrix[piece][:, candidates]) == first[candidates]
-            candidates = candidates[same.all(axis=0)]
+            differs = dense(matrix[piece][:, candidates]) != first[candidates]
+            candidates = candidates[weights.sum(differs, piece) == 0]
     return candidates[:1].tolist()
 
 

@@ -1,4 +1,10 @@
-"""PageRank, with NetworkX's conventions: a dangling node's rank follows the personalization."""
+"""PageRank, with NetworkX's conventions.
+
+The rank of a dangling node, which has no outgoing edge, follows the personalization. If it is to
+follow another distribution, the walk gets one more node, the hub, after all the others. Every
+dangling node leads there, and the hub leads on by that distribution. So the walk stays sparse, and
+workers need to know nothing of it.
+"""
 
 import math
 
@@ -16,6 +22,8 @@ from polylin_master.problems.base import Problem, Stored, require_square
 
 class PageRank(Problem):
     """A ranking. The true residual is the 1-norm of what one more power step would change."""
+
+    default_y = 1.0
 
     @classmethod
     def derive(cls, options: ProblemOptions, stored: Stored, memory: int) -> Stored:
@@ -41,6 +49,15 @@ class PageRank(Problem):
         self.walk = sparse.csr_array(transition.T)
         # The share of each node's rank that goes to the personalization.
         self.jumps = np.where(out == 0, 1.0, 1 - self.damping)
+        self.has_hub = "dangling" in stored and bool((out == 0).any())
+        if self.has_hub:
+            # Each of the two edges takes half the damping, so that the walk's norm stays below 1.
+            into, onward = (
+                sparse.csr_array(self.damping**0.5 * each)
+                for each in ((out == 0)[None], normalized(stored["dangling"]))
+            )
+            self.walk = sparse.block_array([[self.walk, onward], [into, None]], format="csr")
+            self.jumps = np.r_[np.full(self.rows, 1 - self.damping), 0]
         # Power steps to the default tolerance: a third of what the worst graph needs.
         self.expected_steps = math.ceil(math.log(1e-8) / math.log(max(self.damping, 0.01)) / 3)
 
@@ -61,20 +78,34 @@ class PageRank(Problem):
         return np.ones(y.shape[1])
 
     def residual(self, x: Array, y: Array) -> tuple[Array, Array]:
-        x, restart, jumped = np.ascontiguousarray(x), normalized(y), self.teleported(x)
-        change, walk = np.empty(x.shape), self.walk
+        change, walk, restart = np.empty(x.shape), self.walk, normalized(y)
+        x = np.ascontiguousarray(self.with_hub(x))
+        jumped = self.teleported(x)
 
         def fill(rows: slice) -> Array:
             own = np.multiply(restart[rows], jumped, out=change[rows])
             own -= x[rows]
             pointers = walk.indptr[rows.start : rows.stop + 1]
-            accumulate("csr", self.rows, pointers, walk.indices, walk.data, x, own)
+            accumulate("csr", len(x), pointers, walk.indices, walk.data, x, own)
             return _sums(np.abs(own))
 
         return change, np.sum(each_panel(change, fill, walk.data.nbytes), axis=0)
 
+    def with_hub(self, x: Array) -> Array:
+        """Return the ranks x, and below them what they pass to the hub, if there is one."""
+        return np.vstack([x, self.walk[-1:, :-1] @ x]) if self.has_hub else x
+
+    def restarts(self, y: Array) -> Array:
+        """Return the personalization for every node of the walk. Each column sums to 1."""
+        y = normalized(y)
+        return np.vstack([y, np.zeros_like(y[:1])]) if self.has_hub else y
+
+    def ranks(self, z: Array) -> Array:
+        """Return the ranks of the graph's own nodes, from any multiple of those of the walk."""
+        return normalized(z[: self.rows])
+
     def teleported(self, x: Array) -> Array:
-        """The share of ranks x, which sum to 1, that one step hands to the personalization."""
+        """The share of the walk's ranks x that one step hands to the personalization."""
         return self.jumps @ x
 
 

@@ -55,6 +55,8 @@ def check_vectors(
         problem.require_transposable()
         of_y, of_x = of_x, of_y
     shapes = {spec.name: spec.shape for spec in specs}
+    if problem.default_y is not None and len(shapes.get("x0", (0, 1))) == 2:
+        shapes.setdefault("y", (of_y, shapes.get("x0", (0, 1))[1]))
     if "y" not in shapes or shapes.keys() - {"y", "x0"}:
         raise InvalidInput("a solve takes the array y, and perhaps x0")
     if any(len(spec.shape) != 2 or "int" in spec.dtype for spec in specs):
@@ -76,6 +78,9 @@ def admit_vectors(
     problem: Problem, arrays: Mapping[str, Array]
 ) -> tuple[Array, Array | None, bool]:
     """y and x0 in the system's own dtype, and whether complex columns were split to get there."""
+    if "y" not in arrays:
+        columns = arrays["x0"].shape[1] if "x0" in arrays else 1
+        arrays = {**arrays, "y": np.full((problem.rows, columns), problem.default_y)}
     for name, array in arrays.items():
         require_finite(name, array)
     problem.check(arrays["y"])

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import difflib
 import logging
 import sys
 import time
@@ -47,6 +48,7 @@ KEPT_SHARE = 7 / 8
 STRANDED_SECONDS = 30.0
 # A leased system outlives its last holder by this long, in case that one is only reconnecting.
 LAPSE_SECONDS = 4.0
+NAMES_SHOWN = 8
 
 
 class Catalog:
@@ -215,7 +217,10 @@ class Catalog:
 
     def find(self, name: str, id: str = "") -> System:
         if name not in self.systems:
-            known = ", ".join(map(repr, sorted(self.systems)[:8])) or "none"
+            nearest = difflib.get_close_matches(name[:200], self.systems, NAMES_SHOWN, cutoff=0)
+            known = ", ".join(map(repr, nearest)) or "none"
+            if len(self.systems) > NAMES_SHOWN:
+                known += f" and {len(self.systems) - NAMES_SHOWN} with less similar names"
             raise UnknownSystem(f"there is no system {name[:200]!r}; the master has {known}")
         if id and self.systems[name].id != id:
             raise UnknownSystem(f"system {name!r} has been replaced by another")

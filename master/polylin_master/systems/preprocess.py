@@ -9,6 +9,7 @@ from functools import partial
 
 from polylin_common.account import Reservation
 from polylin_common.arrays import DTYPES, ArraySpec
+from polylin_common.companions import COMPANIONS
 from polylin_common.errors import InvalidInput
 from polylin_common.matrices import CSR_PARTS
 from polylin_common.records import (
@@ -108,7 +109,7 @@ async def _preprocess(
                 # A client repeats a call, and its first attempt may have ended during this wait.
                 if not (earlier := _created_by(catalog, upload.request_id)):
                     if upload.update:
-                        await _inherit_modes(entry, catalog.find(name, upload.update), upload)
+                        await _inherit_companions(entry, catalog.find(name, upload.update), upload)
                     problem = await _admit(entry, upload, limits, admitted)
                     admitted.deadline, stages.working = now() + timeout, True
                     wishes = Wishes(upload.problem.method, options)
@@ -167,12 +168,13 @@ async def _as_update(catalog: Catalog, upload: Upload) -> Upload:
     return replace(upload, problem=problem, plan=record.options, replace=True, leased=False)
 
 
-async def _inherit_modes(entry: Entry, old: System, upload: Upload) -> None:
-    """Keep the near null space of a system, if its update brings none that could replace it."""
-    modes, rows = old.problem.modes, {s.name: s.shape[0] for s in upload.specs}
+async def _inherit_companions(entry: Entry, old: System, upload: Upload) -> None:
+    """Keep a system's near null space or weights, if its update brings none to replace them."""
+    rows = {spec.name: spec.shape[0] for spec in upload.specs}
     same_size = old.problem.rows in (rows.get("matrix"), rows.get("matrix.indptr", 0) - 1)
-    if modes is not None and same_size and "modes" not in rows:
-        await to_the_end(asyncio.to_thread(entry.write, "modes", modes))
+    for name, array in old.problem.companions.items():
+        if same_size and name not in rows:
+            await to_the_end(asyncio.to_thread(entry.write, name, array))
 
 
 def _created_by(catalog: Catalog, request_id: str) -> str | None:
@@ -181,7 +183,7 @@ def _created_by(catalog: Catalog, request_id: str) -> str | None:
 
 
 def _check_specs(specs: Sequence[ArraySpec]) -> None:
-    names = {spec.name for spec in specs} - {"modes"}
+    names = {spec.name for spec in specs} - COMPANIONS.keys()
     for matrix in ("matrix", "q"):
         forms = [{matrix}, {f"{matrix}.{part}" for part in CSR_PARTS}]
         form = next((form for form in forms if form <= names), set())

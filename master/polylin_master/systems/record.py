@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from polylin_common.arrays import DTYPES, ArraySpec
+from polylin_common.arrays import DTYPES, Array, ArraySpec
+from polylin_common.companions import COMPANIONS
 from polylin_common.errors import InvalidInput
 from polylin_common.matrices import from_arrays, to_arrays
 from polylin_common.records import Plan, PlanOptions, ProblemOptions, SystemInfo
@@ -98,7 +99,7 @@ def promised_stragglers(plan: Plan, options: PlanOptions) -> int:
 
 def working_bytes(specs: Sequence[ArraySpec], columns: int = 0) -> int:
     """For preparing an upload. The specs of a sparse matrix do not tell its `columns`."""
-    held = sum(spec.nbytes for spec in specs if "." in spec.name or spec.name == "modes")
+    held = sum(spec.nbytes for spec in specs if "." in spec.name or spec.name in COMPANIONS)
     lengths = (max(spec.shape) for spec in specs if spec.name in ("matrix", "matrix.indptr"))
     item = 16 if any(spec.dtype == "complex128" for spec in specs) else 8
     return SPARSE_COPIES * held + VECTORS * item * max(columns, *lengths)
@@ -113,22 +114,38 @@ def uploaded(entry: Entry, limits: Limits) -> Stored:
 
 def admit_problem(entry: Entry, stored: Stored, options: ProblemOptions, limits: Limits) -> Problem:
     """Check an upload, and store beside it what its problem derives."""
-    names, summary = (
-        {"matrix": "matrix", "q": "Q", "modes": "near_null_space"},
-        Summary.among(stored),
-    )
+    names = {"matrix": "matrix", "q": "Q"} | {name: c.field for name, c in COMPANIONS.items()}
+    summary = Summary.among(stored)
     if summary and np.isfinite(summary.peaks).all():
         del names["matrix"]
     for name in filter(stored.__contains__, names):
         require_finite(names[name], stored[name])
     if "q" in stored and options.kind != "iteration":
         raise InvalidInput("only the kind 'iteration' takes a matrix Q")
-    if "modes" in stored and options.kind != "linear":
-        raise InvalidInput("only the kind 'linear' takes a near null space")
+    for name, companion in COMPANIONS.items():
+        if name in stored and options.kind != companion.kind:
+            raise InvalidInput(f"only the kind {companion.kind!r} takes {companion.words}")
+        if name in stored and companion.is_weights:
+            _check_weights(companion.field, stored[name], stored["matrix"].shape[0])
     kind = PROBLEMS[options.kind]
     derived = kind.derive(options, stored, limits.memory)
     save(entry, derived)
     return kind(options, {**stored, **derived})
+
+
+def _check_weights(name: str, weights: Array, rows: int) -> None:
+    if weights.shape != (rows, 1):
+        count = len(weights) if weights.shape[1] == 1 else f"the shape {weights.shape}"
+        raise InvalidInput(f"{name} must have {rows} entries, one for each row, not {count}")
+    if weights.dtype.kind == "c":
+        raise InvalidInput(f"{name} must be real")
+    if weights.min() < 0:
+        raise InvalidInput(
+            f"{name} must not be negative, and entry {weights.argmin()} (counting from 0) is "
+            f"{weights.min():g}"
+        )
+    if not 0 < weights.sum() < np.inf:
+        raise InvalidInput(f"{name} must have a positive entry, and a sum that does not overflow")
 
 
 def reopen(entry: Entry, record: Record) -> Method:

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from polylin_master.cluster.placement import Placement
 
+# The kernels that factor their shards. The others build a hierarchy, or sort edges.
+FACTORING = ("factors", "overlap")
+
 
 @dataclass
 class Stages:
@@ -31,5 +34,5 @@ class Stages:
         if self.trying and not placement.kernel:
             return "trial", None
         if placement.kernel and min(shares, default=1) == 1:
-            return "factoring", filled / slots
+            return "factoring" if placement.kernel in FACTORING else "setting up", filled / slots
         return "sending shards", (filled + sum(shares)) / slots

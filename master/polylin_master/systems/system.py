@@ -70,6 +70,7 @@ class System:
     used_at: float = 0.0
     # Once it has been replaced: when it last had the workers to answer.
     answered_at: float = 0.0
+    made_at: float = field(default_factory=time.monotonic)
     tenancy: Tenancy = field(default_factory=Tenancy)
     # Why the master could not plan it again by itself.
     repair_failure: str = ""
@@ -144,4 +145,5 @@ class System:
             reason=record.reason,
             id=self.id,
             leased=self.entry.leased,
+            idle_seconds=0.0 if self.calls else time.monotonic() - max(self.used_at, self.made_at),
         )

@@ -34,10 +34,11 @@ class FitVerdict(Verdict):
 
     def __init__(self, gauge: FitGauge, reference: Array, y: Array, options: SolveOptions) -> None:
         super().__init__(reference, options)
-        self._gauge, self._y, self._length = gauge, y, column_norms(y)
+        self._gauge, self._y = gauge, y
+        self._length = column_norms(gauge.design.weights.scaled(y))
 
     def at_zero(self) -> tuple[Array, Finding]:
-        return self._y, self._of_zero(self._length == 0, True)
+        return self._gauge.design.weights.scaled(self._y), self._of_zero(self._length == 0, True)
 
     def examine(self, z: Array) -> tuple[Array, Finding]:
         gauge, design, options = self._gauge, self._gauge.design, self.options
@@ -80,7 +81,8 @@ class AugmentedVerdict(Verdict):
     ) -> None:
         super().__init__(problem.reference(y), options)
         self._design, self._square, self._gauge, self._y = problem.design, square, gauge, y
-        self._padded = np.vstack([y, np.zeros((square.rows - len(y), y.shape[1]))])
+        zeros = np.zeros((square.rows - len(y), y.shape[1]))
+        self._padded = np.vstack([problem.weights.scaled(y), zeros])
 
     def at_zero(self) -> tuple[Array, Finding]:
         return self._padded, self._of_zero(self.reference == 0, True)

@@ -422,6 +422,7 @@ class SystemInfo(google.protobuf.message.Message):
     REASON_FIELD_NUMBER: builtins.int
     ID_FIELD_NUMBER: builtins.int
     LEASED_FIELD_NUMBER: builtins.int
+    IDLE_SECONDS_FIELD_NUMBER: builtins.int
     name: builtins.str
     state: builtins.str
     """"ready", "degraded" (some slots are empty), "unavailable" (too many are), "opening" or
@@ -444,6 +445,8 @@ class SystemInfo(google.protobuf.message.Message):
     """Tells it from other systems that had or will have its name."""
     leased: builtins.bool
     """It is dropped once no Lease call holds it."""
+    idle_seconds: builtins.float
+    """Since the end of its last solve, or else since it was stored or its master started."""
     @property
     def problem(self) -> global___ProblemOptions: ...
     @property
@@ -465,9 +468,11 @@ class SystemInfo(google.protobuf.message.Message):
         reason: builtins.str = ...,
         id: builtins.str = ...,
         leased: builtins.bool = ...,
+        idle_seconds: builtins.float | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["plan", b"plan", "problem", b"problem"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["columns", b"columns", "detail", b"detail", "dtype", b"dtype", "filled_slots", b"filled_slots", "id", b"id", "leased", b"leased", "name", b"name", "plan", b"plan", "problem", b"problem", "reason", b"reason", "redundancy", b"redundancy", "rows", b"rows", "state", b"state", "transfer_seconds", b"transfer_seconds"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_idle_seconds", b"_idle_seconds", "idle_seconds", b"idle_seconds", "plan", b"plan", "problem", b"problem"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_idle_seconds", b"_idle_seconds", "columns", b"columns", "detail", b"detail", "dtype", b"dtype", "filled_slots", b"filled_slots", "id", b"id", "idle_seconds", b"idle_seconds", "leased", b"leased", "name", b"name", "plan", b"plan", "problem", b"problem", "reason", b"reason", "redundancy", b"redundancy", "rows", b"rows", "state", b"state", "transfer_seconds", b"transfer_seconds"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["_idle_seconds", b"_idle_seconds"]) -> typing.Literal["idle_seconds"] | None: ...
 
 global___SystemInfo = SystemInfo
 
@@ -530,6 +535,8 @@ class PreprocessRequest(google.protobuf.message.Message):
     LEASED_FIELD_NUMBER: builtins.int
     UPDATE_FIELD_NUMBER: builtins.int
     NEAR_NULL_SPACE_FIELD_NUMBER: builtins.int
+    WEIGHTS_FIELD_NUMBER: builtins.int
+    DANGLING_FIELD_NUMBER: builtins.int
     name: builtins.str
     """Chosen by the master when empty."""
     data: builtins.bytes
@@ -573,6 +580,18 @@ class PreprocessRequest(google.protobuf.message.Message):
         Among `arrays` they are "modes". An update without them keeps the system's own.
         """
 
+    @property
+    def weights(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """For "least-squares": a weight for each row, which multiplies its squared error."""
+
+    @property
+    def dangling(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """For "pagerank": a weight for each node, by which the rank of nodes with no outgoing edge is
+        shared out. Without it, that rank follows the personalization.
+        Among `arrays`, these two are columns of the same names. An update without them keeps the
+        system's own.
+        """
+
     def __init__(
         self,
         *,
@@ -591,9 +610,11 @@ class PreprocessRequest(google.protobuf.message.Message):
         leased: builtins.bool = ...,
         update: builtins.str = ...,
         near_null_space: global___Matrix | None = ...,
+        weights: collections.abc.Iterable[builtins.float] | None = ...,
+        dangling: collections.abc.Iterable[builtins.float] | None = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["_timeout", b"_timeout", "cluster", b"cluster", "matrix", b"matrix", "near_null_space", b"near_null_space", "plan", b"plan", "problem", b"problem", "q", b"q", "timeout", b"timeout"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_timeout", b"_timeout", "arrays", b"arrays", "cluster", b"cluster", "data", b"data", "dry_run", b"dry_run", "leased", b"leased", "matrix", b"matrix", "name", b"name", "near_null_space", b"near_null_space", "plan", b"plan", "problem", b"problem", "q", b"q", "replace", b"replace", "request_id", b"request_id", "timeout", b"timeout", "update", b"update"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["_timeout", b"_timeout", "arrays", b"arrays", "cluster", b"cluster", "dangling", b"dangling", "data", b"data", "dry_run", b"dry_run", "leased", b"leased", "matrix", b"matrix", "name", b"name", "near_null_space", b"near_null_space", "plan", b"plan", "problem", b"problem", "q", b"q", "replace", b"replace", "request_id", b"request_id", "timeout", b"timeout", "update", b"update", "weights", b"weights"]) -> None: ...
     def WhichOneof(self, oneof_group: typing.Literal["_timeout", b"_timeout"]) -> typing.Literal["timeout"] | None: ...
 
 global___PreprocessRequest = PreprocessRequest
@@ -643,8 +664,8 @@ class DescribePreprocessResponse(google.protobuf.message.Message):
     STAGE_FIELD_NUMBER: builtins.int
     SHARE_FIELD_NUMBER: builtins.int
     stage: builtins.str
-    """"uploading", "waiting", "planning", "sending shards", and then "factoring" or "trial". Empty if
-    there is no such call.
+    """"uploading", "waiting", "planning", "sending shards", and then "factoring", "setting up" or
+    "trial". Empty if there is no such call.
     """
     share: builtins.float
     """The part of that stage which is done, where that is known."""
@@ -828,7 +849,9 @@ class SolveRequest(google.protobuf.message.Message):
     """The number of right-hand sides; 1 by default."""
     @property
     def y(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
-        """Several right-hand sides are the columns of a matrix, given row by row."""
+        """Several right-hand sides are the columns of a matrix, given row by row. For "pagerank", no y
+        means the uniform personalization.
+        """
 
     @property
     def x0(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]: ...

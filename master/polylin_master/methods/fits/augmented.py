@@ -50,7 +50,8 @@ class Augmented(CopiesMethod):
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
-        if problem.rows < problem.columns and not problem.options.ridge:
+        assert isinstance(problem, LeastSquares)
+        if problem.weights.count < problem.columns and not problem.options.ridge:
             raise Singular(f"there are fewer equations than unknowns; {USE_QR}")
         entries = 2 * problem.matrix.size + 3 * problem.rows
         require_memory("the augmented matrix", 4 * entries * (problem.dtype.itemsize + 4), memory)

@@ -117,6 +117,7 @@ def _refined(design: Design, lift: Array, null: Array, rows: int) -> tuple[Array
 def _cancels(matrix: Any, design: Design, null: Array) -> bool:
     """Return whether these z fit zero in each row, even one too light to count in a norm."""
     offset, slopes = design.split(design.answer(null))
-    sizes = absolute_product(matrix, slopes)
+    sizes = absolute_product(matrix, slopes)[design.weights.counted]
     offset = np.where(np.abs(offset) > CANCELLATION * sizes.mean(axis=0), offset, 0)
-    return bool((np.abs(matrix @ slopes + offset) <= CANCELLATION * sizes).all())
+    fitted = (matrix @ slopes + offset)[design.weights.counted]
+    return bool((np.abs(fitted) <= CANCELLATION * sizes).all())

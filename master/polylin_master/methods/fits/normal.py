@@ -46,14 +46,15 @@ class Normal(OrthogonalizedFit):
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
-        matrix, design = problem.matrix, _design(problem, {})
+        assert isinstance(problem, LeastSquares)
+        matrix, design = problem.matrix, problem.design
         require_memory("factoring the normal matrix", _peak_bytes(problem), memory)
         lift = gram.factor(matrix, design, memory)
         own_constant = design.constants and not problem.options.intercept
         if not (own_constant and lift.shape[1] < np.count_nonzero((matrix != 0).sum(axis=0))):
             return {"lift": lift}
         # That column's coefficient counts towards the length of x, so it cannot be set apart.
-        columns = Design.derive(matrix, problem.options, memory, own_constant=False)
+        columns = problem.derive_design(memory, own_constant=False)
         derived = {"uncentred": columns["scale"]}
         return derived | {"lift": gram.factor(matrix, _design(problem, derived), memory)}
 
@@ -101,7 +102,7 @@ def _design(problem: Problem, derived: Stored) -> Design:
     assert isinstance(problem, LeastSquares)
     if (scale := derived.get("uncentred")) is None:
         return problem.design
-    return Design(problem.matrix, problem.options, {"scale": scale, "mean": np.zeros(len(scale))})
+    return problem.design_from({"scale": scale, "mean": np.zeros(len(scale))})
 
 
 def _peak_bytes(problem: Problem) -> int:

@@ -26,7 +26,7 @@ from polylin_master.planning.planner import Workload
 from polylin_master.planning.resources import Resources
 from polylin_master.problems import Problem, Stored
 from polylin_master.problems.base import dense, require_memory
-from polylin_master.problems.design import Design
+from polylin_master.problems.least_squares import LeastSquares
 from polylin_master.rounds.round import Rounds
 from polylin_master.verdict.fit import FitGauge
 
@@ -47,14 +47,15 @@ class PseudoInverse(OrthogonalizedFit):
 
     @classmethod
     def derive(cls, problem: Problem, memory: int) -> Stored:
+        assert isinstance(problem, LeastSquares)
         require_memory("the pseudo-inverse", COPIES * _nbytes(problem), memory)
-        columns = Design.derive(problem.matrix, problem.options, memory)
-        factors = qr.factor(Design(problem.matrix, problem.options, columns))
+        columns = problem.derive_design(memory)
+        factors = qr.factor(problem.design_from(columns))
         rank, empty = factors.lift.shape[1], (columns["scale"] == 0) & (columns["mean"] == 0)
         if "constant" in columns and rank + empty.sum() < problem.columns:
             # That column's coefficient counts towards the length of x, so it cannot be set apart.
-            columns = Design.derive(problem.matrix, problem.options, memory, own_constant=False)
-            factors = qr.factor(Design(problem.matrix, problem.options, columns))
+            columns = problem.derive_design(memory, own_constant=False)
+            factors = qr.factor(problem.design_from(columns))
             rank = factors.lift.shape[1]
         hidden = rank < min(problem.rows, problem.columns) and _rank_with_even_rows(problem) > rank
         return {**columns, **vars(factors), "doubt": np.array([hidden], int)}
@@ -74,9 +75,9 @@ class PseudoInverse(OrthogonalizedFit):
         workload = Workload(shape, lambda depth: 1, deepest=1)
         return Forecast(seconds, workload, round_work=problem.matrix.size * item)
 
-    def __init__(self, problem: Problem, derived: Stored) -> None:
+    def __init__(self, problem: LeastSquares, derived: Stored) -> None:
         super().__init__(problem, derived)
-        design = Design(problem.matrix, problem.options, derived)
+        design = problem.design_from(derived)
         self._gauge = FitGauge(design, np.array(derived["lift"]), bool(derived["doubt"][0]))
         # To a scheme, this is one step of x <- 0 x + Q^H y.
         basis = derived["basis"]
@@ -85,11 +86,12 @@ class PseudoInverse(OrthogonalizedFit):
 
     def correct(self, job: Job, residual: Array, columns: Array) -> Rounds[Correction]:
         design, lift = self._gauge.design, self._gauge.lift
-        mean = residual.mean(axis=0) * design.constants
-        found = yield from job.advance(None, RightHandSide("y", residual - mean), (1.0,))
-        fitted = np.vstack([mean * len(residual) ** 0.5, found])[1 - design.constants :][
-            : lift.shape[1]
-        ]
+        weights = design.weights
+        mean = weights.mean_of_scaled(residual) * design.constants
+        centred = residual - weights.scaled(mean)
+        found = yield from job.advance(None, RightHandSide("y", centred), (1.0,))
+        fitted = np.vstack([mean * weights.total**0.5, found])[1 - design.constants :]
+        fitted = fitted[: lift.shape[1]]
         if design.penalty.any():
             pull = design.penalty[:, None] * job.z[design.constants :, columns]
             fitted -= lift[design.constants :].conj().T @ pull
@@ -101,19 +103,19 @@ def _nbytes(problem: Problem) -> int:
     return rows * problem.columns * problem.dtype.itemsize
 
 
-def _rank_with_even_rows(problem: Problem) -> int:
+def _rank_with_even_rows(problem: LeastSquares) -> int:
     """The rank that shows once heavy rows are scaled down; 0 if there are none.
 
     Scaling changes no entry's relative rounding, so a rank that any scaling shows is real.
     """
-    given, rank = dense(problem.matrix), 0
+    given, rank = problem.weights.scaled(dense(problem.matrix)), 0
     logs = np.log2(np.abs(given), where=given != 0, out=np.full(given.shape, np.nan))
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         typical = np.nan_to_num(np.nanmedian(logs, axis=0))
         for units in (typical, 0):
             sizes = np.nan_to_num(np.nanmax(logs - units, axis=1, keepdims=True))
             if np.ptp(sizes) > 10:
-                matrix = np.c_[np.ones((len(given), int(problem.options.intercept))), given]
+                matrix = np.c_[problem.weights.roots[:, : int(problem.options.intercept)], given]
                 matrix *= np.exp2(-sizes)
                 matrix /= np.maximum(np.abs(matrix).max(axis=0), np.finfo(float).tiny)
                 rank = max(rank, _rank(matrix, 1e-14 * len(given) ** 0.25))

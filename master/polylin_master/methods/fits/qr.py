@@ -29,8 +29,8 @@ def factor(design: Design) -> Factors:
     columns, first = design.dense_columns(), design.constants
     rows, width = columns.shape
     # The constant is eliminated by hand. Sparse columns have not been centred yet.
-    offsets = columns.mean(axis=0) * first
-    columns -= offsets
+    offsets = design.weights.mean_of_scaled(columns) * first
+    columns -= design.weights.scaled(offsets)
     # A column is dependent if no more is left of it than the rounding of this factorization, or
     # that of its own entries, which centring has magnified. The weights make those one threshold.
     noise = rounding_noise(rows, width)
@@ -44,14 +44,15 @@ def factor(design: Design) -> Factors:
     outer, square = _qr(columns) if len(columns) > width else (None, columns)
     q, r, pivots = _qr(square, pivoting=True)
 
-    rank = min(int((np.abs(r.diagonal()) > noise).sum()), len(order) - first)
+    equations = len(order) - (rows - design.weights.count)
+    rank = min(int((np.abs(r.diagonal()) > noise).sum()), equations - first)
     lift = np.zeros((width, rank), r.dtype)
     if rank:
         units = (design.scale * weights)[pivots]
         lift[pivots] = _right_inverse(r[:rank], units, weights[pivots], noise)
     lift *= weights[:, None]
     if first:
-        lift = np.vstack([-(rows**0.5) * offsets @ lift, lift])
+        lift = np.vstack([-(design.weights.total**0.5) * offsets @ lift, lift])
     basis = q[:, :rank].conj().T if rank else np.zeros_like(q[:, :1].T)
     if outer is not None:
         basis = basis @ outer.conj().T
