@@ -20,7 +20,7 @@ from polylin_common.arrays import (
     Assembler,
     announce,
 )
-from polylin_common.errors import InvalidInput, ShardRefused
+from polylin_common.errors import InvalidInput, ShardRefused, Unavailable
 from polylin_common.frames import frames, reader
 from polylin_common.rpc import error_from
 from polylin_master.cluster.outbox import Outbox, Request
@@ -323,6 +323,8 @@ class Link:
         """
         if self._dropping:
             await asyncio.wait(self._dropping)
+        if not self.open:
+            raise Unavailable("it was lost before the shard could be sent")
         self._require_lead()
         call, sent = self._load_shard(metadata=self._metadata), 0
         try:
