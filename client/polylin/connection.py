@@ -120,7 +120,7 @@ class Connection:
             # A repeat that finds nothing means that the first attempt got through.
             with contextlib.suppress(*([UnknownSystem] if next(attempts) else [])):
                 # Unlike `once`, this needs neither gRPC's thread nor its locks. So it also works
-                # in a `__del__`, which may run inside that thread, or when Python is ending.
+                # in a `__del__`, which may run inside that thread.
                 route, request = self._current_route(), pb.DropSystemRequest(system=name, id=id)
                 with self.translated(route):
                     route.methods[False]["DropSystem"](request, left, self._metadata)
@@ -228,7 +228,11 @@ class Connection:
     def _is_connected(self) -> bool:
         self._check_usable()
         route = self._route
-        return bool(route and not route.has_failed and is_connected(route.channels[0]))
+        try:
+            return bool(route and not route.has_failed and is_connected(route.channels[0]))
+        except ValueError:
+            # gRPC's finalizer has closed the channel, and the caller is another finalizer.
+            return False
 
     def _reconnect(self, timeout: float) -> None:
         """Find the master that accepts connections, which is the one that leads."""

@@ -53,7 +53,10 @@ watch.cancel()
 assert done.wait(30)
 del owners[0]
 gc.collect()
-# The last one is dropped as Python ends.
+# When the connection is collected too, gRPC's own finalizer may have closed the channel first.
+route.channels[0].close()
+del owners[0]
+gc.collect()
 """
 
 
