@@ -7,6 +7,15 @@ import pytest
 import polylin
 from tests.stack import Stack, eventually, metric, metrics_text
 
+# Seconds for a test in these folders. Whichever comes first also waits for the images to be built.
+LONG_TIMEOUTS = {"deploy": 900, "kubernetes": 1800}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if seconds := LONG_TIMEOUTS.get(item.path.parent.name):
+            item.add_marker(pytest.mark.timeout(seconds))
+
 
 @pytest.fixture(scope="session")
 def data():

@@ -227,9 +227,7 @@ def reserved(host: str, port: int) -> Iterator[int]:
     It must be free at every address of the host. gRPC is content with any one of them, and callers
     would then reach a stranger.
     """
-    # To gRPC, 0.0.0.0 means both families.
-    host = "::" if host == "0.0.0.0" and _is_dual_stack() else host
-    found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    found = socket.getaddrinfo(_as_grpc_binds(host), port, type=socket.SOCK_STREAM)
     failures = []
     with contextlib.ExitStack() as held:
         for family, kind, _, _, address in (distinct := dict.fromkeys(found)):
@@ -252,9 +250,7 @@ def _export(address: str, registry: CollectorRegistry) -> str:
     ProcessCollector(registry=registry)
     disable_created_metrics()  # type: ignore[no-untyped-call]
     try:
-        # To gRPC, 0.0.0.0 means both families.
-        both = host == "0.0.0.0" and _is_dual_stack()
-        server, _ = start_http_server(port, "::" if both else host, registry)
+        server, _ = start_http_server(port, _as_grpc_binds(host), registry)
     except OSError as error:
         raise InvalidInput(
             f"cannot serve metrics on {address}: {error.strerror}; "
@@ -263,10 +259,13 @@ def _export(address: str, registry: CollectorRegistry) -> str:
     return join_address(host, server.server_port)
 
 
-def _is_dual_stack() -> bool:
-    with contextlib.suppress(OSError), socket.socket(socket.AF_INET6) as probe:
-        return not probe.getsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY)
-    return False
+def _as_grpc_binds(host: str) -> str:
+    """Return the host to bind a socket to. To gRPC, 0.0.0.0 means both IPv4 and IPv6."""
+    if host == "0.0.0.0":
+        with contextlib.suppress(OSError), socket.socket(socket.AF_INET6) as probe:
+            if not probe.getsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY):
+                return "::"
+    return host
 
 
 async def _follow_parent(parent_pid: int, stop: asyncio.Event) -> None:

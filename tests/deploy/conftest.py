@@ -11,13 +11,6 @@ from tests.deploy.engine import LABEL, ROOT, build, docker, remove_labelled
 from tests.deploy.stack import Stack
 
 
-def pytest_collection_modifyitems(items):
-    # Whichever test comes first also waits for the images.
-    for item in items:
-        if item.path.is_relative_to(ROOT / "tests/deploy"):
-            item.add_marker(pytest.mark.timeout(900))
-
-
 @pytest.fixture(scope="session")
 def run_id():
     """The prefix of every name, and the label of every image, that this run makes."""

@@ -4,20 +4,12 @@ import signal
 
 import pytest
 
-from tests.deploy.engine import ROOT
 from tests.kubernetes.node import Node
 
 # This is the name in deploy/kubernetes/kustomization.yaml, so that the file works unedited.
 IMAGE = "registry.example.com/polylin:0.1.0"
 # The seconds that clients waited: by what was done, and then by "plain" or "TLS".
 waits = {}
-
-
-def pytest_collection_modifyitems(items):
-    # Whichever test comes first also waits for the node and the images.
-    for item in items:
-        if item.path.is_relative_to(ROOT / "tests/kubernetes"):
-            item.add_marker(pytest.mark.timeout(1800))
 
 
 @pytest.fixture(scope="session")

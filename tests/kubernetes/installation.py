@@ -28,6 +28,18 @@ class Installation:
         self.tls = False
         self._roles = ["master", "standby"] if standby else ["master"]
 
+    @contextlib.contextmanager
+    def running(self, workers):
+        """Install it and start the client, and remove both after the block."""
+        try:
+            printed = self.install()
+            assert "standby" in self._roles or "converged" in printed
+            self.scale(workers)
+            self.start_client()
+            yield self
+        finally:
+            self.remove()
+
     def install(self):
         """Run the manual's first commands, and return what they print."""
         self.node.reset_checkout()

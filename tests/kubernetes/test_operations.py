@@ -10,14 +10,8 @@ WORKERS = 10
 
 @pytest.fixture(scope="module")
 def installed(node, image):
-    installation = Installation(node, image, grid_width=150)
-    try:
-        assert "converged" in installation.install()
-        installation.scale(WORKERS)
-        installation.start_client()
+    with Installation(node, image, grid_width=150).running(WORKERS) as installation:
         yield installation
-    finally:
-        installation.remove()
 
 
 @pytest.fixture(scope="module", params=["plain", "TLS"])

@@ -12,14 +12,8 @@ WORKERS = 6
 
 @pytest.fixture(scope="module")
 def installed(node, image):
-    installation = Installation(node, image, grid_width=400, standby=True)
-    try:
-        installation.install()
-        installation.scale(WORKERS)
-        installation.start_client()
+    with Installation(node, image, grid_width=400, standby=True).running(WORKERS) as installation:
         yield installation
-    finally:
-        installation.remove()
 
 
 @pytest.fixture(scope="module", params=["plain", "TLS"])

@@ -130,7 +130,7 @@ def test_a_malformed_host_is_a_clear_error(flags):
 
 def test_health_takes_the_default_port(stack, monkeypatch, capsys):
     (worker,) = stack.workers(1)
-    monkeypatch.setattr(services, "DEFAULT_MASTER", worker.address)
+    monkeypatch.setattr("polylin_common.rpc.MASTER_PORT", int(worker.address.split(":")[1]))
     services.health("127.0.0.1")
     assert capsys.readouterr().out == "serving\n"
 

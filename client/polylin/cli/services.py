@@ -260,10 +260,16 @@ def health(
     import grpc
     from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-    from polylin_common.rpc import error_from, join_address, open_channel, split_address
+    from polylin_common.rpc import (
+        MASTER_PORT,
+        error_from,
+        join_address,
+        open_channel,
+        split_address,
+    )
     from polylin_common.security import Security
 
-    address = join_address(*split_address(address, split_address(DEFAULT_MASTER, 0)[1]))
+    address = join_address(*split_address(address, MASTER_PORT))
     with open_channel(grpc, address, Security(), patience=5) as channel:
         try:
             check = health_pb2_grpc.HealthStub(channel).Check

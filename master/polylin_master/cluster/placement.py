@@ -87,7 +87,10 @@ class Placement:
         self._changed, self._encoding_room = changed, encoding_room
         self._limit, self.kernel, self._pass = limit, kernel, shared_pass
         self.longest_transfer = 0.0
-        self._cooling: dict[Link, float] = {}
+        # For the workers whose transfer failed, and for those that refused their shard: the time
+        # until which they are offered no other.
+        self._failed_until: dict[Link, float] = {}
+        self._refused_until: dict[Link, float] = {}
 
     def shard_name(self, slot: int) -> str:
         return f"{self.encoding}/{slot}"
@@ -124,9 +127,8 @@ class Placement:
     def loading(self) -> set[Link]:
         """The workers that are being sent a shard, or will be again after a failure."""
         links = {transfer.link for transfer in self.transfers.values()}
-        if self._cooling and (self.vacant or any(x.leaving for x in self.serving.values())):
-            now = time.monotonic()
-            links |= {x for x, at in self._cooling.items() if now < at <= now + COOL_DOWN_SECONDS}
+        if self._failed_until and (self.vacant or self._being_vacated):
+            links |= _unexpired(self._failed_until).keys()
         return links
 
     @property
@@ -181,11 +183,18 @@ class Placement:
         """The empty slots that no shard is on its way to."""
         return [slot for slot in self._empty() if slot not in self.transfers]
 
+    @property
+    def _being_vacated(self) -> list[int]:
+        """The slots whose workers have given notice, and that no shard is on its way to."""
+        leaving = (slot for slot, link in self.serving.items() if link.leaving)
+        return [slot for slot in leaving if slot not in self.transfers]
+
     def eligible_workers(self, links: list[Link]) -> list[Link]:
         """The workers that could take one of its shards, if they have the room."""
-        now = time.monotonic()
-        self._cooling = {link: until for link, until in self._cooling.items() if until > now}
-        taken = {link for link, _ in self.assignments()} | self._cooling.keys()
+        self._failed_until = _unexpired(self._failed_until)
+        self._refused_until = _unexpired(self._refused_until)
+        taken = {link for link, _ in self.assignments()}
+        taken |= {*self._failed_until, *self._refused_until}
         needed = self.redundancy_on(links) < 0
         fit = (
             x for x in links if x.runs(self.kernel) and (needed or not (x.flapping or x.leaving))
@@ -195,9 +204,8 @@ class Placement:
     def refills(self, links: list[Link], committed: Counter[Link]) -> list[tuple[int, Link]]:
         """Return a spare for each slot that is empty or soon will be, then for each slow one."""
         held = {slot: x for slot, x in self.serving.items() if slot not in self.transfers}
-        leaving = [slot for slot, link in held.items() if link.leaving]
         slow = [slot for slot, link in held.items() if link.slow and not link.leaving]
-        empty, size = self.vacant + leaving, self.size
+        empty, size = self.vacant + self._being_vacated, self.size
         if not empty and not slow:
             return []
         spares = [x for x in self.eligible_workers(links) if x.memory - committed[x] >= size]
@@ -322,13 +330,14 @@ class Placement:
             log.warning(
                 "%s: %s", self.label, self.last_error, exc_info=not isinstance(error, PolyLinError)
             )
-            self._cooling[link] = time.monotonic() + COOL_DOWN_SECONDS
             if isinstance(error, LimitExceeded) and self.kernel:
                 # The plan counted the factors alone, and the matrix itself is too much.
                 self.refusal = ShardRefused(str(error), link.memory), link
             if isinstance(error, ShardRefused):
                 self.refusal = error, link
-                self._cooling[link] += REFUSED_SECONDS
+                self._refused_until[link] = time.monotonic() + REFUSED_SECONDS
+            else:
+                self._failed_until[link] = time.monotonic() + COOL_DOWN_SECONDS
             if isinstance(error, DamagedSystem):
                 link.accuse("checksum", "a shard reached it damaged")
         else:
@@ -338,3 +347,8 @@ class Placement:
             self.longest_transfer = max(self.longest_transfer, seconds)
         del self.transfers[slot]
         self._changed()
+
+
+def _unexpired(until: dict[Link, float]) -> dict[Link, float]:
+    now = time.monotonic()
+    return {link: end for link, end in until.items() if end > now}

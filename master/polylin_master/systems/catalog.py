@@ -103,7 +103,7 @@ class Catalog:
         waiting = [system for system in self.systems.values() if system.record]
         while waiting:
             # Those that calls are waiting for go first.
-            waiting.sort(key=lambda system: not system.used_at)
+            waiting.sort(key=lambda system: not system.asked_for)
             await self._open_stored(waiting.pop(0))
         if self.systems:
             # This probes them, which rounds need to know whether to hedge.
@@ -268,8 +268,7 @@ class Catalog:
             system = self.find(name)
             return bool(system.damage or (system.main and not (to_solve and system.making_way_for)))
 
-        if self.find(name).main is None:
-            self.find(name).used_at = time.monotonic()
+        self.find(name).asked_for = True
         if not decided() and not await self.cluster.until(decided, deadline):
             if self.find(name).main:
                 raise Unavailable(f"the timeout passed while system {name!r} was given a new plan")

@@ -68,6 +68,8 @@ class System:
     # The calls that are using it, and when the last of those ended.
     calls: int = 0
     used_at: float = 0.0
+    # True once a call has asked for it. After a restart, such systems are read from disk first.
+    asked_for: bool = False
     # Once it has been replaced: when it last had the workers to answer.
     answered_at: float = 0.0
     made_at: float = field(default_factory=time.monotonic)
