@@ -11,7 +11,6 @@ import contextlib
 import itertools
 import os
 import signal
-import statistics
 import threading
 import time
 from collections import Counter, defaultdict
@@ -71,10 +70,14 @@ class Outcome:
         self.samples[f"{name}'s descriptors"].append(process.num_fds())
 
     def growth(self, name):
-        """The figure at the start and at the end of the sampling."""
+        """Return the least sample of the first third, and that of the last third.
+
+        A leak raises this floor. Above it, a worker's memory swings by a third with the shards
+        that it holds and the buffers that it has just freed.
+        """
         samples = self.samples[name]
         third = max(1, len(samples) // 3)
-        return statistics.median(samples[:third]), statistics.median(samples[-third:])
+        return min(samples[:third]), min(samples[-third:])
 
     def problems(self):
         grown = [n for n in self.samples if self.growth(n)[1] > MAX_GROWTH * self.growth(n)[0]]
