@@ -203,3 +203,11 @@ def test_a_name_that_the_terminal_cannot_show_is_spelled_out(command, monkeypatc
     monkeypatch.setattr(sys, "stdout", terminal)
     command(f"pagerank {saved('a Zoë')}")
     assert rb"Zo\xeb" in terminal.buffer.getvalue()
+
+
+def test_a_file_with_two_matrices_or_with_no_right_hand_side(command):
+    both = "stiffness_and_mass.mat"
+    assert "could be any of 'M', 'K'" in command(f"solve {both} --rhs {both}").err
+    done = command(f"solve {both}:K --rhs {both}")
+    assert_allclose(done.problem.M @ np.ones(3), done.y)
+    assert "cannot be both" in command("solve matrix_alone.mat --rhs matrix_alone.mat", 2).err

@@ -64,8 +64,9 @@ def solve(
                     "no --rhs, and M 1 is zero, so y = M (1, 2, 3, ...); x is one of many answers"
                 )
         else:
+            read_vectors = polylin.files.read_vectors
             length = None if values is None else values.shape[trans != "N"]
-            y = read_file(polylin.files.read_vectors, rhs, reading, tell, length=length)
+            y = read_file(read_vectors, rhs, reading, tell, length=length, matrix_file=matrix)
         result, facts = run.solve(problem, y, polylin.files.write_array, remark)
     if ones:
         facts["error"] = float(np.abs(result.x - 1).max())
@@ -107,7 +108,8 @@ def lstsq(
     with telling() as tell:
         problem, names, y = fit.read(table, reading, method, tell)
         if rhs is not None:
-            y = read_file(polylin.files.read_vectors, rhs, reading, tell, length=problem.M.shape[0])
+            read_vectors, length = polylin.files.read_vectors, problem.M.shape[0]
+            y = read_file(read_vectors, rhs, reading, tell, length=length, matrix_file=table)
         write = partial(polylin.files.write_array, names=names)
         result, facts = run.solve(problem, y, write, columns=names[fit.intercept :])
     if reporting.as_json:

@@ -15,7 +15,10 @@ from polylin.cli.options import Reading, flags
 from polylin.cli.terminal import note
 from polylin_common.errors import InvalidInput, PolyLinError
 
-MATRIX_HELP = "A matrix file, or a generated gallery:poisson:SIDE, :dense:N or :kernel:N."
+MATRIX_HELP = (
+    "A matrix file; FILE:NAME for one array of a .mat or .npz file; or a generated "
+    "gallery:poisson:SIDE, :dense:N or :kernel:N."
+)
 Method = Annotated[
     str,
     typer.Option(

@@ -1,6 +1,5 @@
 """Turn what a file claims into an array, after checking the claim."""
 
-import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,7 +7,6 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from polylin.files.memory import memory_bytes
-from polylin.files.names import listing, quoted
 from polylin.files.source import Source
 
 Array: TypeAlias = NDArray[Any]
@@ -19,28 +17,6 @@ _BYTES_PER_ROW = 128
 
 _MIRRORS = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
 SYMMETRIES = ("general", *_MIRRORS)
-
-_MATRIX_NAMES, _VECTOR_NAMES = ("A", "M", "X"), ("b", "y", "rhs", "B", "Y")
-
-
-def pick_variable(source: Source, shapes: dict[str, tuple[int, ...]], *, vectors: bool) -> str:
-    """Of the arrays in a file, the only one, or the only one of a customary name or of its kind."""
-    names, preferred = list(shapes), _VECTOR_NAMES if vectors else _MATRIX_NAMES
-    of_kind = [
-        name
-        for name, shape in shapes.items()
-        if math.prod(shape) > 1 and (max(shape) == math.prod(shape)) == vectors
-    ]
-    found = names if len(names) == 1 else [name for name in names if name in preferred] or of_kind
-    if len(found) != 1:
-        raise source.error(
-            f"expected one {'vector' if vectors else 'matrix'}, or just one array named any of "
-            f"{listing(preferred)}; found {listing(names) or 'none'}"
-        )
-    source.account.facts.append(f"variable {quoted(found[0])}")
-    if others := [name for name in names if name not in found]:
-        source.account.skipped.append(listing(others, 5))
-    return found[0]
 
 
 def check_shape(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
+from polylin.files.blocks import head
 from polylin.files.delimiter import find_delimiter
 from polylin.files.layout import (
     account_for_rows,
@@ -15,13 +16,15 @@ from polylin.files.layout import (
     has_row_labels,
     is_counting,
     is_counting_past_labels,
+    is_printed_frame,
     is_rule,
     is_units,
     use_comment_as_header,
 )
-from polylin.files.names import find_column, first_few, numbered_columns, quoted
+from polylin.files.names import find_column, first_few, listing, numbered_columns, quoted
 from polylin.files.numerals import is_missing, is_numeral
-from polylin.files.rows import Row, body, first_lines, head
+from polylin.files.pandas_index import index_labels_edges, with_index_first
+from polylin.files.rows import Row, body, first_lines
 from polylin.files.source import Source
 
 _NODE = r"(?:node|vertex)?(?:id|name)?"
@@ -52,15 +55,18 @@ class EdgeLayout:
 
 
 def find_edge_layout(source: Source, weight: str | None, picked: Ends) -> EdgeLayout:
-    weight = _flatten_attributes(source, weight, picked)
+    weight, doubt = _flatten_attributes(source, weight, picked), ""
+    if source.frame:
+        only_labels, doubt = index_labels_edges(source, source.frame, weight)
+        source.hold(source.frame if only_labels else with_index_first(source.frame))
     delimiter = find_delimiter(source)
     if delimiter == "\t" and source.delimiter is None and _spaces_among_tabs(first_lines(source)):
         delimiter = None
     keep_marked_names(source, delimiter)
     rows = head(source, delimiter)
     width = max(2, commonest(len(row.cells) for row in body(rows)))
-    if source.typed:
-        start, header = 1, rows[0].cells
+    if source.frame and source.frame.header:
+        start, header = 0, source.frame.header
     elif _heads_row_labels(source, rows):
         start, header = 1, ["", *rows[0].cells]
     else:
@@ -82,11 +88,15 @@ def find_edge_layout(source: Source, weight: str | None, picked: Ends) -> EdgeLa
     weight_column = None if weight is None else find_column(names, weight, source.name)
     if weight_column in end_columns:
         raise source.error(f"column {quoted(str(weight))} holds nodes, not weights")
+    if None in picked and not _named_ends(header):
+        source.account.warnings += filter(None, [doubt])
+        if picked[1] is None and weight_column != end_columns[1] + 1:
+            _doubt_a_verb(source, rows, end_columns)
     if not header and any(name in names for name in (weight, *picked)):
         use_comment_as_header(source, first)
     # Many a graph begins with the edge 0 1, but pandas would have written a comma.
     elif not header and source.header is None and (above or delimiter == ","):
-        source.account.warnings += filter(None, [find_doubt(first, above)])
+        source.account.warnings += filter(None, [find_doubt(rows, above)])
     advice = _RAGGED if any(len(row.cells) > 1 for row in rows) else "; no separator was found"
     return EdgeLayout(
         delimiter, first.line, width, header, end_columns, weight_column, names, above, advice
@@ -114,7 +124,7 @@ def account_for_columns(source: Source, layout: EdgeLayout) -> None:
 
 def keep_marked_names(source: Source, delimiter: str | None, *, lists: bool = False) -> None:
     """If a target begins with # or %, as a hashtag does, then so may a source."""
-    if source.converted:
+    if source.frame:
         return
     gap = re.escape(delimiter or " \t")
     cell, between = rf"[^{gap}\n]", rf"[{gap}]" if delimiter else r"[ \t]++"
@@ -163,6 +173,8 @@ def _heads_row_labels(source: Source, rows: list[Row]) -> bool:
         return False
     if _recurs(rows[0], rows):
         return False
+    if is_printed_frame(source, rows[0], rows[1:]):
+        return True
     # The sources of a weighted edge list may be distinct too, or count from 1.
     declared = bool(source.header) or source.text.lstrip().startswith('"')
     nodes = {cell for row in rows[1:] for cell in row.cells[1:3]}
@@ -287,9 +299,28 @@ def _end_columns(source: Source, header: list[str], rows: list[Row], picked: End
                 "--from and --to",
                 rows[0].line,
             )
-    # pandas keeps the keys of a groupby in the index, which Parquet stores last.
-    keys = [header.index(name) for name in source.labels if not name.startswith("__index")]
-    return _named_ends(header) or (keys if len(keys) == 2 else [margin, margin + 1])
+    return _named_ends(header) or [margin, margin + 1]
+
+
+def _doubt_a_verb(source: Source, rows: list[Row], ends: list[int]) -> None:
+    """Refuse rows such as `ash follows elm`, whose second word is no node; or warn, if unsure."""
+    j = ends[1]
+    triples = [row.cells[j - 1 : j + 2] for row in rows if len(row.cells) > j + 1]
+    if ends[0] != j - 1 or len(triples) < 2:
+        return
+    subjects, verbs, objects = map(set, zip(*triples, strict=True))
+    if 2 * len(verbs) > len(triples) or verbs & (subjects | objects) or any(map(is_numeral, verbs)):
+        return
+    linked, named = subjects & objects, not all(map(is_numeral, objects))
+    advice = (
+        f"column {j + 1} has only {listing(sorted(verbs), 3)}; pass --to {j + 2} if the edges end "
+        f"in the next column, or else --to {j + 1}"
+    )
+    # Numbers there may be ratings, which only happen to equal the numbers of nodes.
+    if linked and (named or len(verbs) == 1):
+        raise source.error(advice)
+    if linked or (named and len(verbs) < len(objects)):
+        source.account.warnings.append(advice)
 
 
 def _refuse_lookalikes(
@@ -321,7 +352,7 @@ def _is_matrix(source: Source, header: list[str], rows: list[Row]) -> bool:
     grid = [row.cells[1:] if header and not header[0] else row.cells for row in rows]
     size = len(grid[0])
     # The sample holds only the top of a wide matrix.
-    height = len(grid) if size < 200 else source.text.rstrip().count("\n") + 2 - rows[0].line
+    height = len(grid) if size < 200 else source.last_line + 1 - rows[0].line
     if not 2 < size == height or any(len(cells) != size for cells in grid):
         return False
     cells = {cell for row in grid for cell in row}

@@ -4,16 +4,20 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from polylin.files.account import counted
+from polylin.files.blocks import head
 from polylin.files.delimiter import find_delimiter
-from polylin.files.names import first_few, listing, numbered_columns, quoted
+from polylin.files.names import ColumnName, first_few, listing, numbered_columns, quoted
 from polylin.files.numerals import BOOLEANS, is_missing, is_numeral
-from polylin.files.rows import Row, body, comment_above, head
+from polylin.files.rows import Row, body, comment_above
 from polylin.files.source import Source
+from polylin.files.two_row_header import join_header_rows
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[%$€£]|°.|[kcm]?[gm]|m?s|\w{1,3}/\w{1,3}")
 _SENTENCE = re.compile(r"\S+ \S+|[A-Z][a-z]* [a-z]+ .*")
+_WHOLE = re.compile(r"-?[0-9]{1,18}")
 _RULE = re.compile(r"[-=_+|:]{3,}")
 
 
@@ -49,8 +53,9 @@ def has_row_labels(source: Source, header: Row, rows: Sequence[Row]) -> bool:
     """Whether a header is one short because the rows begin with labels, as R writes them."""
     if not rows or len(header.cells) != commonest(len(row.cells) for row in rows) - 1:
         return False
-    lines = source.text.split("\n", rows[0].line)
-    top, first = lines[header.line - 1], lines[rows[0].line - 1].rstrip()
+    if is_printed_frame(source, header, rows):
+        return True
+    top, first = source.line(header.line), source.line(rows[0].line).rstrip()
     if top.startswith('"') and first.startswith('"') and not first.endswith('"'):
         return True
     labels = [row.cells[0] for row in rows]
@@ -60,18 +65,33 @@ def has_row_labels(source: Source, header: Row, rows: Sequence[Row]) -> bool:
     return names and distinct and (are_numbered(rows) or named)
 
 
+def is_printed_frame(source: Source, header: Row, rows: Sequence[Row]) -> bool:
+    """Return True if each name ends where a value does, past a first column that has no name."""
+    top, first = (
+        [word.end() for word in re.finditer(r"\S+", source.line(row.line))]
+        for row in (header, rows[0])
+    )
+    indented = source.line(header.line).startswith("  ")
+    return indented and top == first[1:] and all(map(_is_word, header.cells))
+
+
 def are_numbered(rows: Sequence[Row]) -> bool:
-    return len(rows) > 1 and all(row.cells[0] == str(k) for k, row in enumerate(rows, 1))
+    """Return True if the rows begin with 1, 2, 3, ..., as in R, or 0, 1, 2, ..., as in pandas."""
+    labels = [row.cells[0] for row in rows]
+    counts = (list(map(str, range(first, first + len(rows)))) for first in (0, 1))
+    return len(rows) > 1 and labels in counts
 
 
 def is_rule(row: Row) -> bool:
     return all(map(_RULE.fullmatch, filter(None, row.cells)))
 
 
-def _may_be_a_title(source: Source, row: Row, delimiter: str | None) -> bool:
-    """Only the quotes tell R's header from two words of a title, or from a sentence."""
-    line = source.text.split("\n", row.line)[row.line - 1].strip()
-    return not (delimiter or source.header or '"' in line) and bool(_SENTENCE.fullmatch(line))
+def _may_be_a_title(source: Source, row: Row, below: Sequence[Row], delimiter: str | None) -> bool:
+    """Only quotes or alignment tell a header from two words of a title, or from a sentence."""
+    line = source.line(row.line).strip()
+    if delimiter or source.header or '"' in line or is_printed_frame(source, row, below):
+        return False
+    return bool(_SENTENCE.fullmatch(line))
 
 
 def account_for_rows(
@@ -79,7 +99,7 @@ def account_for_rows(
 ) -> None:
     """Say how the rows were cut and named, and which lines were left out."""
     account = source.account
-    if not source.converted and width != 1:
+    if not source.frame and width != 1:
         account.separated_by(delimiter)
     account.facts.append(f"header {listing(names, 6)}" if names else "no header")
     titles = [(row.line, (delimiter or " ").join(row.cells)) for row in above]
@@ -109,10 +129,8 @@ def find_layout(source: Source) -> Layout:
     """The layout of a table of numbers, below any titles and a header."""
     delimiter = find_delimiter(source)
     rows = head(source, delimiter)
-    if source.typed:
-        if len(rows) == 1:
-            raise source.error("has a header but no data")
-        return Layout(delimiter, rows[1].line, rows[0].width, tuple(rows[0].cells), True)
+    if source.frame and (given := source.frame.header):
+        return Layout(delimiter, source.frame.first_line, len(given), tuple(given), True)
     rows = [row for row in rows if not is_rule(row)]
     if not rows:
         raise source.nothing("holds no data")
@@ -130,11 +148,13 @@ def find_layout(source: Source) -> Layout:
         raise source.nothing("expected a row of numbers", rows[min(1, len(rows) - 1)].line)
 
     start = _first_data_row(rows, width, numeric)
+    if delimiter and source.header is not False:
+        rows, start = _with_one_header_row(source, rows, start, width)
     if (
         start
         and source.header is not False
         and has_row_labels(source, rows[start - 1], rows[start:])
-        and not _may_be_a_title(source, rows[start - 1], delimiter)
+        and not _may_be_a_title(source, rows[start - 1], rows[start:], delimiter)
     ):
         rows[start - 1] = rows[start - 1]._replace(cells=["", *rows[start - 1].cells])
     header = _pick_header(source, rows, start, width, delimiter)
@@ -159,13 +179,34 @@ def find_layout(source: Source) -> Layout:
     defaults = numbered_columns(width - margin)
     for name in names:
         source.require_decoded(name)
-    kept = [" ".join(name.split()) or defaults[j] for j, name in enumerate(names[margin:])]
+    kept = [_tidied(name) or defaults[j] for j, name in enumerate(names[margin:])]
     above = [row for row in rows[:start] if row is not header]
-    doubt = "" if names or source.header is False else find_doubt(first, above)
+    doubt = "" if names or source.header is False else find_doubt(rows[start:], above)
     if header and above and above[-1].line < header.line and len(above[-1].cells) == width > 1:
         doubt = f"line {above[-1].line} is as wide as the header on line {header.line}; "
         doubt += "if the second gives units, put them in brackets"
     return Layout(delimiter, first.line, width, tuple(kept) or defaults, bool(names), above, doubt)
+
+
+def _with_one_header_row(
+    source: Source, rows: list[Row], start: int, width: int
+) -> tuple[list[Row], int]:
+    """Return the rows with a header of two rows joined, and where the data then begins."""
+    found = join_header_rows(rows, start, width)
+    if not found or found[1] == len(rows) or is_units(rows[found[0] + 1], rows[found[0]]):
+        return rows, start
+    first, end, header = found
+    upper, lower = rows[first].cells, rows[first + 1].cells
+    # If either row would do alone, the second may give units. Then the first stays, to be doubted.
+    if end == first + 2 and len({*upper, *lower} - {""}) == 2 * width:
+        first += 1
+    else:
+        source.account.facts.append(f"names on lines {rows[first].line} to {rows[end - 1].line}")
+    return [*rows[:first], header, *rows[end:]], first + 1
+
+
+def _tidied(name: str) -> str:
+    return name if isinstance(name, ColumnName) else " ".join(name.split())
 
 
 def is_counting(row: Row) -> bool:
@@ -178,13 +219,30 @@ def is_counting_past_labels(row: Row, width: int) -> bool:
     return row.cells == ["", *map(str, range(width - 1))]
 
 
-def find_doubt(first: Row, above: Sequence[Row]) -> str:
+def find_doubt(rows: Sequence[Row], above: Sequence[Row]) -> str:
+    """Return a warning if rows that were read with no header may have had one; else ""."""
+    first = rows[0]
     if is_counting(first):
         return f"line {first.line} is taken as data; pass --header if it numbers the columns"
+    if _is_a_scale(first, rows[1:]):
+        return (
+            f"line {first.line} is taken as data, though it is whole and evenly spaced above "
+            "decimals; pass --header if it names the columns"
+        )
     one_short = above and len(above[-1].cells) == len(first.cells) - 1
-    if one_short and (len(first.cells) > 2 or first.cells[0] == "1"):
+    if one_short and (len(first.cells) > 2 or first.cells[0] in ("0", "1")):
         return f"pass --header if line {above[-1].line} is a header and the rows begin with labels"
     return ""
+
+
+def _is_a_scale(row: Row, below: Sequence[Row]) -> bool:
+    """Return True for a row such as 400, 410, 420, which may give wavelengths or years."""
+    if len(row.cells) < 3 or not all(map(_WHOLE.fullmatch, row.cells)):
+        return False
+    steps = {int(b) - int(a) for a, b in pairwise(row.cells)}
+    cells = [cell for each in below[:10] for cell in each.cells]
+    decimals = sum(is_numeral(cell) and not _WHOLE.fullmatch(cell) for cell in cells)
+    return len(steps) == 1 and steps != {0} and 2 * decimals > len(cells)
 
 
 def _is_word(cell: str) -> bool:

@@ -1,13 +1,14 @@
 """Read a matrix, vectors or a table from a file in any format."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Unpack
 
 from polylin.files.account import counted
 from polylin.files.arrays import Array, Matrix, to_dense
-from polylin.files.formats import delimited, find_format
+from polylin.files.formats import delimited, find_format, harwell_boeing
 from polylin.files.names import listing, numbered_columns
-from polylin.files.source import Options, StrPath, reading
+from polylin.files.source import Options, StrPath, reading, split_name
 from polylin.files.table import Table
 
 
@@ -15,7 +16,8 @@ def read_matrix(path: StrPath, **options: Unpack[Options]) -> Matrix:
     """A 2-D array or a CSR array, of float64 or complex128.
 
     A .npy file is memory-mapped instead, and keeps its own type and order. The options `decimal`,
-    `encoding`, `header`, `delimiter` and `sheet` settle what a file leaves open.
+    `encoding`, `header`, `delimiter` and `sheet` settle what a file leaves open. In every reader,
+    a path such as `model.mat:K` picks one array of a .mat or .npz file, or one sheet of a workbook.
     """
     found = read_matrix_with_names(path, **options)
     return found.values if isinstance(found, Table) else found
@@ -37,18 +39,25 @@ def read_vectors(
     *,
     length: int | None = None,
     each: str = "right-hand side",
+    matrix_file: StrPath | None = None,
     **options: Unpack[Options],
 ) -> Array:
     """Right-hand sides: (N,) from a single row or column, else (N, k).
 
     From a file that holds a whole system, this is its right-hand side and not its matrix.
     `length` is the N that they must have, which also settles whether a first row is a header.
-    `each` is what messages call one of the vectors.
+    `each` is what messages call one of the vectors. `matrix_file` is where the matrix was read
+    from, so that it is not taken for its own right-hand side.
     """
     with reading(path, options) as source:
+        if matrix_file and _is_same_file(split_name(matrix_file)[0], source.path):
+            source.matrix_file = matrix_file
         format = find_format(source)
         read = format.read_vectors(source) if format else delimited.read_vectors(source, length)
         vectors = to_dense(source, read)
+        has_parts = source.variable_read or format is harwell_boeing
+        if source.matrix_file and not (has_parts or source.variable):
+            source.account.warnings.append("the matrix was read from this file too")
         size = _size(vectors)
         if 1 in vectors.shape:
             vectors = vectors.reshape(-1)
@@ -69,10 +78,15 @@ def read_table(path: StrPath, *, ignore: Sequence[str] = (), **options: Unpack[O
             table = Table(numbered_columns(values.shape[1]), values, source.name).without(ignore)
         else:
             table = delimited.read_table(source, ignore, "; a column of text can be ignored")
-        if ignored := [name for name in table.left_out.values() if name not in source.labels]:
+        index = source.frame.index if source.frame else []
+        if ignored := [name for name in table.left_out.values() if name not in index]:
             source.account.skipped.append(f"the ignored {listing(ignored, 5)}")
         source.tell(_size(table.values))
         return table
+
+
+def _is_same_file(one: Path, other: Path) -> bool:
+    return one.exists() and other.exists() and one.samefile(other)
 
 
 def _size(matrix: Matrix) -> str:

@@ -10,6 +10,17 @@ from polylin_common.errors import FileError
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 
 
+class ColumnName(str):
+    """The name of a column, with the others that it has under a header of two rows."""
+
+    others: Sequence[str]
+
+    def __new__(cls, name: str, others: Sequence[str] = ()) -> "ColumnName":
+        self = super().__new__(cls, " ".join(name.split()))
+        self.others = [" ".join(other.split()) for other in others if other]
+        return self
+
+
 def spreadsheet_text(name: str) -> str:
     """The name as a cell that no spreadsheet evaluates."""
     name = inert(name)
@@ -33,11 +44,14 @@ def first_few(shown: Sequence[str], count: int) -> str:
 
 
 def find_column(names: Sequence[str], wanted: str, file: str) -> int:
-    """The position of a column, by exact name, by name in any case, or by number from 1."""
+    """Return a column's position: by exact name, by any name in any case, or by number from 1."""
     wanted = unicodedata.normalize("NFC", wanted)
-    found = [j for j, name in enumerate(names) if name == wanted] or [
-        j for j, name in enumerate(names) if name.casefold() == wanted.strip().casefold()
-    ]
+    folded = wanted.strip().casefold()
+    found = (
+        [j for j, name in enumerate(names) if name == wanted]
+        or [j for j, name in enumerate(names) if name.casefold() == folded]
+        or [j for j, name in enumerate(names) if folded in map(str.casefold, _others(name))]
+    )
     if len(found) == 1:
         return found[0]
     if found:
@@ -47,6 +61,10 @@ def find_column(names: Sequence[str], wanted: str, file: str) -> int:
     else:
         cause = f"there is no column {quoted(wanted)}; the columns are {listing(names)}"
     raise FileError(printable(f"{file}: {cause}"))
+
+
+def _others(name: str) -> Sequence[str]:
+    return name.others if isinstance(name, ColumnName) else ()
 
 
 def numbered_columns(count: int) -> tuple[str, ...]:

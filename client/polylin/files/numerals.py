@@ -29,20 +29,6 @@ def is_numeral(cell: str) -> bool:
     return len(cell) < 100 and _NUMERAL.fullmatch(_narrow(cell)) is not None
 
 
-def is_doubtful(cell: str) -> bool:
-    """Whether a number's mark may be for decimals or for thousands, as in 1,234."""
-    return _THOUSANDS_OR_DECIMALS.fullmatch(cell) is not None
-
-
-def booleans_as_numbers(cells: Array) -> Array:
-    """A rectangle of cells, with 1 and 0 in the columns that begin with True or False."""
-    for j, top in enumerate(cells[0].tolist()):
-        if top.lower() in BOOLEANS:
-            column = cells[:, j].tolist()
-            cells[:, j] = list(map(BOOLEANS.get, map(str.lower, column), column))
-    return cells
-
-
 def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None
 
@@ -67,19 +53,27 @@ class Numerals:
     def __init__(self, source: Source, delimiter: str | None = None, mark: str | None = None):
         self._source = source
         self._delimiter = delimiter
-        self._mark = source.decimal or mark
+        self._mark = source.decimal or ("." if source.frame else mark)
+
+    def read_cells(self, grid: Array, lines: Array, names: Sequence[str], advice: str) -> Array:
+        """Like `read`, for a table: a column that begins with True or False holds 1 and 0."""
+        for j, top in enumerate(grid[0].tolist()):
+            if top.lower() in BOOLEANS:
+                column = grid[:, j].tolist()
+                grid[:, j] = list(map(BOOLEANS.get, map(str.lower, column), column))
+        if self._source.frame and not self._source.decimal:
+            # The numbers around it have no spelling that would tell its mark.
+            for cell, line in zip(grid.ravel(), lines.repeat(grid.shape[1]), strict=True):
+                if _THOUSANDS_OR_DECIMALS.fullmatch(cell):
+                    cause = "is text with two readings; pass --decimal . or --decimal ,"
+                    raise self._source.error(f"{quoted(cell)} {cause}", line)
+        return self.read(grid, lines, names, advice)
 
     def read(
         self, grid: Array, lines: Array, names: Sequence[str] = (), text_advice: str = ""
     ) -> Array:
         """A rectangle of cells as finite float64, or complex128 if any cell is complex."""
         cells = grid.ravel().tolist()
-        if self._source.doubtful and (doubtful := self._source.doubtful.intersection(cells)):
-            k = min(map(cells.index, doubtful))
-            raise self._source.error(
-                f"{quoted(cells[k])} is text with two readings; pass --decimal . or --decimal ,",
-                lines[k // grid.shape[1]],
-            )
         joined = "\0".join(cells)
         self._mark = self._mark or self._find_mark(joined, cells, lines.repeat(grid.shape[1]))
         values = self._read_plain(joined, cells)

@@ -12,13 +12,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from polylin.files.arrays import Array
+from polylin.files.numerals import Numerals
 from polylin.files.source import Source
 
 T = TypeVar("T")
 
 # Small enough for a block's arrays to stay in the processor's cache.
 _BLOCK = 1 << 17
-_HEAD_ROWS, _HEAD_CELLS = 1000, 50_000
 
 # A spreadsheet's error value in the first column is a broken row, not a comment.
 _COMMENT = re.compile(r"^[ \t]*(?!#N/A|#DIV/0!|#[A-Z]+[!?])(?:[#%]|//[ \t]|```).*", re.MULTILINE)
@@ -46,6 +46,8 @@ class Cells:
 
     def only(self, positions: Array) -> "Cells":
         """The cells at these rising positions, so that no others need become strings."""
+        if len(positions) == len(self.begins):
+            return self
         wanted = np.zeros(len(self.begins), bool)
         wanted[positions] = True
         return Cells(np.frombuffer(self.data, np.uint8)[wanted.repeat(self.lengths + 1)].tobytes())
@@ -89,14 +91,39 @@ class Rows:
     def grid(self, source: Source, width: int) -> Array:
         """The text of the cells as a rectangle, which they must form."""
         self.require_width(source, width)
-        return self.cells.text[self.starts[:, None] + np.arange(width)]
+        return self.text(range(width))
 
     def require_width(self, source: Source, width: int, advice: str = "") -> None:
-        ragged = (self.widths < width) | (self.filled > width)
-        if ragged.any():
-            k = ragged.argmax()
-            found = f"{self.filled[k]} value{'s' if self.filled[k] > 1 else ''}"
-            raise source.error(f"has {found} instead of {width}{advice}", self.lines[k])
+        require_width(source, width, self.widths, self.filled, self.lines, advice)
+
+    def text(self, columns: Sequence[int]) -> Array:
+        """Return the cells of these rising columns, as a rectangle of strings."""
+        positions = self.starts[:, None] + np.array(columns, int)
+        return self.cells.only(positions.ravel()).text.reshape(positions.shape)
+
+    def numbers(
+        self,
+        numerals: Numerals,
+        columns: Sequence[int],
+        names: Sequence[str] = (),
+        advice: str = "",
+    ) -> Array:
+        """Return the same as numbers. The columns' `names` and the `advice` are for errors."""
+        return numerals.read_cells(self.text(columns), self.lines, names, advice)
+
+    def names(self, source: Source, rows: Array, columns: Array) -> tuple[Cells, Array]:
+        """Return some cells, and the positions among them of those in these rows and columns."""
+        return self.cells, (self.starts[rows] + columns).ravel()
+
+
+def require_width(
+    source: Source, width: int, widths: Array | int, filled: Array, lines: Array, advice: str
+) -> None:
+    ragged = (widths < width) | (filled > width)
+    if ragged.any():
+        k = ragged.argmax()
+        found = f"{filled[k]} value{'s' if filled[k] > 1 else ''}"
+        raise source.error(f"has {found} instead of {width}{advice}", lines[k])
 
 
 def split_rows(
@@ -129,20 +156,6 @@ def split_rows(
             source.empty_rows.update(lines[(filled == 0) & (widths > (not quotes))].tolist())
         if filled.any():
             yield Rows(cells, starts, widths, filled, lines).where(filled > 0)
-
-
-def head(source: Source, delimiter: str | None) -> list[Row]:
-    """Enough of the first rows to tell a file's layout."""
-    rows: list[Row] = []
-    cells = 0
-    for row in islice(chain.from_iterable(split_rows(source, delimiter)), _HEAD_ROWS):
-        rows.append(row)
-        cells += row.width
-        if cells > _HEAD_CELLS and len(rows) >= 10:
-            break
-    if not rows:
-        raise source.nothing("holds no data")
-    return rows
 
 
 def body(rows: Sequence[T]) -> Sequence[T]:

@@ -20,6 +20,7 @@ from typing import Any, BinaryIO, TypedDict
 
 from polylin.files.account import Account
 from polylin.files.foreign import foreign_bytes, foreign_text
+from polylin.files.frame import Frame
 from polylin.files.memory import memory_bytes
 from polylin.files.names import quoted
 from polylin.text import printable
@@ -72,11 +73,11 @@ class Source:
     account: Account = field(default_factory=Account, init=False)
     part: str = field(default="", init=False)  # where in the file the text is from, as a sheet
     advice: str = field(default="", init=False)  # ends every error
-    converted: bool = field(default=False, init=False)  # whether `text` was made from cells
-    # Whether the format itself says that the first row is the header and all others are data.
-    typed: bool = field(default=False, init=False)
-    labels: list[str] = field(default_factory=list, init=False)  # columns that it says name rows
-    doubtful: set[str] = field(default_factory=set, init=False)  # text, as 1.234, among numbers
+    frame: Frame | None = field(default=None, init=False)  # the cells, if they are not text
+    variable: str | None = field(default=None, init=False)  # the NAME of FILE:NAME
+    variable_read: str | None = field(default=None, init=False)  # if the file has named arrays
+    # When a right-hand side is read from the matrix's own file: how that file was named.
+    matrix_file: StrPath | None = field(default=None, init=False)
     # A pattern for the lines that are data, though they begin as comments do.
     not_comment: str = field(default="(?!)", init=False)
     comments: dict[int, str] = field(default_factory=dict, init=False)  # by line, as they are met
@@ -90,6 +91,10 @@ class Source:
     @property
     def name(self) -> str:
         return "standard input" if self.is_standard_input else str(self.path)
+
+    def hold(self, frame: Frame) -> None:
+        """Have rows read from these cells. The rules for a CSV file apply, but there is no text."""
+        self.frame, self.text, self.delimiter = frame, "", ","
 
     def error(self, cause: str, line: int | None = None) -> FileError:
         where = ", ".join(
@@ -151,8 +156,22 @@ class Source:
             shown = quoted(_UNDECODED.sub("?", name))
             raise self.error(
                 f"{shown} is not UTF-8; name the encoding, as in --encoding cp1252",
-                self.line_at(self.text.find(name)),
+                self.line_of(name),
             )
+
+    @property
+    def last_line(self) -> int:
+        if self.frame:
+            return self.frame.first_line + len(self.frame.columns[0]) - 1
+        return self.text.rstrip().count("\n") + 1
+
+    def line(self, number: int) -> str:
+        """Return a line as it is written, with its quotes and spaces. A frame has none."""
+        return "".join(self.text.split("\n", number)[number - 1 : number])
+
+    def line_of(self, name: str) -> int | None:
+        """Return the first line that has this name."""
+        return self.frame.line_of(name) if self.frame else self.line_at(self.text.find(name))
 
     def line_at(self, offset: int) -> int | None:
         return self.text.count("\n", 0, offset) + 1 if offset >= 0 else None
@@ -188,10 +207,20 @@ class Source:
         return contents.getvalue()
 
 
+def split_name(path: StrPath) -> tuple[Path, str | None]:
+    """Split FILE:NAME, which picks an array or a sheet. A file that has the whole name wins."""
+    file, _, name = os.fspath(path).rpartition(":")
+    if name and not os.path.lexists(path) and os.path.isfile(file):
+        return Path(file), name
+    return Path(path), None
+
+
 @contextmanager
 def reading(path: StrPath, options: Options) -> Iterator[Source]:
     """Report what the operating system refuses as a `FileError`."""
-    source = Source(Path(path), **options)
+    file, part = split_name(path)
+    source = Source(file, **options)
+    source.variable = part
     try:
         if source.decimal not in (None, ".", ","):
             raise source.error(f"the decimal mark is '.' or ',', not {source.decimal!r}")

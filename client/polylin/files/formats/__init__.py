@@ -1,6 +1,5 @@
 """The file formats. Each is told by its contents, so a wrong or missing ending does no harm."""
 
-import unicodedata
 from typing import Protocol
 
 from polylin.files.arrays import Matrix
@@ -15,6 +14,7 @@ from polylin.files.formats import (
     xlsx,
 )
 from polylin.files.source import Source
+from polylin.files.variables import refuse_a_name
 
 
 class Format(Protocol):
@@ -36,13 +36,12 @@ def find_format(source: Source) -> Format | None:
     """None stands for plain rows, which may be a table or an edge list."""
     # Binary formats come first, because asking a text format decodes the file.
     found = next((format for format in _BINARY if format.recognises(source)), None)
-    for container in () if found else (parquet, xlsx):
-        if container.recognises(source):
-            container.convert(source)
-            source.text = unicodedata.normalize("NFC", source.text)
-            # Cells have no comments among them.
-            source.converted, source.not_comment = True, ""
-            return None
+    container = None if found else next((x for x in (parquet, xlsx) if x.recognises(source)), None)
+    if found not in (npz, matlab) and container is not xlsx:
+        refuse_a_name(source)
+    if container:
+        source.hold(container.load(source))
+        return None
     found = found or next((format for format in _TEXT if format.recognises(source)), None)
     if found:
         source.account.facts.append(found.NAME)

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from polylin.files.arrays import Array, Matrix
+from polylin.files.blocks import blocks, head
 from polylin.files.layout import Layout, account_for_rows, find_layout, is_counting
 from polylin.files.names import listing, quoted
-from polylin.files.numerals import Numerals, booleans_as_numbers
-from polylin.files.rows import first_lines, head, split_rows
+from polylin.files.numerals import Numerals
+from polylin.files.rows import first_lines
 from polylin.files.source import Source
 from polylin.files.table import Table, other_columns
 from polylin_common.errors import FileError
@@ -22,7 +23,8 @@ def read_table(source: Source, ignore: Sequence[str] = (), text_advice: str = ""
 
 
 def read_vectors(source: Source, length: int | None = None) -> Matrix:
-    if length is not None and source.header is not False and not source.typed:
+    has_own_header = source.frame and source.frame.header
+    if length is not None and source.header is not False and not has_own_header:
         _settle_header(source, length)
     layout = find_layout(source)
     _refuse_split_decimals(source, layout)
@@ -30,7 +32,7 @@ def read_vectors(source: Source, length: int | None = None) -> Matrix:
 
 
 def _refuse_split_decimals(source: Source, layout: Layout) -> None:
-    if layout.delimiter != "," or layout.width != 2 or source.decimal:
+    if layout.delimiter != "," or layout.width != 2 or source.decimal or source.frame:
         return
     lines = first_lines(source)
     numbers = [line.strip() for line in lines if re.match(r"\s*[-+]?\d.*,", line)]
@@ -55,7 +57,7 @@ def _settle_header(source: Source, length: int) -> None:
         return
     if not (asked or layout.above):
         _refuse_split_decimals(source, layout)
-    count = sum(len(rows.lines) for rows in split_rows(source, layout.delimiter, layout.first_line))
+    count = sum(len(rows.lines) for rows in blocks(source, layout.delimiter, layout.first_line))
     first = next(row for row in head(source, layout.delimiter) if row.line == layout.first_line)
     if count == length + 1 and is_counting(first) and not layout.above:
         source.header = True
@@ -69,33 +71,34 @@ def _settle_header(source: Source, length: int) -> None:
 def _read(
     source: Source, layout: Layout, ignore: Sequence[str] = (), text_advice: str = ""
 ) -> Table:
-    kept = other_columns(layout.names, [*ignore, *source.labels], source.name)
-    names = tuple(layout.names[j] for j in kept)
-    columns = np.array(kept) + layout.width - len(layout.names)
-    numerals = Numerals(source, layout.delimiter)
-    blocks = []
-    for rows in split_rows(source, layout.delimiter, layout.first_line):
-        grid = rows.grid(source, layout.width)
-        cells = booleans_as_numbers(grid[:, columns])
-        blocks.append(numerals.read(cells, rows.lines, names, text_advice))
+    index = source.frame.index if source.frame else []
+    kept = other_columns(layout.names, [*ignore, *index], source.name)
+    names, margin = tuple(layout.names[j] for j in kept), layout.width - len(layout.names)
+    columns = [margin + j for j in kept]
+    numerals, values = Numerals(source, layout.delimiter), []
+    for rows in blocks(source, layout.delimiter, layout.first_line):
+        rows.require_width(source, layout.width)
+        values.append(rows.numbers(numerals, columns, names, text_advice))
     # A label among the numbers is refused above, but one in a skipped column would go unseen.
-    labelling = [layout.names.index(name) for name in source.labels] or [0]
-    if _is_total(grid[-1], labelling) and not any(_is_total(row, labelling) for row in grid[:-1]):
-        advice = "" if source.converted else ", or start it with #"
+    others = sorted({*range(layout.width)} - {*columns})
+    skipped, labelling = rows.text(others), [layout.names.index(name) for name in index] or [0]
+    is_label = np.isin(others, labelling)
+    if _is_total(skipped[-1], is_label) and not any(_is_total(x, is_label) for x in skipped[:-1]):
+        advice = "" if source.frame else ", or start it with #"
         raise source.error(f"is a row of totals; delete it{advice}", rows.lines[-1])
-    header = [name for name in layout.names if layout.has_header and name not in source.labels]
+    header = [name for name in layout.names if layout.has_header and name not in index]
     account_for_rows(source, layout.delimiter, layout.width, header, layout.above)
-    if labels := int(grid[:, : layout.width - len(layout.names)].astype(bool).any(axis=0).sum()):
+    if labels := int(skipped[:, :margin].astype(bool).any(axis=0).sum()):
         which = "column" if labels == 1 else f"{labels} columns"
         source.account.skipped.append(f"the unnamed first {which} as row labels")
-    if source.labels:
-        source.account.skipped.append(f"the row labels {listing(source.labels, 5)}")
+    if index:
+        source.account.skipped.append(f"the row labels {listing(index, 5)}")
     if layout.doubt:
         source.account.warnings.append(layout.doubt)
     left_out = {j: layout.names[j] for j in sorted({*range(len(layout.names))} - {*kept})}
-    return Table(names, np.concatenate(blocks), source.name, left_out)
+    return Table(names, np.concatenate(values), source.name, left_out)
 
 
-def _is_total(row: Array, labelling: list[int]) -> bool:
+def _is_total(cells: Array, is_label: Array) -> bool:
     """pandas labels its margins `All`, which elsewhere in a row is an ordinary word."""
-    return "All" in row[labelling] or any(map(_TOTAL.fullmatch, row))
+    return "All" in cells[is_label] or any(map(_TOTAL.fullmatch, cells))

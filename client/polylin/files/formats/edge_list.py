@@ -7,6 +7,7 @@ from itertools import filterfalse, islice
 import numpy as np
 
 from polylin.files.arrays import Array
+from polylin.files.blocks import Block, blocks, head
 from polylin.files.delimiter import find_delimiter
 from polylin.files.edge_layout import (
     EdgeLayout,
@@ -19,7 +20,7 @@ from polylin.files.layout import account_for_rows
 from polylin.files.names import quoted
 from polylin.files.numbering import Numbering
 from polylin.files.numerals import Numerals, is_missing, is_numeral
-from polylin.files.rows import Rows, head, split_rows
+from polylin.files.pandas_index import with_index_first
 from polylin.files.source import Source
 
 _SPREADSHEET_FAULTS = {"#N/A", "#DIV/0!", "#NAME?", "#NUM!", "#REF!", "#VALUE!", "#UNCALCULATED!"}
@@ -35,16 +36,14 @@ class Edges:
 
 def read_edge_list(source: Source, weight: str | None, picked: Ends) -> Edges:
     layout = find_edge_layout(source, weight, picked)
-    number, numerals = Numbering(len(source.text)), Numerals(source, layout.delimiter)
+    number, numerals = Numbering(_size(source)), Numerals(source, layout.delimiter)
     ends, weights = [], []
-    for rows in split_rows(source, layout.delimiter, layout.first_line, mixed_width=layout.width):
+    for rows in blocks(source, layout.delimiter, layout.first_line, mixed_width=layout.width):
         rows.require_width(source, layout.width, layout.advice)
-        positions = (rows.starts[:, None] + layout.end_columns).ravel()
-        _require_names(source, rows, positions)
-        ends.append(number(rows.cells, positions).reshape(-1, 2))
+        every_row, columns = np.arange(len(rows.lines))[:, None], np.array(layout.end_columns)
+        ends.append(_number_nodes(source, number, rows, every_row, columns).reshape(-1, 2))
         if layout.weight_column is not None:
-            cells = rows.cells.only(rows.starts + layout.weight_column).text
-            weights.append(_read_weights(source, numerals, cells[:, None], rows.lines))
+            weights.append(_read_weights(source, numerals, rows, layout.weight_column))
     edges = Edges(
         _nodes(source, number), np.concatenate(ends), np.concatenate(weights) if weights else None
     )
@@ -55,29 +54,40 @@ def read_edge_list(source: Source, weight: str | None, picked: Ends) -> Edges:
 
 
 def read_adjacency_list(source: Source) -> Edges:
+    if source.frame:
+        source.hold(with_index_first(source.frame))
     delimiter = find_delimiter(source, ragged=True)
     keep_marked_names(source, delimiter, lists=True)
     top = head(source, delimiter)[0]
-    first_line = top.line + bool(source.header)
-    number, ends = Numbering(len(source.text)), []
-    for rows in split_rows(source, delimiter, first_line):
+    names = source.frame.header if source.frame else []
+    first_line = top.line + bool(source.header and not names)
+    number, ends = Numbering(_size(source)), []
+    for rows in blocks(source, delimiter, first_line):
         # For each cell, its row and its place in that row.
         row = np.arange(len(rows.lines)).repeat(rows.filled)
         first = (rows.filled.cumsum() - rows.filled)[row]
         place = np.arange(len(row)) - first
-        positions = rows.starts[row] + place
-        _require_names(source, rows, positions)
-        numbers = number(rows.cells, positions)
+        numbers = _number_nodes(source, number, rows, row, place)
         ends.append(np.column_stack([numbers[first], numbers])[place > 0])
-    account_for_rows(source, delimiter, 0, top.cells if source.header else (), ())
+    account_for_rows(source, delimiter, 0, names or (top.cells if source.header else ()), ())
     return Edges(_nodes(source, number), np.concatenate(ends))
 
 
-def _require_names(source: Source, rows: Rows, positions: Array) -> None:
-    lengths = rows.cells.lengths[positions]
+def _size(source: Source) -> int:
+    """Return about how many characters the names take."""
+    return 16 * sum(map(len, source.frame.columns[:1])) if source.frame else len(source.text)
+
+
+def _number_nodes(
+    source: Source, number: Numbering, block: Block, rows: Array, columns: Array
+) -> Array:
+    """Return the numbers of the nodes in these rows and columns of the block."""
+    cells, positions = block.names(source, rows, columns)
+    lengths = cells.lengths[positions]
     if not lengths.all():
-        row = rows.starts.searchsorted(positions[lengths.argmin()], "right") - 1
-        raise source.error("a node has no name", rows.lines[row])
+        row = np.broadcast_arrays(rows, columns)[0].ravel()[lengths.argmin()]
+        raise source.error("a node has no name", block.lines[row])
+    return number(cells, positions)
 
 
 def _nodes(source: Source, number: Numbering) -> list[str]:
@@ -89,27 +99,28 @@ def _nodes(source: Source, number: Numbering) -> list[str]:
         raise source.error(
             f"{quoted(pieces[0])} is only a piece of a name or a list; save one edge on each row, "
             "with a separator that no name holds",
-            source.line_at(source.text.find(pieces[0])),
+            source.line_of(pieces[0]),
         )
-    if not source.text.isascii():
+    # These searches spare most files a loop over their nodes.
+    joined = "\0".join(["", *nodes, ""])
+    if not joined.isascii():
         for node in nodes:
             source.require_decoded(node)
-    for fault in _SPREADSHEET_FAULTS.intersection(nodes if "#" in source.text else ()):
-        line = source.line_at(source.text.find(fault))
-        raise source.error(f"a node is missing ({quoted(fault)})", line)
+    for fault in _SPREADSHEET_FAULTS.intersection(nodes if "#" in joined else ()):
+        raise source.error(f"a node is missing ({quoted(fault)})", source.line_of(fault))
     # NA may be Namibia, but not when every other node is a number.
     words = list(islice(filterfalse(str.isdigit, nodes), 4))
     missing = all(is_missing(word) or word.lower() == "nan" for word in words)
     if missing and 0 < len(words) < min(4, len(nodes) - 1):
-        line = source.line_at(source.text.rfind(words[0]))
+        line = source.line_at(source.text.rfind(words[0])) or source.line_of(words[0])
         raise source.error(f"a node is missing ({quoted(words[0])})", line)
-    if ".0" in source.text or ":" in source.text:
-        _warn_of_twins(source, nodes)
+    if ".0" in joined or ":" in joined:
+        _warn_of_twins(source, nodes, joined)
     return nodes
 
 
-def _warn_of_twins(source: Source, nodes: list[str]) -> None:
-    longer = re.findall(r"\0(-?\d+\.0+|[^\0]++(?<=:))(?=\0)", "\0".join(["", *nodes, ""]))
+def _warn_of_twins(source: Source, nodes: list[str], joined: str) -> None:
+    longer = re.findall(r"\0(-?\d+\.0+|[^\0]++(?<=:))(?=\0)", joined)
     known = set(nodes if longer else ())
     for name in longer:
         if (short := name[:-1] if name.endswith(":") else name.partition(".")[0]) in known:
@@ -117,13 +128,14 @@ def _warn_of_twins(source: Source, nodes: list[str]) -> None:
             return source.account.warnings.append(f"{twins} are two nodes, as names are text")
 
 
-def _read_weights(source: Source, numerals: Numerals, cells: Array, lines: Array) -> Array:
-    weights = numerals.read(cells, lines).ravel()
+def _read_weights(source: Source, numerals: Numerals, rows: Block, column: int) -> Array:
+    weights = rows.numbers(numerals, [column]).ravel()
     wrong = (weights.real < 0) | (weights.imag != 0)
     if wrong.any():
         k = wrong.argmax()
         fault = "complex" if weights[k].imag else "negative"
-        raise source.error(f"the weight {quoted(cells[k, 0])} is {fault}", lines[k])
+        weight = quoted(rows.text([column])[k, 0])
+        raise source.error(f"the weight {weight} is {fault}", rows.lines[k])
     return weights.real
 
 
@@ -132,10 +144,10 @@ def _refuse_stray_header(source: Source, layout: EdgeLayout, edges: Edges) -> No
     if layout.header:
         names = [layout.header[j] for j in layout.end_columns]
         if all(name in edges.nodes for name in names):
-            for rows in split_rows(
+            for rows in blocks(
                 source, layout.delimiter, layout.first_line, mixed_width=layout.width
             ):
-                again = (rows.grid(source, layout.width) == layout.header).all(axis=1)
+                again = (rows.text(range(layout.width)) == layout.header).all(axis=1)
                 if again.any():
                     raise source.error("repeats the header", rows.lines[again.argmax()])
     elif _first_stands_apart(edges):

@@ -3,9 +3,10 @@
 import warnings
 from typing import Any
 
-from polylin.files.arrays import Matrix, as_matrix, pick_variable
+from polylin.files.arrays import Matrix, as_matrix
 from polylin.files.formats import matlab_hdf5
 from polylin.files.source import Source, parsing
+from polylin.files.variables import PROBLEM, pick_variable
 
 NAME = "MATLAB"
 FIRST_INDEX = 1
@@ -28,18 +29,13 @@ def read_vectors(source: Source) -> Matrix:
 def _read(source: Source, *, vectors: bool) -> Matrix:
     if source.magic[124:128] == b"\0\2IM":
         return matlab_hdf5.read(source, vectors=vectors)
-    field = "b" if vectors else "A"
     with parsing(source, ".mat"):
         variables = _load(source)
-        problem = variables.get("Problem")
-        if problem is None or not problem.dtype.names:
-            shapes = {k: v.shape if v.dtype.kind in "biufc" else () for k, v in variables.items()}
-            return as_matrix(source, variables[pick_variable(source, shapes, vectors=vectors)])
-        if field not in problem.dtype.names:
-            what = "matrix" if field == "A" else "right-hand side"
-            raise source.error(f"holds no {what} (Problem.{field})")
-        source.account.facts.append(f"variable 'Problem.{field}'")
-        return as_matrix(source, problem[field].item())
+        if "Problem" in variables and (fields := variables["Problem"].dtype.names):
+            inside = {PROBLEM + field: variables["Problem"][field].item() for field in fields}
+            variables = {k: v for k, v in inside.items() if v.dtype.kind in "biufc"}
+        shapes = {k: v.shape if v.dtype.kind in "biufc" else () for k, v in variables.items()}
+        return as_matrix(source, variables[pick_variable(source, shapes, vectors=vectors)])
 
 
 def _load(source: Source) -> dict[str, Any]:

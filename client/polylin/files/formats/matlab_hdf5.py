@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from polylin.files.arrays import Array, Matrix, as_matrix, check_shape, pick_variable
+from polylin.files.arrays import Array, Matrix, as_matrix, check_shape
 from polylin.files.memory import memory_bytes
 from polylin.files.source import Source, extra, parsing
+from polylin.files.variables import PROBLEM, pick_variable
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _NUMERIC = ("double", "single", "logical", *_INTEGERS)
@@ -25,8 +26,7 @@ def read(source: Source, *, vectors: bool) -> Matrix:
     with parsing(source, ".mat 7.3", advice), source.open() as file, h5py.File(file) as root:
         variables = members(root)
         if _class(variables.get("Problem")) == "struct":
-            field = "b" if vectors else "A"
-            variables = {k: v for k, v in members(variables["Problem"]).items() if k == field}
+            variables = {PROBLEM + k: v for k, v in members(variables["Problem"]).items()}
         shapes = {
             name: (int(node.attrs["MATLAB_sparse"]), len(members(node)["jc"]) - 1)
             if "MATLAB_sparse" in node.attrs

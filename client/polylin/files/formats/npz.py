@@ -5,10 +5,11 @@ import zipfile
 import numpy as np
 from scipy import sparse
 
-from polylin.files.arrays import Matrix, as_matrix, check_numeric, pick_variable
+from polylin.files.arrays import Matrix, as_matrix, check_numeric
 from polylin.files.formats.npy import read_header
 from polylin.files.memory import memory_bytes
 from polylin.files.source import Source, parsing
+from polylin.files.variables import pick_variable, refuse_a_name
 
 NAME = "NumPy .npz"
 FIRST_INDEX = 0
@@ -36,6 +37,7 @@ def _read(source: Source, *, vectors: bool) -> Matrix:
         with source.open() as file, np.load(file, allow_pickle=False) as arrays:
             if not {"format", "shape", "data"} <= set(arrays):
                 return as_matrix(source, arrays[pick_variable(source, shapes, vectors=vectors)])
+            refuse_a_name(source)
             check_numeric(source, np.dtype(float), tuple(arrays["shape"].tolist()))
         with source.open() as file:
             return as_matrix(source, sparse.load_npz(file))

@@ -1,7 +1,5 @@
-"""Excel's .xlsx, through openpyxl. A sheet becomes text rows, and is then read as its CSV is."""
+"""Excel's .xlsx, through openpyxl. A sheet's titles and header are found as in a text file."""
 
-import csv
-import io
 import re
 import warnings
 import zipfile
@@ -9,13 +7,17 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
+import numpy as np
+
+from polylin.files.formats.summaries import Place, first_summary
+from polylin.files.frame import Frame, name_of, text_cell
 from polylin.files.memory import memory_bytes
 from polylin.files.names import listing, quoted
-from polylin.files.numerals import is_doubtful, is_numeral
+from polylin.files.numerals import is_numeral
 from polylin.files.source import Source, extra, parsing
 
 _FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >]")
-_DOWN_A_COLUMN = re.compile(r"(?<![!\w$])\$?([A-Z]{1,3})\$?\d+:\$?\1\$?(\d+)")
+_MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):\1(\d+)"')
 
 
 def recognises(source: Source) -> bool:
@@ -27,22 +29,38 @@ def recognises(source: Source) -> bool:
         return "xl/workbook.xml" in zipped.namelist()
 
 
-def convert(source: Source) -> None:
+def load(source: Source) -> Frame:
+    source.sheet = source.variable or source.sheet
     with _book(source, values=True) as book:
-        title, rows = _find_table(source, book)
-        others = [name for name in book.sheetnames if name != title]
-    source.part = f"sheet {quoted(title)}"
+        sheet, rows = _find_table(source, book)
+        others = [name for name in book.sheetnames if name != sheet.title]
+    source.part = f"sheet {quoted(sheet.title)}"
     source.account.facts.append(source.part)
     if others:
         source.account.skipped.append(f"the other sheets ({listing(others, 5)})")
     if others and source.sheet is None:
         source.advice = f"; --sheet picks another of {listing(others, 5)}"
-    _heed_formulas(source, title, rows)
-    width, text = max(map(len, rows), default=0), io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerows(row + [""] * (width - len(row)) for row in rows)
-    source.text, source.delimiter = text.getvalue(), ","
-    source.decimal = source.decimal or "."
+    # In its quick mode, openpyxl tells neither of merged cells nor whether there are formulas.
+    with parsing(source, ".xlsx"), source.open() as file, zipfile.ZipFile(file) as zipped:
+        sheet_xml, book_xml = zipped.read(sheet._worksheet_path), zipped.read("xl/workbook.xml")
+    if _FORMULA_TAG.search(sheet_xml):
+        # Libraries cannot calculate. They save 0 or nothing, and leave this for the spreadsheet.
+        pending = re.search(rb'fullCalcOnLoad="(1|true)"', book_xml)
+        _heed_formulas(source, _formulas(source, sheet.title), rows, bool(pending))
+    width = max(map(len, rows), default=0)
+    if len(rows) * width * 8 > memory_bytes() // 4:
+        raise MemoryError
+    grid = np.full((len(rows), width), "", object)
+    for i, row in enumerate(rows):
+        grid[i, : len(row)] = row
+    column_number = extra(source, "an Excel workbook", "openpyxl.utils").column_index_from_string
+    # Words that are merged down a column belong to each of those rows. A number might be a total.
+    for letters, top, bottom in _MERGED_DOWN.findall(sheet_xml):
+        j = column_number(letters.decode())
+        merged = grid[int(top) - 1 : int(bottom), j - 1 : j]
+        if merged.size and not is_numeral(name_of(merged[0, 0])):
+            merged[1:] = merged[0]
+    return Frame(list(grid.T))
 
 
 @contextmanager
@@ -58,16 +76,16 @@ def _book(source: Source, *, values: bool) -> Iterator[Any]:
         yield book
 
 
-def _find_table(source: Source, book: Any) -> tuple[str, list[list[str]]]:
-    """One list for each row, so that a line in a message is the row that Excel shows."""
+def _find_table(source: Source, book: Any) -> tuple[Any, list[list[Any]]]:
+    """Return the sheet and all its rows, so that a line in a message is the row in Excel."""
     for sheet in book.worksheets:
         named = source.sheet is not None and sheet.title.casefold() == source.sheet.casefold()
         if not (named or (source.sheet is None and sheet.sheet_state == "visible")):
             continue
-        rows = [[_cell(source, value) for value in row] for row in _rows(source, sheet)]
+        rows = [[_cell(value) for value in row] for row in _rows(source, sheet)]
         # A single column of words is a cover or a page of notes.
-        if named or any(len(row) > 1 or any(map(is_numeral, row)) for row in rows):
-            return sheet.title, rows
+        if named or any(len(row) > 1 or any(is_numeral(str(x)) for x in row) for row in rows):
+            return sheet, rows
     wanted = "with a table" if source.sheet is None else quoted(source.sheet)
     raise source.error(f"has no sheet {wanted}; the sheets are {listing(book.sheetnames)}")
 
@@ -84,45 +102,33 @@ def _rows(source: Source, sheet: Any) -> Iterator[list[Any]]:
         yield row
 
 
-def _cell(source: Source, value: Any) -> str:
-    if isinstance(value, float):
-        return repr(value).replace(".", source.decimal or ".")
-    if isinstance(value, str) and not source.decimal and is_doubtful(value.strip()):
-        source.doubtful.add(value.strip())
-    return "" if value is None else " ".join(str(value).splitlines())
+def _cell(value: Any) -> Any:
+    if isinstance(value, int | float):
+        return value
+    return "" if value is None else text_cell(" ".join(str(value).splitlines()))
 
 
-def _heed_formulas(source: Source, title: str, rows: list[list[str]]) -> None:
-    """Refuse a row of totals, and mark the results that only stand in for a calculation."""
-    with parsing(source, ".xlsx"), source.open() as file, zipfile.ZipFile(file) as zipped:
-        sheets = (name for name in zipped.namelist() if name.startswith("xl/worksheets/"))
-        if not any(_FORMULA_TAG.search(zipped.read(name)) for name in sheets):
-            return
-        # Libraries cannot calculate. They save 0 or nothing, and leave this for the spreadsheet.
-        pending = re.search(rb'fullCalcOnLoad="(1|true)"', zipped.read("xl/workbook.xml"))
+def _formulas(source: Source, title: str) -> dict[Place, str]:
     with _book(source, values=False) as book:
-        formulas = {
+        return {
             (i, j): text
             for i, row in enumerate(_rows(source, book[title]))
             for j, value in enumerate(row)
             if (text := str(getattr(value, "text", value))).startswith("=")
         }
+
+
+def _heed_formulas(
+    source: Source, formulas: dict[Place, str], rows: list[list[Any]], pending: bool
+) -> None:
+    """Refuse a row of totals, and mark the results that only stand in for a `pending` one."""
     for i, j in formulas:
         rows[i] += [""] * (j + 1 - len(rows[i]))
     if pending:
-        no_results = all(rows[i][j] in ("", "0") for i, j in formulas)
+        no_results = all(name_of(rows[i][j]) in ("", "0") for i, j in formulas)
         for i, j in formulas:
-            if no_results or not rows[i][j]:
+            if no_results or rows[i][j] == "":
                 rows[i][j] = "#UNCALCULATED!"
-    filled = [i for i, row in enumerate(rows) if any(row)]
-    letter = extra(source, "an Excel workbook", "openpyxl.utils").get_column_letter
-    totals = {i for (i, j), formula in formulas.items() if _sums_up(formula, i, letter(j + 1))}
-    # If most rows do so, it is a recurrence.
-    if totals and max(totals) == max(filled, default=0) and 2 * len(totals) < len(filled):
-        raise source.error("holds totals of the rows above; delete them", min(totals) + 1)
-
-
-def _sums_up(formula: str, i: int, own: str) -> bool:
-    """Whether it draws on a range above it in its `own` column, or totals an Excel table."""
-    ranges = _DOWN_A_COLUMN.findall(formula)
-    return "SUBTOTAL(" in formula or any(column == own and int(end) <= i for column, end in ranges)
+    if (summary := first_summary(rows, formulas)) is not None:
+        cause = "holds totals, as its formulas draw on other rows of their own columns"
+        raise source.error(f"{cause}; delete such rows", summary + 1)
