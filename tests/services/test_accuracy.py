@@ -165,7 +165,7 @@ def test_the_code_does_not_mix_unknowns_of_different_sizes(cluster, kind):
 @pytest.mark.parametrize("iterations", [None, 16])
 def test_rounding_is_not_taken_for_lying(cluster, iterations):
     u, v = np.linalg.qr(np.random.default_rng(0).standard_normal((60, 2)))[0].T
-    # At 1e4 the rounding is so near the tolerance that a few secrets in a hundred let it pass.
+    # Below about 1e4, the rounding is within the tolerance of the check.
     problem = Iteration(np.eye(60) / 2 + 1e6 * np.outer(u, v))
     with pytest.raises(polylin.NotConverged, match=r"failed its check.*smaller depth") as caught:
         solve(cluster, problem, np.ones(60), "krylov", iterations, scheme="polylin", depth=4)

@@ -202,3 +202,15 @@ def test_deep_chebyshev_rounds_raise_no_false_alarm(depth):
     for steps in (Steps(x, None, weights), Steps(0 * x, RightHandSide("b", b), weights)):
         result = plain_steps(a.matrix, steps.x, b if steps.source else 0, weights)
         assert check.passing(check.project(weights), steps, result, 1.0).all()
+
+
+def test_an_error_near_the_tolerance_seldom_passes():
+    """With one secret vector, about 35 of these 2,000 would pass. With two, about one does."""
+    random, missed = np.random.default_rng(0), 0
+    a = gallery.contraction(60)
+    steps = Steps(random.standard_normal((60, 1)), None, (1.0,))
+    result, error = a @ steps.inputs["x"], 4e-9 * random.standard_normal((60, 1))
+    for _ in range(2000):
+        check = RoundCheck(Matrices(Operator(a)))
+        missed += check.passing(check.project((1.0,)), steps, result + error, 1.0).all()
+    assert missed < 12

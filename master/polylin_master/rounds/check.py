@@ -3,9 +3,10 @@
 A round is x' = T x + B b. For a secret random s, the master computes T^T s and B^T s once, and
 then s.x' = (T^T s).x + (B^T s).b checks any round in O(N). A worker that does not know s cannot
 be wrong in a way that cancels. Only when this fails are the replies recomputed, to find whose
-fault it is.
+fault it is. Here s has two columns, and a result must pass with both.
 """
 
+import functools
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,6 +22,8 @@ from polylin_master.rounds.round import Steps
 TOLERANCE = 1e-10
 # Near underflow, rounding errors stop shrinking with the numbers.
 SMALLEST_SCALE = 1e-280
+# Now and then a secret vector is nearly orthogonal to an error, and misses it. Two rarely both are.
+SECRETS = 2
 MAX_PROJECTIONS = 8
 # So many powers of a dense A^T times the secret are kept, and summed in place of further products.
 KEPT_POWERS = 4
@@ -34,36 +37,35 @@ NOISE_MARGIN = 1e3
 class Projection:
     """A projection predicts s.x' from a round's inputs, for one sequence of weights."""
 
-    # What multiplies x and each kind of source, by name.
+    # What multiplies x and each kind of source, by name, with a column for each secret vector.
     rows: dict[str, Array]
     # The largest value that each entry reached on the way, which bounds the rounding.
     peaks: dict[str, Array]
 
 
 class RoundCheck:
-    """A round check tests a decoded x against a secret vector, and finds the wrong replies."""
+    """A round check tests a decoded x against secret vectors, and finds the wrong replies."""
 
     def __init__(self, matrices: Matrices) -> None:
         self._matrices = matrices
-        random, size = np.random.default_rng(), matrices.a.shape[0]
+        random, shape = np.random.default_rng(), (matrices.a.shape[0], SECRETS)
         # No entry is small, so no entry of x' is a safe place to lie.
-        self._secret = random.uniform(1, 2, size) * random.choice([-1.0, 1.0], size)
+        self._secret = random.uniform(1, 2, shape) * random.choice([-1.0, 1.0], shape)
         self._kept: dict[Weights, Projection] = {}
         self._projections: dict[Weights, Projection] = {}
         self._computing = threading.Lock()
         # The secret s, and then A^T s and so on, as far as those have been needed and are kept.
-        self._powers = [self._secret[:, None]]
+        self._powers = [self._secret]
 
     @property
     def nbytes(self) -> int:
-        """The memory that it holds now: the secret, and two vectors per input of a projection."""
+        """The memory that it holds now: the secret with its powers, and the projections."""
         q, size = self._matrices.q, len(self._secret)
-        entries = 2 * size + (0 if q is None else q.shape[1])
-        # One vector of each pair has the matrix's type, and the other, its peaks, is real.
-        each = entries * (self._matrices.a.dtype.itemsize + self._secret.itemsize)
-        return sum(v.nbytes for v in self._powers) + each * (
-            len(self._kept) + len(self._projections)
-        )
+        rows = 2 * size + (0 if q is None else q.shape[1])
+        # Each row has one entry of the matrix's type for each secret vector, and one real peak.
+        each = rows * (SECRETS * self._matrices.a.dtype.itemsize + self._secret.itemsize)
+        count = len(self._kept) + len(self._projections)
+        return sum(power.nbytes for power in self._powers) + count * each
 
     def keep(self, weights: Weights, prefixes: bool = False) -> None:
         """Project these steps now and for good, and with `prefixes` every shorter round of them."""
@@ -85,13 +87,13 @@ class RoundCheck:
 
     def _compute(self, weights: Weights, prefixes: bool = False) -> dict[Weights, Projection]:
         # T and B are polynomials in A, so the steps can be taken in their own, stable, order.
-        u, found, polynomial = self._secret[:, None], {}, np.ones(1)
-        v, peak = np.zeros_like(u), np.zeros_like(u)
+        u, found, polynomial = self._secret, {}, np.ones(1)
+        v, peak = np.zeros_like(u), np.zeros((len(u), 1))
         for done, weight in enumerate(weights, 1):
             v = v + weight * u
             u = blend(weight, u, self._times_transpose(u, polynomial), None)
             polynomial = np.convolve(polynomial, [1 - weight, weight])
-            peak = np.maximum(peak, np.abs(u))
+            peak = np.maximum(peak, _largest(u))
             if prefixes or done == len(weights):
                 found[weights[:done]] = self._projection(weights[:done], u, v, peak)
         return found
@@ -113,12 +115,12 @@ class RoundCheck:
         # A lone plain step adds x itself only through A's shift. An inverse has none, and may
         # be far smaller than 1.
         if weights != (1.0,) or self._matrices.a.shift != 0:
-            peak = np.maximum(peak, np.abs(self._secret[:, None]))
-        rows = {"x": u[:, 0], "b": v[:, 0]}
-        peaks = {"x": peak, "b": np.maximum(np.abs(v), peak * max(map(abs, weights)))}
+            peak = np.maximum(peak, _largest(self._secret))
+        rows = {"x": u, "b": v}
+        peaks = {"x": peak, "b": np.maximum(_largest(v), peak * max(map(abs, weights)))}
         if self._matrices.q is not None:
-            rows["y"] = self._matrices.q.transposed_dot(v)[:, 0]
-            peaks["y"] = np.abs(rows["y"][:, None]) + np.abs(rows["y"]).mean()
+            rows["y"] = self._matrices.q.transposed_dot(v)
+            peaks["y"] = _largest(rows["y"]) + np.abs(rows["y"]).mean()
         return Projection(rows, peaks)
 
     def passing(
@@ -126,8 +128,8 @@ class RoundCheck:
     ) -> Array:
         """Return which columns of the result pass the check."""
         inputs = steps.inputs
-        predicted = sum(projection.rows[name] @ values for name, values in inputs.items())
-        gap = np.abs(self._secret @ result - predicted)
+        predicted = sum(projection.rows[name].T @ values for name, values in inputs.items())
+        gap = np.abs(self._secret.T @ result - predicted).max(axis=0)
         tolerance = TOLERANCE + 1e-14 * amplification
         # The result's own size is enough nearly always, and much cheaper than the full scale.
         passed = gap <= tolerance * column_norms(result)
@@ -159,6 +161,12 @@ class RoundCheck:
             if not agrees.all():
                 wrong.append(slot)
         return wrong
+
+
+def _largest(vectors: Array) -> Array:
+    """Return each row's largest magnitude, as one column."""
+    # NumPy's own maximum along a short axis is many times slower.
+    return functools.reduce(np.maximum, np.abs(vectors).T)[:, None]
 
 
 def _jitter(values: Array) -> Array:
