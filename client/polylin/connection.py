@@ -10,7 +10,6 @@ import time
 import weakref
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future
-from numbers import Real
 from typing import Any, TypeVar
 
 import grpc
@@ -19,8 +18,9 @@ from polylin import background
 from polylin.open_calls import OpenCalls
 from polylin_common.arrays import CHUNK_BYTES, Array
 from polylin_common.dialing import SILENT, NoAnswer, dial, is_connected
-from polylin_common.errors import InvalidInput, Overloaded, PolyLinError, Unavailable, UnknownSystem
+from polylin_common.errors import Overloaded, PolyLinError, Unavailable, UnknownSystem
 from polylin_common.frames import Frame, frames, reader
+from polylin_common.records import require_timeout
 from polylin_common.rpc import (
     BULK_PATIENCE_SECONDS,
     MASTER_PATIENCE_SECONDS,
@@ -38,7 +38,6 @@ T = TypeVar("T")
 
 # For calls that do no work of their own.
 SHORT_TIMEOUT = 30.0
-LONGEST_TIMEOUT = 1e9
 # The master ends a solve at its timeout, with a better message than a gRPC deadline would give.
 GRACE_SECONDS = 30.0
 # A master that answers no ping for this long is taken for gone.
@@ -193,8 +192,7 @@ class Connection:
 
     def retrying(self, attempt: Callable[[float], T], timeout: float) -> T:
         """Repeat `attempt(seconds left)` while the master is away or full, until the timeout."""
-        if not isinstance(timeout, Real) or not 0 < timeout <= LONGEST_TIMEOUT:
-            raise InvalidInput(f"the timeout must be above 0 and at most 1e9 s, not {timeout!r}")
+        require_timeout(timeout)
         deadline, pause, left = time.monotonic() + timeout, 0.05, timeout
         earlier: Exception | None = None
         while True:

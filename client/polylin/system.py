@@ -10,14 +10,13 @@ from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 
 from polylin import background
 from polylin.bars import bar, showing
-from polylin.connection import GRACE_SECONDS, LONGEST_TIMEOUT, Connection
+from polylin.connection import GRACE_SECONDS, Connection
 from polylin.inputs import columns
 from polylin.labels import Labels, Names, goes_by_name, in_order, require_same_rows
 from polylin.lease import Lease
@@ -36,13 +35,14 @@ from polylin_common.records import (
     Report,
     SolveOptions,
     SystemInfo,
+    is_timeout,
     unknowns_in_words,
 )
 from polylin_common.wire import from_message, to_message
 from polylin_proto.v1 import solver_pb2 as pb
 
 PARTING_SECONDS = 5.0
-FACTORING = ("direct", "inverse", "normal")
+FACTORING_METHODS = ("direct", "inverse", "normal")
 
 
 class System:
@@ -219,7 +219,7 @@ class System:
 
         def start() -> "Future[Result]":
             # `solve` refuses a timeout that makes no sense.
-            if not (isinstance(timeout, Real) and 0 < float(timeout) <= LONGEST_TIMEOUT):
+            if timeout is None or not is_timeout(timeout):
                 return self._connection.submit(self.name, solve, math.inf)
             deadline = time.monotonic() + float(timeout)
 
@@ -263,7 +263,8 @@ class System:
             self._connection, options, matrices, timeout, progress, self._labels.columns, **fields
         )
         self.info = from_message(SystemInfo, response.system)
-        if info.problem.method in FACTORING and self.info.problem.method not in FACTORING:
+        before, after = info.problem.method, self.info.problem.method
+        if before in FACTORING_METHODS and after not in FACTORING_METHODS:
             warnings.warn(
                 f"the update has cost the system its factors; it now uses {self.info.reason}",
                 stacklevel=2,

@@ -2,15 +2,26 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 from polylin_common.display import Displayed, Table
+from polylin_common.errors import InvalidInput
 from polylin_common.units import format_bytes, format_seconds
 
-DEFAULT_TIMEOUT = 300.0
+DEFAULT_TIMEOUT, LONGEST_TIMEOUT = 300.0, 1e9
 DEFAULT_SOLVES = 100
 # A message names so many of the unknowns that it is about.
 SHOWN_UNKNOWNS = 8
+
+
+def is_timeout(seconds: Any) -> bool:
+    return isinstance(seconds, Real) and 0 < float(seconds) <= LONGEST_TIMEOUT
+
+
+def require_timeout(seconds: Any) -> None:
+    if not is_timeout(seconds):
+        raise InvalidInput(f"the timeout must be above 0 and at most 1e9 s, not {seconds!r}")
 
 
 @dataclass(frozen=True)

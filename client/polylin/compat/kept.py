@@ -79,8 +79,8 @@ class KeptSystems:
     def forget(self, loan: Loan) -> None:
         """Note that the master no longer has this system."""
         with self._lock:
-            gone = [entry for entry in self._entries if entry.system is loan.system]
-        self._drop(gone)
+            gone = self._take([entry for entry in self._entries if entry.system is loan.system])
+        _drop(gone)
 
     def discard_broken_cluster(self) -> bool:
         """Close a local cluster that has lost a process. Return True if the cluster is local."""
@@ -98,9 +98,10 @@ class KeptSystems:
     def close(self) -> None:
         with self._lock:
             cluster, self._cluster = self._cluster, None
-        if isinstance(cluster, polylin.LocalCluster):
-            self._entries.clear()
-        self._drop(list(self._entries))
+            entries = self._take(self._entries)
+        # A local cluster takes its systems with it.
+        if not isinstance(cluster, polylin.LocalCluster):
+            _drop(entries)
         if cluster:
             cluster.close()
 
@@ -142,17 +143,20 @@ class KeptSystems:
         """Drop all idle systems but the last few. Return True if there were any."""
         with self._lock:
             idle = [entry for entry in self._entries if not entry.loans]
-            surplus = idle[: max(0, len(idle) - keep)]
-            self._entries = [entry for entry in self._entries if entry not in surplus]
-        self._drop(surplus)
+            surplus = self._take(idle[: max(0, len(idle) - keep)])
+        _drop(surplus)
         return bool(surplus)
 
-    def _drop(self, entries: list[_Entry]) -> None:
-        with self._lock:
-            self._entries = [entry for entry in self._entries if entry not in entries]
-        for entry in entries:
-            with contextlib.suppress(polylin.PolyLinError):
-                entry.lease.close()
+    def _take(self, entries: list[_Entry]) -> list[_Entry]:
+        """Take these entries off the list, and return them. The caller holds the lock."""
+        self._entries = [entry for entry in self._entries if entry not in entries]
+        return entries
+
+
+def _drop(entries: list[_Entry]) -> None:
+    for entry in entries:
+        with contextlib.suppress(polylin.PolyLinError):
+            entry.lease.close()
 
 
 class KeptMatrix:

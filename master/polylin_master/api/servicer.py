@@ -37,6 +37,7 @@ from polylin_common.records import (
     ProblemOptions,
     Report,
     SolveOptions,
+    require_timeout,
 )
 from polylin_common.rpc import LOOPBACK_HOSTS, caller_host, reports_errors
 from polylin_common.schemes.base import Shape
@@ -382,8 +383,7 @@ def _solve_options(request: pb.SolveRequest | pb.SolveStreamRequest) -> tuple[So
 
 def _timeout(message: Any) -> float:
     timeout = message.timeout if message and message.HasField("timeout") else DEFAULT_TIMEOUT
-    if not 0 < timeout <= 1e9:
-        raise InvalidInput(f"the timeout must be above 0 and at most 1e9 s, not {timeout}")
+    require_timeout(timeout)
     return timeout
 
 

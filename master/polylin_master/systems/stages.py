@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from polylin_master.cluster.placement import Placement
 
 # The kernels that factor their shards. The others build a hierarchy, or sort edges.
-FACTORING = ("factors", "overlap")
+FACTORING_KERNELS = ("factors", "overlap")
 
 
 @dataclass
@@ -34,5 +34,6 @@ class Stages:
         if self.trying and not placement.kernel:
             return "trial", None
         if placement.kernel and min(shares, default=1) == 1:
-            return "factoring" if placement.kernel in FACTORING else "setting up", filled / slots
+            stage = "factoring" if placement.kernel in FACTORING_KERNELS else "setting up"
+            return stage, filled / slots
         return "sending shards", (filled + sum(shares)) / slots
