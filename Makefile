@@ -1,7 +1,10 @@
 # Every target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
+# Compiling every module of every library would take longer than installing them. So Python
+# compiles those that are used, and must be allowed to keep the result.
+unexport PYTHONDONTWRITEBYTECODE
+INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable
 PROTOS := $(wildcard proto/polylin_proto/v1/*.proto)
 OPERATION := tests/chaos tests/operation $(wildcard tests/services/test_*faults.py)
 # As an installation does. Otherwise each process that is started might compile the source.
@@ -15,15 +18,15 @@ PROTOC = PATH="$(CURDIR)/$(FLOORS):$$PATH" $(FLOORS)/python -m grpc_tools.protoc
 demo: .venv/has-plot
 	$(BIN)/polylin demo
 
-test: .venv/has-dev
+test: .venv/has-test
 	@$(COMPILE)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore ,tests/deploy tests/kubernetes $(OPERATION))
+	$(BIN)/pytest --numprocesses 3 --dist loadfile $(addprefix --ignore ,tests/deploy tests/kubernetes $(OPERATION))
 
 test-floors: .venv/floors/ready
 	$(FLOORS)/pytest --numprocesses 2 $(addprefix tests/services/test_,cli.py local.py solve.py update.py)
 
 # These mostly wait for timeouts, so more of them run at once.
-test-operation: .venv/has-dev
+test-operation: .venv/has-test
 	@$(COMPILE)
 	$(BIN)/pytest --numprocesses 3 $(OPERATION)
 
@@ -39,7 +42,7 @@ lint: .venv/has-dev .venv/floors/ready
 proto: .venv/floors/ready
 	$(call PROTOC,proto)
 
-chaos: .venv/has-dev
+chaos: .venv/has-test
 	$(BIN)/python -m tests.chaos
 
 test-deploy: .venv/has-dev .venv/has-deploy

@@ -5,7 +5,12 @@ from pathlib import Path
 import pytest
 
 import polylin
+from polylin_common.machine import use_blas_threads
 from tests.stack import Stack, eventually, metric, metrics_text
+
+# Idle BLAS threads spin, and would take half the processor from the tests that run beside them.
+# Nothing has imported NumPy yet.
+use_blas_threads(1)
 
 # Seconds for a test in these folders. Whichever comes first also waits for the images to be built.
 LONG_TIMEOUTS = {"deploy": 900, "kubernetes": 1800}
@@ -53,9 +58,10 @@ def nothing_left_running(request):
 
 
 @pytest.fixture
-def stack(tmp_path):
+def stack(tmp_path, request):
     """Services that the test starts, breaks and restarts as it likes."""
-    with Stack(tmp_path) as services:
+    # The tests of operation measure memory, and so start every service as a user does.
+    with Stack(tmp_path, fork=request.path.parent.name != "operation") as services:
         yield services
 
 

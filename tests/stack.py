@@ -14,6 +14,7 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 import polylin
+from tests.forked import ForkedScript
 from tests.leaks import leaks
 
 POLYLIN = [sys.executable, "-m", "polylin"]
@@ -74,9 +75,12 @@ def metric(address, name, **labels):
 
 
 class Service:
-    def __init__(self, command, folder, listen="127.0.0.1:0", env=None, confine=None):
+    def __init__(self, command, folder, listen="127.0.0.1:0", env=None, confine=None, fork=False):
         """`confine` is given the new pid. Code run between fork and exec could crash in gRPC."""
         self._command, self._confine = [*map(str, command)], confine
+        # A fork has made its imports, so nothing that bears on those could take effect.
+        is_script = self._command[1].endswith(".py")
+        self._forks = fork and is_script and "PYTHONPATH" not in (env or {})
         self.address, self.audited = listen, command[1] != "-m"
         folder.mkdir()
         self.log, self._mood, self._audit = folder / "log", folder / "mood", folder / "audit"
@@ -89,12 +93,13 @@ class Service:
     def start(self):
         flags = ["--listen", self.address, "--metrics", "127.0.0.1:0"]
         with self.log.open("a") as log:
-            self.process = subprocess.Popen(
-                [*self._command, *flags, "--parent-pid", str(os.getpid())],
-                stdout=subprocess.PIPE,
-                stderr=log,
-                env=self._env,
-            )
+            if self._forks:
+                self.process = ForkedScript([*self._command[1:], *flags], self.log, self._env)
+            else:
+                command = [*self._command, *flags, "--parent-pid", str(os.getpid())]
+                self.process = subprocess.Popen(
+                    command, stdout=subprocess.PIPE, stderr=log, env=self._env
+                )
         self.pid = self.process.pid
         if self._confine:
             self._confine(self.pid)
@@ -137,8 +142,10 @@ class Service:
 
 
 class Stack(contextlib.ExitStack):
-    def __init__(self, folder):
+    def __init__(self, folder, fork=False):
+        """With `fork`, services start much sooner, but share memory with their fork server."""
         super().__init__()
+        self._fork = fork
         self.folder, self.state = folder, folder / "state"
         self.services = []
 
@@ -156,7 +163,8 @@ class Stack(contextlib.ExitStack):
         assert kind or logs.count("Traceback") == logs.count("Unexpected [DecodeError]")
 
     def _start(self, command, **options):
-        service = Service(command, self.folder / f"service-{len(self.services)}", **options)
+        folder = self.folder / f"service-{len(self.services)}"
+        service = Service(command, folder, fork=self._fork, **options)
         self.services.append(service)
         return service
 

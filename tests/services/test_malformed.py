@@ -38,7 +38,7 @@ MATRIX = gallery.poisson(2)
 
 @pytest.fixture(scope="module")
 def services(tmp_path_factory):
-    with Stack(tmp_path_factory.mktemp("malformed")) as stack:
+    with Stack(tmp_path_factory.mktemp("malformed"), fork=True) as stack:
         client, master, _ = stack.cluster(
             3, "--max-upload-bytes", "1MB", "--max-vector-bytes", "1MB"
         )
