@@ -6,7 +6,8 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable
 PROTOS := $(wildcard proto/polylin_proto/v1/*.proto)
-OPERATION := tests/chaos tests/operation $(wildcard tests/services/test_*faults.py)
+OPERATION := tests/chaos tests/operation $(wildcard tests/services/test_*faults.py) \
+	$(patsubst %,tests/services/test_%.py,access connecting malformed many_clients platform restart)
 # As an installation does. Otherwise each process that is started might compile the source.
 COMPILE := $(BIN)/python -m compileall -q client common master proto worker
 FLOORS := .venv/floors/bin
@@ -25,7 +26,6 @@ test: .venv/has-test
 test-floors: .venv/floors/ready
 	$(FLOORS)/pytest --numprocesses 2 $(addprefix tests/services/test_,cli.py local.py solve.py update.py)
 
-# These mostly wait for timeouts, so more of them run at once.
 test-operation: .venv/has-test
 	@$(COMPILE)
 	$(BIN)/pytest --numprocesses 3 $(OPERATION)
