@@ -147,6 +147,8 @@ class Link:
 
     def tell(self, in_use: bool, may_leave: bool) -> None:
         """Let the worker know where it stands; `worker.proto` explains the two."""
+        # A worker that was once in use stays so, and need not hear of each new shard.
+        in_use = in_use or self._standing.in_use
         if (in_use, may_leave) != (self._standing.in_use, self._standing.may_leave):
             self._standing = pb.ProbeRequest(in_use=in_use, may_leave=may_leave)
             self._standing_changed.set()

@@ -7,6 +7,7 @@ If the shard has an array "fronts", the master predicts heavy factors. They are 
 fronts, unless those prove unstable. Any others are SuperLU's, unless the part is too large for it.
 """
 
+import functools
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -133,7 +134,13 @@ def factor(matrix: Any, interior: int, fill: int, by_fronts: bool) -> Factors:
         log.info("fronts proved unstable for a part of %d unknowns, so SuperLU is used", interior)
         give_back()
         doing = "factoring with more pivoting, which this matrix calls for,"
-    small = fill < min(SMALL_FILL, machine.memory_limit() / (10 * FACTORING_BYTES_PER_ENTRY))
+    small = fill < _small_fill()
     if small:
         draw(fill * FACTORING_BYTES_PER_ENTRY, doing)
     return factor_by_superlu(matrix, interior, small)
+
+
+@functools.cache
+def _small_fill() -> float:
+    """Return the fill below which factoring is safe in the worker's own process."""
+    return min(SMALL_FILL, machine.memory_limit() / (10 * FACTORING_BYTES_PER_ENTRY))

@@ -45,9 +45,12 @@ def _factor(matrix: Any, interior: int, threshold: float) -> Factors:
     # Any diagonal will do for the interface block, if it leaves that block nonsingular. It is
     # subtracted again, so it must be no larger than the other entries.
     filler = np.where(inside, 0, random.uniform(1, 2, size))
-    padded = sparse.diags_array(np.where(inside, 1, TINY)) @ (matrix + sparse.diags_array(filler))
+    padded, has_interface = matrix, interior < size
+    if has_interface:
+        padded = matrix + sparse.diags_array(filler)
+        padded = sparse.diags_array(np.where(inside, 1, TINY)) @ padded
     singular = ShardRefused(
-        "the matrix is singular" if inside.all() else "the interior of a part is singular"
+        "the interior of a part is singular" if has_interface else "the matrix is singular"
     )
     try:
         options = {"SymmetricMode": True}
@@ -65,10 +68,11 @@ def _factor(matrix: Any, interior: int, threshold: float) -> Factors:
     lower, upper = lu.L, lu.U
     del lu
 
-    corner = (slice(interior, None),) * 2
     piece = np.diag(filler[interior:]).astype(matrix.dtype)
-    place = np.ix_(rows[interior:] - interior, columns[interior:] - interior)
-    piece[place] -= lower[corner].toarray() @ upper[corner].toarray() / TINY
+    if has_interface:
+        corner = (slice(interior, None),) * 2
+        place = np.ix_(rows[interior:] - interior, columns[interior:] - interior)
+        piece[place] -= lower[corner].toarray() @ upper[corner].toarray() / TINY
 
     # From here on the interface keeps the order in which it came.
     pivots = np.where(inside, upper.diagonal(), np.inf)
