@@ -254,7 +254,7 @@ class System:
             ]:
                 raise InvalidInput(
                     f"an update changes the values alone, and not the {changed[0]}; pass the "
-                    "bare matrix, or replace the system"
+                    "bare matrix or repeat the system's own options, or else replace the system"
                 )
         if self._labels.weighted and "weights" not in matrices:
             require_same_rows(matrices["matrix"], self._labels.rows)

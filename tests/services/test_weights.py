@@ -135,3 +135,35 @@ def test_on_the_command_line(env, tmp_path):
     nx.write_edgelist(GRAPH, tmp_path / "g.txt", data=False)
     top = run("pagerank", "g.txt", "--dangling", "yew")["top"]
     assert {each["node"]: each["rank"] for each in top} == ranks(dangling={"yew": 1})
+
+
+def test_a_stored_fit_takes_no_wrong_names_from_a_file(cluster, env, tmp_path):
+    def lstsq(file, *flags):
+        arguments = ["lstsq", file, "--target=y", "--system=named-fit", *flags]
+        return run_cli(*arguments, env=env, cwd=tmp_path)
+
+    frame = pd.DataFrame({"y": Y, "a": TABLE[:, 0], "w": WEIGHTS, "b": TABLE[:, 1]})
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    frame.iloc[:, ::-1].to_csv(tmp_path / "reversed.csv", index=False)
+    cluster.preprocess(LeastSquares(TABLE[:, :2], 0.5, True, weights=WEIGHTS), name="named-fit")
+    flags = ["--intercept", "--weights=w"]
+    for given, cause in [
+        ([], "pass --intercept"),
+        (flags[:1], "has 3 coefficients, and this table gives 4"),
+        ([*flags, "--ridge=2"], "a ridge of 0.5"),
+    ]:
+        assert (done := lstsq("t.csv", *given)).returncode == 2 and cause in done.stderr
+    for file, doubted in (("t.csv", False), ("reversed.csv", True)):
+        done = lstsq(file, *flags)
+        assert done.returncode == 0 and ("the names may be wrong" in done.stderr) == doubted
+
+
+def test_stored_ranks_take_no_wrong_names_from_a_file(env, tmp_path):
+    edges = ["a b\n", "b c\n", "a d\n", "c a\n"]
+    (tmp_path / "g.txt").write_text("".join(edges))
+    (tmp_path / "reversed.txt").write_text("".join(edges[::-1]))
+    flags = ["--kind=pagerank", "--dangling=b", "--damping=0.7", "--name=named-ranks"]
+    run_cli("preprocess", "g.txt", *flags, env=env, cwd=tmp_path)
+    for file, doubted in (("g.txt", False), ("reversed.txt", True)):
+        done = run_cli("pagerank", file, "--system=named-ranks", env=env, cwd=tmp_path)
+        assert done.returncode == 0 and ("the names may be wrong" in done.stderr) == doubted

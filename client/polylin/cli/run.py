@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import polylin
 from polylin.bars import Show, bar, showing
 from polylin.cli.options import Planning, Reporting, Stopping, Where
+from polylin.cli.stored import doubt_about_names, require_same_problem
 from polylin.cli.terminal import note, print_json, say
 from polylin_common.errors import InvalidInput, PolyLinError
 from polylin_common.records import SystemInfo
@@ -83,6 +84,13 @@ class Run:
             note(f"note: {text}")
         if result.warning and not failure:
             note(f"warning: {result.warning}")
+        names_from_file = isinstance(problem, polylin.LeastSquares | polylin.PageRank)
+        solved = not failure and self.planning.iterations is None
+        if self.where.system and names_from_file and solved:
+            doubt = doubt_about_names(system.info, problem, y, result.x, self.stopping.rtol)
+            if doubt:
+                note(f"warning: {doubt}")
+                facts["warning"] = "; ".join(filter(None, [result.warning, doubt]))
         if output := reporting.output:
             if failure:
                 # Under its own name, it could be taken for the answer or overwrite a good one.
@@ -106,7 +114,9 @@ class Run:
     @contextlib.contextmanager
     def _system(self, cluster: "Cluster", problem: Any, show: Show) -> Iterator["System"]:
         if self.where.system:
-            yield cluster.system(self.where.system)
+            system = cluster.system(self.where.system)
+            require_same_problem(system.info, problem)
+            yield system
             return
         # Named here, so that it can be dropped even if Preprocess is interrupted.
         name = f"temporary-{secrets.token_hex(4)}"
