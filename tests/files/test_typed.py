@@ -47,12 +47,21 @@ def parquet(tmp_path):
     return save
 
 
-@pytest.mark.parametrize("kind", ["as_bytes", "indexed", "int_and_float", "string_view", "uuid"])
-def test_the_sample_graphs(kind):
+@pytest.mark.parametrize(
+    ("kind", "top"),
+    [
+        ("as_bytes", "oak"),
+        ("indexed", "oak"),
+        ("string_view", "oak"),
+        ("int_and_float", "100000000003"),
+        ("uuid", str(uuid.UUID(int=3))),
+    ],
+)
+def test_the_sample_graphs(kind, top):
     found = nx.DiGraph(list(edges(SAMPLES / f"edges_{kind}.parquet")))
     assert nx.is_isomorphic(found, nx.DiGraph(EDGES))
     ranks = nx.pagerank(found)
-    assert max(ranks, key=ranks.get) in ("oak", "100000000003", str(uuid.UUID(int=3)))
+    assert max(ranks, key=ranks.get) == top
 
 
 @pytest.mark.parametrize(
@@ -124,6 +133,8 @@ def test_lines_are_counted_across_a_frames_blocks(parquet, refusal):
         lambda f: f.set_axis([9, 4, 7, 1, 3]),
         lambda f: f.set_axis(pd.Index(list("pqrst"), name="id")),
         lambda f: f.rename_axis("id"),
+        lambda f: f.set_axis(pd.Index([7, 7, 8, 8, 8], name="batch")),
+        lambda f: f.set_axis(pd.DatetimeIndex(["2020-01-01"] * 5, name="day")),
     ],
 )
 def test_pandas_index_holds_nodes_or_labels(parquet, saved_as):
@@ -140,6 +151,29 @@ def test_an_index_with_no_repeats(parquet):
     assert ("3", "0") in edges(parquet(tree), adjacency_list=True)
 
 
+def test_an_index_beside_two_kinds_of_node_is_a_guess(parquet):
+    frame = pd.DataFrame({"user": [1, 1, 2], "item": [101, 102, 101], "stars": [5, 4, 3]})
+    for saved_as in (frame.rename_axis("id"), frame.set_index("user")):
+        assert edges(parquet(saved_as)) == {("1", "101"), ("1", "102"), ("2", "101")}
+        assert "warning: the index" in account(read_edges, parquet(saved_as))
+    lists = pd.DataFrame(EDGES, columns=["u", "v"]).rename_axis("id")
+    assert edges(parquet(lists), adjacency_list=True) == set(EDGES)
+
+
+def test_an_adjacency_matrix_with_an_index_is_no_edge_list(parquet, saved, refusal):
+    frame = nx.to_pandas_adjacency(nx.path_graph([5, 2, 9, 4])).rename(columns=str)
+    some = pd.DataFrame(EDGES[:-1], columns=["u", "v"])
+    for each in (frame, frame.rename_axis("node"), pd.crosstab(some.u, some.v)):
+        for path in (parquet(each), saved(each.to_csv())):
+            assert "adjacency matrix" in refusal(read_edges, path)
+
+
+def test_keys_that_are_merged_down_belong_to_each_row(tmp_path):
+    frame = pd.DataFrame({"u": [1, 1, 2], "v": [2, 3, 3], "w": [1, 2, 3]})
+    frame.groupby(["u", "v"]).sum().to_excel(tmp_path / "t.xlsx")
+    assert edges(tmp_path / "t.xlsx") == {("1", "2"), ("1", "3"), ("2", "3")}
+
+
 def test_a_verb_is_no_node(saved, refusal):
     path = SAMPLES / "edges_with_verb.txt"
     assert "--to 3" in refusal(read_edges, path)
@@ -147,6 +181,10 @@ def test_a_verb_is_no_node(saved, refusal):
     assert len(read_edges(path, to_column="2").nodes) == 5
     assert "--to 3" in refusal(read_edges, saved("1 cites 2\n2 cites 3\n3 cites 1\n"))
     assert "warning: column 2" in account(read_edges, saved("ann likes tea\nbob likes jam\n"))
+    assert "--to 4" in refusal(read_edges, saved("a reports to b\nb reports to c\n"))
+    assert "warning: column 2" in account(read_edges, saved("a sees b\nb asks c\nc sees a\n"))
+    ratings = "".join(f"{user},book{user // 1500},{user % 5}\n" for user in range(3000))
+    assert len(read_edges(saved(ratings)).nodes) == 3002
     for star in ("a hub 1\nb hub 2\n", "1 0 2\n2 0 1\n", "a hub near\nb hub near\n"):
         assert "warning" not in account(read_edges, saved(star))
 
@@ -166,6 +204,13 @@ def test_the_sample_summaries(refusal, name, line):
         ({2: "=SUM(B3:B9)"}, 2),
         ({9: "=SUBTOTAL(109,Table1[y])"}, 9),
         ({8: "=SUMIF(A2:A7,A8,B2:B7)", 9: "=SUMIF(A2:A7,A9,B2:B7)"}, 8),
+        ({8: "=SUM(B5:B7)", 9: "=SUM(B2:B7)"}, 8),
+        ({8: "=SUBTOTAL(9,B2:B7)", 9: "=SUBTOTAL(9,B2:B8)"}, 8),
+        ({5 + k: f"={name}(B2:B4)" for k, name in enumerate(["MIN", "MAX", "SUM", "STDEV"])}, 5),
+        ({9: "=SUM(Data!B2:B8)"}, 9),
+        ({9: "=MEDIAN(T[y])"}, 9),
+        ({5: "=(B4+B6)/2"}, None),
+        ({5: "=2*B4-B3"}, None),
         ({5: "=B4"}, None),
         ({5: "=SUM(Other!B2:B4)"}, None),
         ({5: "=SUM(A2:A4)"}, None),
@@ -190,11 +235,10 @@ def test_a_filled_gap_and_a_total_above_the_header_are_no_summaries(tmp_path):
 
 @pytest.mark.parametrize("ending", ["csv", "xlsx"])
 @pytest.mark.parametrize("index", [range(6), list("abcdef")], ids=["numbers", "words"])
-@pytest.mark.parametrize("index_name", [None, "lot"])
-@pytest.mark.parametrize("level_names", [None, ["what", None]])
+@pytest.mark.parametrize(
+    ("index_name", "level_names"), [(None, None), ("lot", None), ("lot", ["what", None])]
+)
 def test_pandas_header_of_two_rows(tmp_path, ending, index, index_name, level_names):
-    if level_names and not index_name:
-        level_names = None
     pairs = [("size", "mean"), ("size", "max"), ("price", "mean")]
     frame = HOUSES.set_axis(pd.MultiIndex.from_tuples(pairs, names=level_names), axis=1)
     frame, path = frame.set_axis(pd.Index(index, name=index_name)), tmp_path / f"t.{ending}"
@@ -205,6 +249,27 @@ def test_pandas_header_of_two_rows(tmp_path, ending, index, index_name, level_na
     assert [table.split(name)[1][0] for name in ("price", "MAX", "size mean")] == [112, 2, 50]
     with pytest.raises(Exception, match="2 columns are named 'size'"):
         table.split("size")
+
+
+@pytest.mark.parametrize("statistics", [["mean"], ["mean", "max"]])
+def test_one_aggregated_column(tmp_path, saved, statistics):
+    frame = HOUSES.groupby("rooms").agg({"price": statistics})
+    frame.to_excel(tmp_path / "t.xlsx")
+    for path in (tmp_path / "t.xlsx", saved(frame.to_csv())):
+        assert read_table(path).names == tuple(statistics)
+        assert_allclose(read_table(path).values, frame)
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("what,size,size\nstat,mean,max\n0,50,2\n1,62,3\n", "the first column counts the rows"),
+        ("rooms,area,price\n,sqft,EUR\n2,50,112\n3,62,134\n", "the first column is taken as row"),
+        ("sales,,cost\n2019,2020,2020\n1,2,3\n", "line 2 is taken as data"),
+    ],
+)
+def test_a_doubtful_second_header_row_is_a_warning(saved, text, doubt):
+    assert f"warning: {doubt}" in account(read_table, saved(text))
 
 
 def test_a_name_that_is_merged_down_the_first_column(tmp_path):
@@ -219,6 +284,7 @@ def test_a_name_that_is_merged_down_the_first_column(tmp_path):
 
 def test_what_is_no_second_header_row(saved, refusal):
     assert read_table(saved("Report,May\n,a,b\n4,1,2\n7,3,4\n")).names == ("a", "b")
+    assert read_table(saved("Houses,,\nx,x,y\n1,2,3\n")).names == ("x", "x", "y")
     assert "line 2" in refusal(read_table, saved(",a,b\nAnn,,\nBob,1,2\nCy,3,4\n"))
     table = read_table(saved("area,price\nm2,EUR\n1,2\n3,4\n"))
     assert table.names == ("m2", "EUR") and table.split("price")[1].tolist() == [2, 4]
@@ -226,15 +292,29 @@ def test_what_is_no_second_header_row(saved, refusal):
 
 @pytest.mark.parametrize("rows", [slice(None), [4, 1, 3]], ids=["all", "some"])
 @pytest.mark.parametrize("width", [1, 2, 3])
-def test_a_frame_as_pandas_prints_it(saved, rows, width):
-    frame = HOUSES.iloc[rows, :width]
+@pytest.mark.parametrize("index_name", [None, "lot"])
+def test_a_frame_as_pandas_prints_it(saved, rows, width, index_name):
+    frame = HOUSES.iloc[rows, :width].rename(columns={"area": "floor area"}).rename_axis(index_name)
     table = read_table(saved(frame.to_string()))
     assert table.names == tuple(frame.columns)
     assert_array_equal(table.values, frame)
 
 
 def test_edges_as_pandas_prints_them(saved):
-    assert edges(saved(pd.DataFrame(EDGES, columns=["u", "v"]).to_string())) == set(EDGES)
+    frame = pd.DataFrame(EDGES, columns=["u", "v"]).assign(w=1)
+    for each in (frame, pd.DataFrame(EDGES), frame.set_index("u")):
+        assert edges(saved(each.to_string())) == set(EDGES)
+    for text in (frame.rename_axis("id").to_string(), frame.rename_axis("id").to_csv()):
+        assert "if so, pass --from 2 --to 3" in account(read_edges, saved(text))
+        assert "title" not in account(read_edges, saved(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["     Matrix\n  4.0   1.0\n  1.0   3.0\n", "Damped Oscillator Run\n0 1 2 3\n1 5 6 7\n"],
+)
+def test_a_title_is_no_printed_header(saved, text):
+    assert_array_equal(read_matrix(saved(text)), np.loadtxt(text.splitlines()[1:]))
 
 
 def test_a_scale_above_decimals_is_doubted(saved):

@@ -7,7 +7,7 @@ from itertools import chain, islice
 import numpy as np
 
 from polylin.files.arrays import Array
-from polylin.files.frame import Frame, Nested, is_filled, name_of, names_of
+from polylin.files.frame import Frame, is_filled, name_of, names_of
 from polylin.files.numerals import Numerals
 from polylin.files.rows import Cells, Row, Rows, require_width, split_rows
 from polylin.files.source import Source
@@ -57,11 +57,8 @@ class FrameRows:
             read.append(values)
         return np.column_stack(read)
 
-    def names(self, source: Source, rows: Array, columns: Array) -> tuple[Cells, Array]:
+    def names(self, rows: Array, columns: Array) -> tuple[Cells, Array]:
         used, places = np.unique(columns, return_inverse=True)
-        for j in used:
-            if isinstance(top := self.columns[j][0], Nested):
-                raise source.error(f"column {j + 1} holds values of type {top}, not names")
         names = self.text(used.tolist())[rows, places.reshape(columns.shape)].ravel()
         return Cells.trimmed(names), np.arange(len(names))
 

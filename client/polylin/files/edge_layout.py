@@ -14,16 +14,16 @@ from polylin.files.layout import (
     commonest,
     find_doubt,
     has_row_labels,
-    is_counting,
     is_counting_past_labels,
-    is_printed_frame,
     is_rule,
     is_units,
     use_comment_as_header,
 )
-from polylin.files.names import find_column, first_few, listing, numbered_columns, quoted
+from polylin.files.lookalikes import doubt_a_verb, doubt_an_id, refuse_lookalikes
+from polylin.files.names import find_column, first_few, numbered_columns, quoted
 from polylin.files.numerals import is_missing, is_numeral
-from polylin.files.pandas_index import index_labels_edges, with_index_first
+from polylin.files.pandas_index import place_index_for_edges
+from polylin.files.printed import with_printed_header
 from polylin.files.rows import Row, body, first_lines
 from polylin.files.source import Source
 
@@ -55,24 +55,29 @@ class EdgeLayout:
 
 
 def find_edge_layout(source: Source, weight: str | None, picked: Ends) -> EdgeLayout:
-    weight, doubt = _flatten_attributes(source, weight, picked), ""
-    if source.frame:
-        only_labels, doubt = index_labels_edges(source, source.frame, weight)
-        source.hold(source.frame if only_labels else with_index_first(source.frame))
+    weight = _flatten_attributes(source, weight, picked)
+    doubt = place_index_for_edges(source, weight)
     delimiter = find_delimiter(source)
     if delimiter == "\t" and source.delimiter is None and _spaces_among_tabs(first_lines(source)):
         delimiter = None
     keep_marked_names(source, delimiter)
     rows = head(source, delimiter)
     width = max(2, commonest(len(row.cells) for row in body(rows)))
-    if source.frame and source.frame.header:
-        start, header = 0, source.frame.header
+    printed = None if delimiter or source.header is False else with_printed_header(source, rows)
+    if source.own_header:
+        start, header = 0, source.own_header
+    elif printed:
+        # An index with a name is a column like the others, as it is in a CSV file.
+        rows, start = printed.rows, printed.header + 1
+        header = [printed.index_name, *rows[printed.header].cells[1:]]
     elif _heads_row_labels(source, rows):
         start, header = 1, ["", *rows[0].cells]
     else:
         start, header = _find_start(source, rows, width, [weight, *picked])
     start += start < len(rows) and bool(header) and is_rule(rows[start])
-    above = [row for row in rows[:start] if not header or row.cells not in (header, header[1:])]
+    above = [
+        row for row in rows[:start] if not header or row.cells[1 - len(header) :] != header[1:]
+    ]
     rows = rows[start:]
     if not rows:
         raise source.nothing("holds no edges")
@@ -81,21 +86,24 @@ def find_edge_layout(source: Source, weight: str | None, picked: Ends) -> EdgeLa
     width = len(header) or max(len(row.cells) for row in rows if row.width == first.width)
     width = max(width, 2)
     if picked == (None, None) and source.header is not False:
-        _refuse_lookalikes(source, header, rows, delimiter)
+        refuse_lookalikes(source, header, rows, delimiter, bool(_named_ends(header)))
 
     names = header or commented_names(source, first, width, delimiter) or numbered_columns(width)
     end_columns = _pick_ends(source, names, _end_columns(source, header, rows, picked), picked)
     weight_column = None if weight is None else find_column(names, weight, source.name)
     if weight_column in end_columns:
         raise source.error(f"column {quoted(str(weight))} holds nodes, not weights")
+    indented = source.line(first.line).startswith(" ")
     if None in picked and not _named_ends(header):
         source.account.warnings += filter(None, [doubt])
-        if picked[1] is None and weight_column != end_columns[1] + 1:
-            _doubt_a_verb(source, rows, end_columns)
+        if header and picked == (None, None) and not source.index_columns:
+            doubt_an_id(source, rows, end_columns, weight_column)
+        if picked[1] is None:
+            doubt_a_verb(source, rows, end_columns, weight_column)
     if not header and any(name in names for name in (weight, *picked)):
         use_comment_as_header(source, first)
-    # Many a graph begins with the edge 0 1, but pandas would have written a comma.
-    elif not header and source.header is None and (above or delimiter == ","):
+    # Many a graph begins with the edge 0 1, but pandas would have written a comma or indented it.
+    elif not header and source.header is None and (above or delimiter == "," or indented):
         source.account.warnings += filter(None, [find_doubt(rows, above)])
     advice = _RAGGED if any(len(row.cells) > 1 for row in rows) else "; no separator was found"
     return EdgeLayout(
@@ -173,8 +181,6 @@ def _heads_row_labels(source: Source, rows: list[Row]) -> bool:
         return False
     if _recurs(rows[0], rows):
         return False
-    if is_printed_frame(source, rows[0], rows[1:]):
-        return True
     # The sources of a weighted edge list may be distinct too, or count from 1.
     declared = bool(source.header) or source.text.lstrip().startswith('"')
     nodes = {cell for row in rows[1:] for cell in row.cells[1:3]}
@@ -300,68 +306,3 @@ def _end_columns(source: Source, header: list[str], rows: list[Row], picked: End
                 rows[0].line,
             )
     return _named_ends(header) or [margin, margin + 1]
-
-
-def _doubt_a_verb(source: Source, rows: list[Row], ends: list[int]) -> None:
-    """Refuse rows such as `ash follows elm`, whose second word is no node; or warn, if unsure."""
-    j = ends[1]
-    triples = [row.cells[j - 1 : j + 2] for row in rows if len(row.cells) > j + 1]
-    if ends[0] != j - 1 or len(triples) < 2:
-        return
-    subjects, verbs, objects = map(set, zip(*triples, strict=True))
-    if 2 * len(verbs) > len(triples) or verbs & (subjects | objects) or any(map(is_numeral, verbs)):
-        return
-    linked, named = subjects & objects, not all(map(is_numeral, objects))
-    advice = (
-        f"column {j + 1} has only {listing(sorted(verbs), 3)}; pass --to {j + 2} if the edges end "
-        f"in the next column, or else --to {j + 1}"
-    )
-    # Numbers there may be ratings, which only happen to equal the numbers of nodes.
-    if linked and (named or len(verbs) == 1):
-        raise source.error(advice)
-    if linked or (named and len(verbs) < len(objects)):
-        source.account.warnings.append(advice)
-
-
-def _refuse_lookalikes(
-    source: Source, header: list[str], rows: list[Row], delimiter: str | None
-) -> None:
-    """Refuse rows that would give a graph, but hardly the one that was meant."""
-    if not _named_ends(header) and _is_matrix(source, header, rows):
-        way = "--from and --to" if header else "--no-header"
-        raise source.error(
-            f"looks like an adjacency matrix; save it as .mtx or .npy, "
-            f"or pass {way} if each row is an edge"
-        )
-    pair = re.compile(r"\d+[ \t]+\d+")
-    if (
-        delimiter
-        and not (header or source.delimiter)
-        and all(pair.fullmatch(row.cells[0]) for row in rows)
-    ):
-        raise source.error(f"mixes spaces and {delimiter!r} between its values", rows[0].line)
-
-
-def _is_matrix(source: Source, header: list[str], rows: list[Row]) -> bool:
-    if not header and len(rows) == len(rows[0].cells) + 1 and is_counting(rows[0]):
-        header, rows = rows[0].cells, rows[1:]
-    top = header or rows[0].cells
-    labels = [row.cells[0] for row in (rows if header else rows[1:])]
-    if len(labels) > 1 and labels == top[1 : len(labels) + 1] and (header or not top[0]):
-        return True
-    grid = [row.cells[1:] if header and not header[0] else row.cells for row in rows]
-    size = len(grid[0])
-    # The sample holds only the top of a wide matrix.
-    height = len(grid) if size < 200 else source.last_line + 1 - rows[0].line
-    if not 2 < size == height or any(len(cells) != size for cells in grid):
-        return False
-    cells = {cell for row in grid for cell in row}
-    if not all(map(is_numeral, cells)):
-        return False
-    if all(re.fullmatch(r"[01](\.0*(e\+00)?)?", cell) for cell in cells):
-        return True
-    zeros = {cell for cell in cells if re.fullmatch(r"0(\.0*)?", cell)}
-    no_loops = all(row[k] in zeros for k, row in enumerate(grid))
-    fractions = not all(cell.isdigit() for row in grid for cell in row[:2])
-    fractions &= size > 3 or bool(zeros)
-    return no_loops or fractions if header else size > 4

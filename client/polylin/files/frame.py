@@ -4,7 +4,7 @@ import math
 import unicodedata
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,15 +14,23 @@ class Nested(str):
     """A cell that holds a list or a record. Its text is only the name of its type."""
 
 
-@dataclass(frozen=True)
-class Frame:
-    """A frame is a table whose cells were never text, as columns of equal length.
+class Column(Protocol):
+    """A column gives its cells a slice at a time, so that they need not all exist at once.
 
-    A column is an array of numbers, with NaN for an empty cell, or else an array of objects:
+    A slice is an array of numbers, with NaN for an empty cell, or else an array of objects:
     numbers and strings, with "" for an empty cell.
     """
 
-    columns: list[NDArray[Any]]
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: slice, /) -> NDArray[Any]: ...
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A frame is a table whose cells were never text, as columns of equal length."""
+
+    columns: list[Column]
     # The names of the columns, if the format keeps them apart from the rows. They count as line 1.
     header: list[str] = field(default_factory=list)
     # The names of the columns that hold pandas' index.
@@ -34,7 +42,8 @@ class Frame:
 
     def line_of(self, name: str) -> int | None:
         """Return the first line with a cell of this name."""
-        rows = [k for column in self.columns for k in np.flatnonzero(names_of(column) == name)[:1]]
+        found = (np.flatnonzero(names_of(column[:]) == name) for column in self.columns)
+        rows = [k for each in found for k in each[:1]]
         return self.first_line + int(min(rows)) if rows else None
 
 
@@ -59,6 +68,8 @@ def name_of(cell: Any) -> str:
 
 
 def names_of(column: NDArray[Any]) -> NDArray[Any]:
+    if column.dtype.kind == "f" and (abs(column) < 2**63).all() and not (column % 1).any():
+        column = column.astype(np.int64)
     cells = column.tolist()
     spell = str if set(map(type, cells)) <= {str, int} else name_of
     return np.fromiter(map(spell, cells), object, len(cells))

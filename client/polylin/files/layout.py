@@ -11,9 +11,10 @@ from polylin.files.blocks import head
 from polylin.files.delimiter import find_delimiter
 from polylin.files.names import ColumnName, first_few, listing, numbered_columns, quoted
 from polylin.files.numerals import BOOLEANS, is_missing, is_numeral
+from polylin.files.printed import with_printed_header
 from polylin.files.rows import Row, body, comment_above
 from polylin.files.source import Source
-from polylin.files.two_row_header import join_header_rows
+from polylin.files.two_row_header import find_two_row_header
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[%$€£]|°.|[kcm]?[gm]|m?s|\w{1,3}/\w{1,3}")
 _SENTENCE = re.compile(r"\S+ \S+|[A-Z][a-z]* [a-z]+ .*")
@@ -53,8 +54,6 @@ def has_row_labels(source: Source, header: Row, rows: Sequence[Row]) -> bool:
     """Whether a header is one short because the rows begin with labels, as R writes them."""
     if not rows or len(header.cells) != commonest(len(row.cells) for row in rows) - 1:
         return False
-    if is_printed_frame(source, header, rows):
-        return True
     top, first = source.line(header.line), source.line(rows[0].line).rstrip()
     if top.startswith('"') and first.startswith('"') and not first.endswith('"'):
         return True
@@ -63,16 +62,6 @@ def has_row_labels(source: Source, header: Row, rows: Sequence[Row]) -> bool:
     distinct = len(set(labels)) == len(labels)
     names = len(header.cells) > (not source.header) and all(map(_is_word, header.cells))
     return names and distinct and (are_numbered(rows) or named)
-
-
-def is_printed_frame(source: Source, header: Row, rows: Sequence[Row]) -> bool:
-    """Return True if each name ends where a value does, past a first column that has no name."""
-    top, first = (
-        [word.end() for word in re.finditer(r"\S+", source.line(row.line))]
-        for row in (header, rows[0])
-    )
-    indented = source.line(header.line).startswith("  ")
-    return indented and top == first[1:] and all(map(_is_word, header.cells))
 
 
 def are_numbered(rows: Sequence[Row]) -> bool:
@@ -86,12 +75,14 @@ def is_rule(row: Row) -> bool:
     return all(map(_RULE.fullmatch, filter(None, row.cells)))
 
 
-def _may_be_a_title(source: Source, row: Row, below: Sequence[Row], delimiter: str | None) -> bool:
-    """Only quotes or alignment tell a header from two words of a title, or from a sentence."""
-    line = source.line(row.line).strip()
-    if delimiter or source.header or '"' in line or is_printed_frame(source, row, below):
+def _may_be_a_title(source: Source, row: Row, below: Row, delimiter: str | None) -> bool:
+    """Only quotes tell a header from two words of a title, or from a sentence."""
+    line = source.line(row.line)
+    if delimiter or source.header or '"' in line:
         return False
-    return bool(_SENTENCE.fullmatch(line))
+    # Times begin at 0 too. But pandas, whose labels do so, indents its header.
+    is_headline = below.cells[0] == "0" and line.istitle() and not line[0].isspace()
+    return is_headline or bool(_SENTENCE.fullmatch(line.strip()))
 
 
 def account_for_rows(
@@ -129,9 +120,12 @@ def find_layout(source: Source) -> Layout:
     """The layout of a table of numbers, below any titles and a header."""
     delimiter = find_delimiter(source)
     rows = head(source, delimiter)
-    if source.frame and (given := source.frame.header):
-        return Layout(delimiter, source.frame.first_line, len(given), tuple(given), True)
+    if given := source.own_header:
+        # The header counts as line 1.
+        return Layout(delimiter, 2, len(given), tuple(given), True)
     rows = [row for row in rows if not is_rule(row)]
+    printed = None if delimiter or source.header is False else with_printed_header(source, rows)
+    rows = printed.rows if printed else rows
     if not rows:
         raise source.nothing("holds no data")
     if all(cell.lower() in BOOLEANS for row in body(rows) for cell in row.cells):
@@ -147,14 +141,14 @@ def find_layout(source: Source) -> Layout:
     if not numeric:
         raise source.nothing("expected a row of numbers", rows[min(1, len(rows) - 1)].line)
 
-    start = _first_data_row(rows, width, numeric)
+    start = printed.header + 1 if printed else _first_data_row(rows, width, numeric)
     if delimiter and source.header is not False:
         rows, start = _with_one_header_row(source, rows, start, width)
     if (
         start
         and source.header is not False
         and has_row_labels(source, rows[start - 1], rows[start:])
-        and not _may_be_a_title(source, rows[start - 1], rows[start:], delimiter)
+        and not _may_be_a_title(source, rows[start - 1], rows[start], delimiter)
     ):
         rows[start - 1] = rows[start - 1]._replace(cells=["", *rows[start - 1].cells])
     header = _pick_header(source, rows, start, width, delimiter)
@@ -185,6 +179,8 @@ def find_layout(source: Source) -> Layout:
     if header and above and above[-1].line < header.line and len(above[-1].cells) == width > 1:
         doubt = f"line {above[-1].line} is as wide as the header on line {header.line}; "
         doubt += "if the second gives units, put them in brackets"
+    elif header and not all(names[margin:]) and _has_years_in_gaps(first, names, margin):
+        doubt = f"line {first.line} is taken as data; if it has names, put them all in one row"
     return Layout(delimiter, first.line, width, tuple(kept) or defaults, bool(names), above, doubt)
 
 
@@ -192,17 +188,30 @@ def _with_one_header_row(
     source: Source, rows: list[Row], start: int, width: int
 ) -> tuple[list[Row], int]:
     """Return the rows with a header of two rows joined, and where the data then begins."""
-    found = join_header_rows(rows, start, width)
-    if not found or found[1] == len(rows) or is_units(rows[found[0] + 1], rows[found[0]]):
+    found = find_two_row_header(rows, start, width)
+    if not found or is_units(found.lower, found.upper):
         return rows, start
-    first, end, header = found
-    upper, lower = rows[first].cells, rows[first + 1].cells
+    above, below, account = rows[: found.start], rows[found.end :], source.account
     # If either row would do alone, the second may give units. Then the first stays, to be doubted.
-    if end == first + 2 and len({*upper, *lower} - {""}) == 2 * width:
-        first += 1
-    else:
-        source.account.facts.append(f"names on lines {rows[first].line} to {rows[end - 1].line}")
-    return [*rows[:first], header, *rows[end:]], first + 1
+    if (
+        not found.names_the_index
+        and len({*found.upper.cells, *found.lower.cells} - {""}) == 2 * width
+    ):
+        return [*above, found.upper, found.joined, *below], found.end
+    account.facts.append(f"names on lines {found.upper.line} to {rows[found.end - 1].line}")
+    if any(found.upper.cells[: found.margin]) and not found.names_the_index:
+        account.warnings.append(
+            f"the first column is taken as row labels, as line {found.lower.line} gives it no name"
+        )
+    elif not found.margin and are_numbered(below):
+        account.warnings.append("the first column counts the rows; if it is no data, --ignore 1")
+    return [*above, found.joined, *below], found.start + 1
+
+
+def _has_years_in_gaps(row: Row, names: list[str], margin: int) -> bool:
+    """Return True if the row has a year below each gap in the header, as under a merged cell."""
+    pairs = zip(row.cells[margin:], names[margin:], strict=False)
+    return all(re.fullmatch(r"(19|20)\d\d", cell) for cell, name in pairs if not name)
 
 
 def _tidied(name: str) -> str:

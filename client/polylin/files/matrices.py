@@ -56,7 +56,7 @@ def read_vectors(
         read = format.read_vectors(source) if format else delimited.read_vectors(source, length)
         vectors = to_dense(source, read)
         has_parts = source.variable_read or format is harwell_boeing
-        if source.matrix_file and not (has_parts or source.variable):
+        if source.matrix_file and not (has_parts or source.wanted_name):
             source.account.warnings.append("the matrix was read from this file too")
         size = _size(vectors)
         if 1 in vectors.shape:
@@ -78,8 +78,7 @@ def read_table(path: StrPath, *, ignore: Sequence[str] = (), **options: Unpack[O
             table = Table(numbered_columns(values.shape[1]), values, source.name).without(ignore)
         else:
             table = delimited.read_table(source, ignore, "; a column of text can be ignored")
-        index = source.frame.index if source.frame else []
-        if ignored := [name for name in table.left_out.values() if name not in index]:
+        if ignored := [x for x in table.left_out.values() if x not in source.index_columns]:
             source.account.skipped.append(f"the ignored {listing(ignored, 5)}")
         source.tell(_size(table.values))
         return table

@@ -111,8 +111,8 @@ class Rows:
         """Return the same as numbers. The columns' `names` and the `advice` are for errors."""
         return numerals.read_cells(self.text(columns), self.lines, names, advice)
 
-    def names(self, source: Source, rows: Array, columns: Array) -> tuple[Cells, Array]:
-        """Return some cells, and the positions among them of those in these rows and columns."""
+    def names(self, rows: Array, columns: Array) -> tuple[Cells, Array]:
+        """Return the block's cells, and where among them the given rows and columns are."""
         return self.cells, (self.starts[rows] + columns).ravel()
 
 
@@ -172,7 +172,7 @@ def first_lines(source: Source) -> list[str]:
 
 def comment_above(source: Source, line: int, delimiter: str | None) -> list[str]:
     """The cells of a comment right above a line, where NumPy and SNAP put column names."""
-    above = source.text[: _offset(source.text, line)].rstrip().rpartition("\n")[2]
+    above = source.text[: source.offset_of_line(line)].rstrip().rpartition("\n")[2]
     if not _COMMENT.match(above):
         return []
     cells = [cell.strip(' "') for cell in above.lstrip("#%/ \t").split(delimiter)]
@@ -200,16 +200,9 @@ def _without_comments(source: Source, block: str, line: int, delimiters: str) ->
     return re.sub(pattern, blank, block, flags=re.MULTILINE)
 
 
-def _offset(text: str, line: int) -> int:
-    offset = 0
-    for _ in range(line - 1):
-        offset = text.find("\n", offset) + 1 or len(text)
-    return offset
-
-
 def _blocks(source: Source, line: int) -> Iterator[tuple[int, str]]:
     text = source.text
-    start = _offset(text, line)
+    start = source.offset_of_line(line)
     while start < len(text):
         end = text.find("\n", start + _BLOCK) + 1 or len(text)
         end = _past_open_quote(text, start, end)

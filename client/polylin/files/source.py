@@ -74,7 +74,7 @@ class Source:
     part: str = field(default="", init=False)  # where in the file the text is from, as a sheet
     advice: str = field(default="", init=False)  # ends every error
     frame: Frame | None = field(default=None, init=False)  # the cells, if they are not text
-    variable: str | None = field(default=None, init=False)  # the NAME of FILE:NAME
+    wanted_name: str | None = field(default=None, init=False)  # the NAME of FILE:NAME
     variable_read: str | None = field(default=None, init=False)  # if the file has named arrays
     # When a right-hand side is read from the matrix's own file: how that file was named.
     matrix_file: StrPath | None = field(default=None, init=False)
@@ -92,9 +92,19 @@ class Source:
     def name(self) -> str:
         return "standard input" if self.is_standard_input else str(self.path)
 
-    def hold(self, frame: Frame) -> None:
-        """Have rows read from these cells. The rules for a CSV file apply, but there is no text."""
+    def use_cells_as_rows(self, frame: Frame) -> None:
+        """From now on there is no text, and the rules for a file with commas apply to the frame."""
         self.frame, self.text, self.delimiter = frame, "", ","
+
+    @property
+    def own_header(self) -> list[str]:
+        """The names of the columns, if the format keeps them apart from the rows."""
+        return self.frame.header if self.frame else []
+
+    @property
+    def index_columns(self) -> list[str]:
+        """The names of the columns that hold pandas' index."""
+        return self.frame.index if self.frame else []
 
     def error(self, cause: str, line: int | None = None) -> FileError:
         where = ", ".join(
@@ -167,7 +177,15 @@ class Source:
 
     def line(self, number: int) -> str:
         """Return a line as it is written, with its quotes and spaces. A frame has none."""
-        return "".join(self.text.split("\n", number)[number - 1 : number])
+        start = self.offset_of_line(number)
+        end = self.text.find("\n", start)
+        return self.text[start:end] if end >= 0 else self.text[start:]
+
+    def offset_of_line(self, number: int) -> int:
+        offset = 0
+        for _ in range(number - 1):
+            offset = self.text.find("\n", offset) + 1 or len(self.text)
+        return offset
 
     def line_of(self, name: str) -> int | None:
         """Return the first line that has this name."""
@@ -218,9 +236,9 @@ def split_name(path: StrPath) -> tuple[Path, str | None]:
 @contextmanager
 def reading(path: StrPath, options: Options) -> Iterator[Source]:
     """Report what the operating system refuses as a `FileError`."""
-    file, part = split_name(path)
+    file, name = split_name(path)
     source = Source(file, **options)
-    source.variable = part
+    source.wanted_name = name
     try:
         if source.decimal not in (None, ".", ","):
             raise source.error(f"the decimal mark is '.' or ',', not {source.decimal!r}")

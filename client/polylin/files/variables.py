@@ -15,7 +15,7 @@ PROBLEM = "Problem."
 def pick_variable(source: Source, shapes: Shapes, *, vectors: bool) -> str:
     """Return the array that FILE:NAME names, or else the one that is most likely meant."""
     names, kind = list(shapes), "vector" if vectors else "matrix"
-    found = [source.variable] if source.variable else _likeliest(shapes, vectors=vectors)
+    found = [source.wanted_name] if source.wanted_name else _likeliest(shapes, vectors=vectors)
     how = f"{source.path.name}:NAME picks"
     if len(found) != 1:
         raise source.error(
@@ -37,9 +37,10 @@ def pick_variable(source: Source, shapes: Shapes, *, vectors: bool) -> str:
     source.account.facts.append(f"variable {quoted(picked)}")
     if others := [name for name in names if name != picked]:
         source.account.skipped.append(listing(others, 5))
-    customary = (picked, *_MATRIX_NAMES, *_VECTOR_NAMES)
+    # These are named for another part of the system, or for its solution.
+    customary = (picked, *_MATRIX_NAMES, *_VECTOR_NAMES, "x", "x0")
     rivals = [name for name in _of_kind(shapes, vectors) if name not in customary]
-    if rivals and not source.variable and not picked.startswith(PROBLEM):
+    if rivals and not source.wanted_name and not picked.startswith(PROBLEM):
         source.account.warnings.append(
             f"the {kind} could be any of {listing([picked, *rivals], 8)}, and {quoted(picked)} "
             f"is taken for its name; {how} another"
@@ -49,8 +50,10 @@ def pick_variable(source: Source, shapes: Shapes, *, vectors: bool) -> str:
 
 def refuse_a_name(source: Source) -> None:
     """Refuse FILE:NAME for a file that has nothing to pick from."""
-    if source.variable:
-        raise source.error(f"has no named arrays or sheets, so none is {quoted(source.variable)}")
+    if source.wanted_name:
+        raise source.error(
+            f"has no named arrays or sheets, so none is {quoted(source.wanted_name)}"
+        )
 
 
 def _likeliest(shapes: Shapes, *, vectors: bool) -> list[str]:

@@ -40,7 +40,7 @@ def find_format(source: Source) -> Format | None:
     if found not in (npz, matlab) and container is not xlsx:
         refuse_a_name(source)
     if container:
-        source.hold(container.load(source))
+        source.use_cells_as_rows(container.load(source))
         return None
     found = found or next((format for format in _TEXT if format.recognises(source)), None)
     if found:

@@ -23,8 +23,7 @@ def read_table(source: Source, ignore: Sequence[str] = (), text_advice: str = ""
 
 
 def read_vectors(source: Source, length: int | None = None) -> Matrix:
-    has_own_header = source.frame and source.frame.header
-    if length is not None and source.header is not False and not has_own_header:
+    if length is not None and source.header is not False and not source.own_header:
         _settle_header(source, length)
     layout = find_layout(source)
     _refuse_split_decimals(source, layout)
@@ -71,7 +70,7 @@ def _settle_header(source: Source, length: int) -> None:
 def _read(
     source: Source, layout: Layout, ignore: Sequence[str] = (), text_advice: str = ""
 ) -> Table:
-    index = source.frame.index if source.frame else []
+    index = source.index_columns
     kept = other_columns(layout.names, [*ignore, *index], source.name)
     names, margin = tuple(layout.names[j] for j in kept), layout.width - len(layout.names)
     columns = [margin + j for j in kept]

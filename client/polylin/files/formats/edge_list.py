@@ -7,7 +7,7 @@ from itertools import filterfalse, islice
 import numpy as np
 
 from polylin.files.arrays import Array
-from polylin.files.blocks import Block, blocks, head
+from polylin.files.blocks import Block, FrameRows, blocks, head
 from polylin.files.delimiter import find_delimiter
 from polylin.files.edge_layout import (
     EdgeLayout,
@@ -16,11 +16,12 @@ from polylin.files.edge_layout import (
     find_edge_layout,
     keep_marked_names,
 )
+from polylin.files.frame import Nested
 from polylin.files.layout import account_for_rows
 from polylin.files.names import quoted
 from polylin.files.numbering import Numbering
 from polylin.files.numerals import Numerals, is_missing, is_numeral
-from polylin.files.pandas_index import with_index_first
+from polylin.files.pandas_index import place_index_for_lists
 from polylin.files.source import Source
 
 _SPREADSHEET_FAULTS = {"#N/A", "#DIV/0!", "#NAME?", "#NUM!", "#REF!", "#VALUE!", "#UNCALCULATED!"}
@@ -54,12 +55,11 @@ def read_edge_list(source: Source, weight: str | None, picked: Ends) -> Edges:
 
 
 def read_adjacency_list(source: Source) -> Edges:
-    if source.frame:
-        source.hold(with_index_first(source.frame))
+    place_index_for_lists(source)
     delimiter = find_delimiter(source, ragged=True)
     keep_marked_names(source, delimiter, lists=True)
     top = head(source, delimiter)[0]
-    names = source.frame.header if source.frame else []
+    names = source.own_header
     first_line = top.line + bool(source.header and not names)
     number, ends = Numbering(_size(source)), []
     for rows in blocks(source, delimiter, first_line):
@@ -82,7 +82,11 @@ def _number_nodes(
     source: Source, number: Numbering, block: Block, rows: Array, columns: Array
 ) -> Array:
     """Return the numbers of the nodes in these rows and columns of the block."""
-    cells, positions = block.names(source, rows, columns)
+    if isinstance(block, FrameRows):
+        for j in np.unique(columns):
+            if isinstance(top := block.columns[j][0], Nested):
+                raise source.error(f"column {j + 1} holds values of type {top}, not names")
+    cells, positions = block.names(rows, columns)
     lengths = cells.lengths[positions]
     if not lengths.all():
         row = np.broadcast_arrays(rows, columns)[0].ravel()[lengths.argmin()]
@@ -112,6 +116,7 @@ def _nodes(source: Source, number: Numbering) -> list[str]:
     words = list(islice(filterfalse(str.isdigit, nodes), 4))
     missing = all(is_missing(word) or word.lower() == "nan" for word in words)
     if missing and 0 < len(words) < min(4, len(nodes) - 1):
+        # In a text, the first place with these letters may be the header.
         line = source.line_at(source.text.rfind(words[0])) or source.line_of(words[0])
         raise source.error(f"a node is missing ({quoted(words[0])})", line)
     if ".0" in joined or ":" in joined:

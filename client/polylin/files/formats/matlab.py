@@ -32,8 +32,9 @@ def _read(source: Source, *, vectors: bool) -> Matrix:
     with parsing(source, ".mat"):
         variables = _load(source)
         if "Problem" in variables and (fields := variables["Problem"].dtype.names):
-            inside = {PROBLEM + field: variables["Problem"][field].item() for field in fields}
-            variables = {k: v for k, v in inside.items() if v.dtype.kind in "biufc"}
+            problem = variables.pop("Problem")
+            inside = {PROBLEM + field: problem[field].item() for field in fields}
+            variables |= {k: v for k, v in inside.items() if v.dtype.kind in "biufc"}
         shapes = {k: v.shape if v.dtype.kind in "biufc" else () for k, v in variables.items()}
         return as_matrix(source, variables[pick_variable(source, shapes, vectors=vectors)])
 

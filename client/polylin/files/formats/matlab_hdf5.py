@@ -26,7 +26,7 @@ def read(source: Source, *, vectors: bool) -> Matrix:
     with parsing(source, ".mat 7.3", advice), source.open() as file, h5py.File(file) as root:
         variables = members(root)
         if _class(variables.get("Problem")) == "struct":
-            variables = {PROBLEM + k: v for k, v in members(variables["Problem"]).items()}
+            variables |= {PROBLEM + k: v for k, v in members(variables["Problem"]).items()}
         shapes = {
             name: (int(node.attrs["MATLAB_sparse"]), len(members(node)["jc"]) - 1)
             if "MATLAB_sparse" in node.attrs

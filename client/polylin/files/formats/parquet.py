@@ -1,22 +1,39 @@
 """Parquet, through pyarrow."""
 
 import re
+from dataclasses import dataclass
 from numbers import Number
 from typing import Any
 
 import numpy as np
 
 from polylin.files.arrays import Array
-from polylin.files.frame import Frame, Nested, text_cell
+from polylin.files.frame import Column, Frame, Nested, text_cell
 from polylin.files.memory import memory_bytes
 from polylin.files.names import quoted
 from polylin.files.source import Source, extra, parsing
 
-# Arrow's copy of a number, NumPy's, and the two from which the matrix is put together.
+# Arrow's copy of a number, and those from which the matrix is put together.
 _BYTES_PER_CELL = 32
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 # Bytes with a control code, or with a space at either end, are a key and not a word.
 _NOT_A_WORD = re.compile(r"[\0-\x1f\x7f-\x9f\udc80-\udcff]|^\s|\s$")
+
+
+@dataclass(frozen=True)
+class _ArrowColumn:
+    """A column of a frame that stays in Arrow's compact form until some rows are asked for."""
+
+    source: Source
+    arrow: Any
+    values: Any
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice) -> Array:
+        with parsing(self.source, "Parquet"):
+            return _cells(self.arrow, self.values[rows])
 
 
 def recognises(source: Source) -> bool:
@@ -30,12 +47,14 @@ def load(source: Source) -> Frame:
         if reader.metadata.num_rows * len(reader.schema) * _BYTES_PER_CELL > memory_bytes():
             raise MemoryError
         table, index = _with_index(arrow, reader.read(use_threads=False))
-        columns = [_cells(arrow, column) for column in table.columns]
-        nulls = [np.asarray(column.is_null(nan_is_null=True)) for column in table.columns]
+        lost = np.ones(table.num_rows, bool)
+        for column in table.columns:
+            lost &= np.asarray(column.is_null(nan_is_null=True))
+    columns: list[Column] = [_ArrowColumn(source, arrow, column) for column in table.columns]
     if not (table.num_rows and columns):
         raise source.error("has a header but no data")
     # A blank row is skipped, but this one is a record whose values are lost.
-    if (lost := np.logical_and.reduce(nulls)).any():
+    if lost.any():
         raise source.error(f"row {lost.argmax() + 1} has no values")
     header = [text_cell(name) or f"x{j}" for j, name in enumerate(table.column_names, 1)]
     source.account.facts.append("Parquet")
@@ -64,7 +83,7 @@ def _with_index(arrow: Any, table: Any) -> tuple[Any, list[str]]:
 
 
 def _cells(arrow: Any, column: Any) -> Array:
-    """Return an Arrow column as a column of a frame."""
+    """Return the cells of an Arrow column."""
     types, kind = arrow.types, column.type
     if types.is_dictionary(kind):
         return _cells(arrow, column.cast(kind.value_type))

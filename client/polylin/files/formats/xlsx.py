@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from polylin.files.arrays import Array
 from polylin.files.formats.summaries import Place, first_summary
 from polylin.files.frame import Frame, name_of, text_cell
 from polylin.files.memory import memory_bytes
@@ -30,7 +31,7 @@ def recognises(source: Source) -> bool:
 
 
 def load(source: Source) -> Frame:
-    source.sheet = source.variable or source.sheet
+    source.sheet = source.wanted_name or source.sheet
     with _book(source, values=True) as book:
         sheet, rows = _find_table(source, book)
         others = [name for name in book.sheetnames if name != sheet.title]
@@ -46,21 +47,28 @@ def load(source: Source) -> Frame:
     if _FORMULA_TAG.search(sheet_xml):
         # Libraries cannot calculate. They save 0 or nothing, and leave this for the spreadsheet.
         pending = re.search(rb'fullCalcOnLoad="(1|true)"', book_xml)
-        _heed_formulas(source, _formulas(source, sheet.title), rows, bool(pending))
+        _heed_formulas(source, sheet.title, rows, bool(pending))
     width = max(map(len, rows), default=0)
     if len(rows) * width * 8 > memory_bytes() // 4:
         raise MemoryError
     grid = np.full((len(rows), width), "", object)
     for i, row in enumerate(rows):
         grid[i, : len(row)] = row
-    column_number = extra(source, "an Excel workbook", "openpyxl.utils").column_index_from_string
-    # Words that are merged down a column belong to each of those rows. A number might be a total.
-    for letters, top, bottom in _MERGED_DOWN.findall(sheet_xml):
-        j = column_number(letters.decode())
-        merged = grid[int(top) - 1 : int(bottom), j - 1 : j]
-        if merged.size and not is_numeral(name_of(merged[0, 0])):
-            merged[1:] = merged[0]
+    _repeat_merged_cells(source, grid, sheet_xml)
     return Frame(list(grid.T))
+
+
+def _repeat_merged_cells(source: Source, grid: Array, sheet_xml: bytes) -> None:
+    """Give a cell that is merged down a column to each of its rows, unless that row is blank."""
+    column_number = extra(source, "an Excel workbook", "openpyxl.utils").column_index_from_string
+    filled = grid != ""
+    for letters, top, bottom in _MERGED_DOWN.findall(sheet_xml):
+        first, j = int(top) - 1, column_number(letters.decode()) - 1
+        for i in range(first + 1, min(int(bottom), len(grid))) if j < grid.shape[1] else ():
+            # A number is the key of a group if values follow it. At the right it may be a total.
+            beside = filled[i, j + 1 :] if is_numeral(name_of(grid[first, j])) else filled[i]
+            if beside.any():
+                grid[i, j] = grid[first, j]
 
 
 @contextmanager
@@ -118,10 +126,9 @@ def _formulas(source: Source, title: str) -> dict[Place, str]:
         }
 
 
-def _heed_formulas(
-    source: Source, formulas: dict[Place, str], rows: list[list[Any]], pending: bool
-) -> None:
-    """Refuse a row of totals, and mark the results that only stand in for a `pending` one."""
+def _heed_formulas(source: Source, title: str, rows: list[list[Any]], pending: bool) -> None:
+    """Refuse a row of totals. If the calculation is `pending`, mark the results that are none."""
+    formulas = _formulas(source, title)
     for i, j in formulas:
         rows[i] += [""] * (j + 1 - len(rows[i]))
     if pending:
@@ -129,6 +136,6 @@ def _heed_formulas(
         for i, j in formulas:
             if no_results or rows[i][j] == "":
                 rows[i][j] = "#UNCALCULATED!"
-    if (summary := first_summary(rows, formulas)) is not None:
+    if (summary := first_summary(rows, formulas, title)) is not None:
         cause = "holds totals, as its formulas draw on other rows of their own columns"
         raise source.error(f"{cause}; delete such rows", summary + 1)
