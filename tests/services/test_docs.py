@@ -24,9 +24,12 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/compat.md"])
 def test_the_python_example(page):
-    (code,) = blocks(page, "python")
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
-    assert (done.returncode, done.stderr) == (0, "")
+    examples = blocks(page, "python")
+    assert examples
+    for code in examples:
+        command = [sys.executable, "-c", code]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+        assert (done.returncode, done.stderr) == (0, "")
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
