@@ -32,7 +32,7 @@ class SlowLink(contextlib.ExitStack):
     def _own(self, each):
         each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.enter_context(each)
-        self.callback(_hang_up, each)
+        self.callback(hang_up, each)
         return each
 
     def _pump(self, source, target, slow):
@@ -45,10 +45,10 @@ class SlowLink(contextlib.ExitStack):
                     time.sleep(max(0, due - time.monotonic()))
                 target.sendall(data)
         finally:
-            _hang_up(target)
+            hang_up(target)
 
 
-def _hang_up(each):
+def hang_up(each):
     with contextlib.suppress(OSError):
         each.shutdown(socket.SHUT_RDWR)
 

@@ -24,6 +24,7 @@ from tests.reference import true_residual
 from tests.services.test_access import issue, tls_flags
 from tests.services.test_faults import A, solves_exactly
 from tests.stack import POLYLIN, clean_environment, closed_port, eventually, frozen, run_cli
+from tests.throttle import hang_up
 
 MESH, Y = gallery.convection(30), np.ones(900)
 SOON = ("--standby", "--takeover-after", 3)
@@ -138,7 +139,7 @@ class Wire(contextlib.ExitStack):
     def __init__(self, worker):
         super().__init__()
         self._target = ("127.0.0.1", int(worker.address.split(":")[1]))
-        self._listener = self.enter_context(socket.create_server(("127.0.0.1", 0)))
+        self._listener = self._own(socket.create_server(("127.0.0.1", 0)))
         self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
         self._ends, self.cut_for = [], None
         threading.Thread(target=self._accept, daemon=True).start()
@@ -146,8 +147,13 @@ class Wire(contextlib.ExitStack):
     def cut(self, master):
         self.cut_for = master
         for end in self._ends:
-            with contextlib.suppress(OSError):
-                end.shutdown(socket.SHUT_RDWR)
+            hang_up(end)
+
+    def _own(self, end):
+        """Closing alone would leave a socket open for as long as a thread waits on it."""
+        self.enter_context(end)
+        self.callback(hang_up, end)
+        return end
 
     def _accept(self):
         with contextlib.suppress(OSError):
@@ -161,7 +167,7 @@ class Wire(contextlib.ExitStack):
                         near.close()
                         continue
                 far = socket.create_connection(self._target)
-                self._ends += [self.enter_context(near), self.enter_context(far)]
+                self._ends += [self._own(near), self._own(far)]
                 for pair in ((near, far), (far, near)):
                     threading.Thread(target=self._pump, args=pair, daemon=True).start()
 
@@ -170,8 +176,7 @@ class Wire(contextlib.ExitStack):
         with contextlib.suppress(OSError):
             while data := source.recv(1 << 16):
                 target.sendall(data)
-        with contextlib.suppress(OSError):
-            target.shutdown(socket.SHUT_RDWR)
+        hang_up(target)
 
 
 def test_a_leader_that_is_cut_off_from_everyone_is_replaced_and_ends_no_lease(stack):
