@@ -265,6 +265,7 @@ def test_one_aggregated_column(tmp_path, saved, statistics):
     [
         ("what,size,size\nstat,mean,max\n0,50,2\n1,62,3\n", "the first column counts the rows"),
         ("rooms,area,price\n,sqft,EUR\n2,50,112\n3,62,134\n", "the first column is taken as row"),
+        ("size,,price\n,,$\narea,rooms,\n50,2,112\n62,2,134\n", "the first 2 columns are taken"),
         ("sales,,cost\n2019,2020,2020\n1,2,3\n", "line 2 is taken as data"),
     ],
 )
@@ -280,6 +281,12 @@ def test_a_name_that_is_merged_down_the_first_column(tmp_path):
         book.active.merge_cells(cells)
     book.save(tmp_path / "t.xlsx")
     assert read_table(tmp_path / "t.xlsx").names == ("price", "area", "rooms")
+
+
+def test_units_below_a_header_of_two_rows(saved):
+    for lower in ("area,rooms,", "area,rooms,price"):
+        table = read_table(saved(f"size,,price\n{lower}\n,,$\n50,2,112\n62,2,134\n"))
+        assert (table.names, table.shape) == (("area", "rooms", "price"), (2, 3))
 
 
 def test_what_is_no_second_header_row(saved, refusal):

@@ -188,6 +188,12 @@ def _with_one_header_row(
     source: Source, rows: list[Row], start: int, width: int
 ) -> tuple[list[Row], int]:
     """Return the rows with a header of two rows joined, and where the data then begins."""
+    if start > 2 and all(map(_UNIT.fullmatch, filter(None, rows[start - 1].cells))):
+        # A row of units may follow such a header, and is skipped as under any other.
+        found = find_two_row_header(rows, start - 1, width)
+        if found and is_units(rows[start - 1], found.joined):
+            rows, units = _with_one_header_row(source, rows, start - 1, width)
+            return rows, units + 1
     found = find_two_row_header(rows, start, width)
     if not found or is_units(found.lower, found.upper):
         return rows, start
@@ -199,9 +205,11 @@ def _with_one_header_row(
     ):
         return [*above, found.upper, found.joined, *below], found.end
     account.facts.append(f"names on lines {found.upper.line} to {rows[found.end - 1].line}")
-    if any(found.upper.cells[: found.margin]) and not found.names_the_index:
+    # pandas may name the header's own rows above its index. Otherwise such a name is a column's.
+    if any(found.upper.cells[: found.margin]) and (found.margin > 1 or not found.names_the_index):
+        which = "column is" if found.margin == 1 else f"{found.margin} columns are"
         account.warnings.append(
-            f"the first column is taken as row labels, as line {found.lower.line} gives it no name"
+            f"the first {which} taken as row labels, as line {found.lower.line} has no name there"
         )
     elif not found.margin and are_numbered(below):
         account.warnings.append("the first column counts the rows; if it is no data, --ignore 1")
