@@ -31,9 +31,7 @@ class SlowLink(contextlib.ExitStack):
 
     def _own(self, each):
         each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self.enter_context(each)
-        self.callback(hang_up, each)
-        return each
+        return owned(self, each)
 
     def _pump(self, source, target, slow):
         try:
@@ -46,6 +44,13 @@ class SlowLink(contextlib.ExitStack):
                 target.sendall(data)
         finally:
             hang_up(target)
+
+
+def owned(stack, each):
+    """End the socket with the stack. Closing alone leaves it open while a thread waits on it."""
+    stack.enter_context(each)
+    stack.callback(hang_up, each)
+    return each
 
 
 def hang_up(each):

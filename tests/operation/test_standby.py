@@ -24,7 +24,7 @@ from tests.reference import true_residual
 from tests.services.test_access import issue, tls_flags
 from tests.services.test_faults import A, solves_exactly
 from tests.stack import POLYLIN, clean_environment, closed_port, eventually, frozen, run_cli
-from tests.throttle import hang_up
+from tests.throttle import hang_up, owned
 
 MESH, Y = gallery.convection(30), np.ones(900)
 SOON = ("--standby", "--takeover-after", 3)
@@ -139,7 +139,7 @@ class Wire(contextlib.ExitStack):
     def __init__(self, worker):
         super().__init__()
         self._target = ("127.0.0.1", int(worker.address.split(":")[1]))
-        self._listener = self._own(socket.create_server(("127.0.0.1", 0)))
+        self._listener = owned(self, socket.create_server(("127.0.0.1", 0)))
         self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
         self._ends, self.cut_for = [], None
         threading.Thread(target=self._accept, daemon=True).start()
@@ -148,12 +148,6 @@ class Wire(contextlib.ExitStack):
         self.cut_for = master
         for end in self._ends:
             hang_up(end)
-
-    def _own(self, end):
-        """Closing alone would leave a socket open for as long as a thread waits on it."""
-        self.enter_context(end)
-        self.callback(hang_up, end)
-        return end
 
     def _accept(self):
         with contextlib.suppress(OSError):
@@ -167,7 +161,7 @@ class Wire(contextlib.ExitStack):
                         near.close()
                         continue
                 far = socket.create_connection(self._target)
-                self._ends += [self._own(near), self._own(far)]
+                self._ends += [owned(self, near), owned(self, far)]
                 for pair in ((near, far), (far, near)):
                     threading.Thread(target=self._pump, args=pair, daemon=True).start()
 

@@ -63,7 +63,7 @@ def find_edge_layout(source: Source, weight: str | None, picked: Ends) -> EdgeLa
     keep_marked_names(source, delimiter)
     rows = head(source, delimiter)
     width = max(2, commonest(len(row.cells) for row in body(rows)))
-    printed = None if delimiter or source.header is False else with_printed_header(source, rows)
+    printed = with_printed_header(source, rows, delimiter)
     if source.own_header:
         start, header = 0, source.own_header
     elif printed:

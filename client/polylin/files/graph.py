@@ -1,6 +1,5 @@
 """Read a graph, with NetworkX's conventions."""
 
-import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,11 +12,10 @@ from polylin.files.account import counted
 from polylin.files.formats import Format, find_format, json_list
 from polylin.files.formats.edge_list import Edges, read_adjacency_list, read_edge_list
 from polylin.files.names import listing, quoted
+from polylin.files.numerals import WHOLE_NUMBER
 from polylin.files.source import Options, Source, StrPath, reading
 from polylin.text import printable
 from polylin_common.errors import FileError
-
-_WHOLE_NUMBER = re.compile("-?[0-9]{1,18}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +81,7 @@ def read_edges(
 
 def _in_numeric_order(edges: Edges) -> Edges:
     """Sort numbered nodes, so that entry i of a vector over the nodes 0, 1, ... is node i."""
-    if not all(map(_WHOLE_NUMBER.fullmatch, edges.nodes)):
+    if not all(map(WHOLE_NUMBER.fullmatch, edges.nodes)):
         return edges
     order = np.fromiter(map(int, edges.nodes), np.int64).argsort(kind="stable")
     nodes = np.array(edges.nodes, object)

@@ -10,7 +10,14 @@ from polylin.files.account import counted
 from polylin.files.blocks import head
 from polylin.files.delimiter import find_delimiter
 from polylin.files.names import ColumnName, first_few, listing, numbered_columns, quoted
-from polylin.files.numerals import BOOLEANS, is_missing, is_numeral
+from polylin.files.numerals import (
+    BOOLEANS,
+    WHOLE_NUMBER,
+    counts_from,
+    is_missing,
+    is_numeral,
+    is_word,
+)
 from polylin.files.printed import with_printed_header
 from polylin.files.rows import Row, body, comment_above
 from polylin.files.source import Source
@@ -18,7 +25,6 @@ from polylin.files.two_row_header import find_two_row_header
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[%$€£]|°.|[kcm]?[gm]|m?s|\w{1,3}/\w{1,3}")
 _SENTENCE = re.compile(r"\S+ \S+|[A-Z][a-z]* [a-z]+ .*")
-_WHOLE = re.compile(r"-?[0-9]{1,18}")
 _RULE = re.compile(r"[-=_+|:]{3,}")
 
 
@@ -43,7 +49,7 @@ def commented_names(source: Source, first: Row, width: int, delimiter: str | Non
     if delimiter == "\t" and len(names) == width - 1:
         above = source.comments.get(first.line - 1, "")
         names = [above[0], *names] if above[1:2] == "\t" else names
-    return names if len(names) == width and all(map(_is_word, names)) else []
+    return names if len(names) == width and all(map(is_word, names)) else []
 
 
 def use_comment_as_header(source: Source, first: Row) -> None:
@@ -58,17 +64,16 @@ def has_row_labels(source: Source, header: Row, rows: Sequence[Row]) -> bool:
     if top.startswith('"') and first.startswith('"') and not first.endswith('"'):
         return True
     labels = [row.cells[0] for row in rows]
-    named = bool(source.header) or all(map(_is_word, labels))
+    named = bool(source.header) or all(map(is_word, labels))
     distinct = len(set(labels)) == len(labels)
-    names = len(header.cells) > (not source.header) and all(map(_is_word, header.cells))
+    names = len(header.cells) > (not source.header) and all(map(is_word, header.cells))
     return names and distinct and (are_numbered(rows) or named)
 
 
 def are_numbered(rows: Sequence[Row]) -> bool:
     """Return True if the rows begin with 1, 2, 3, ..., as in R, or 0, 1, 2, ..., as in pandas."""
     labels = [row.cells[0] for row in rows]
-    counts = (list(map(str, range(first, first + len(rows)))) for first in (0, 1))
-    return len(rows) > 1 and labels in counts
+    return len(rows) > 1 and (counts_from(0, labels) or counts_from(1, labels))
 
 
 def is_rule(row: Row) -> bool:
@@ -110,7 +115,7 @@ def account_for_rows(
 
 def is_units(row: Row, above: Row) -> bool:
     """Whether a row gives the units for a header above it."""
-    under_names = len(above.cells) == row.width and all(map(_is_word, above.cells))
+    under_names = len(above.cells) == row.width and all(map(is_word, above.cells))
     given = [cell for cell in row.cells if not is_missing(cell)]
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in given)
     return under_names and 2 * units >= len(given) > 0 and not any(map(is_numeral, given))
@@ -124,7 +129,7 @@ def find_layout(source: Source) -> Layout:
         # The header counts as line 1.
         return Layout(delimiter, 2, len(given), tuple(given), True)
     rows = [row for row in rows if not is_rule(row)]
-    printed = None if delimiter or source.header is False else with_printed_header(source, rows)
+    printed = with_printed_header(source, rows, delimiter)
     rows = printed.rows if printed else rows
     if not rows:
         raise source.nothing("holds no data")
@@ -228,7 +233,7 @@ def _tidied(name: str) -> str:
 
 def is_counting(row: Row) -> bool:
     """Whether a row is 0, 1, 2, ..., as pandas heads the columns that have no names."""
-    return row.cells == list(map(str, range(len(row.cells))))
+    return counts_from(0, row.cells)
 
 
 def is_counting_past_labels(row: Row, width: int) -> bool:
@@ -254,16 +259,12 @@ def find_doubt(rows: Sequence[Row], above: Sequence[Row]) -> str:
 
 def _is_a_scale(row: Row, below: Sequence[Row]) -> bool:
     """Return True for a row such as 400, 410, 420, which may give wavelengths or years."""
-    if len(row.cells) < 3 or not all(map(_WHOLE.fullmatch, row.cells)):
+    if len(row.cells) < 3 or not all(map(WHOLE_NUMBER.fullmatch, row.cells)):
         return False
     steps = {int(b) - int(a) for a, b in pairwise(row.cells)}
     cells = [cell for each in below[:10] for cell in each.cells]
-    decimals = sum(is_numeral(cell) and not _WHOLE.fullmatch(cell) for cell in cells)
+    decimals = sum(is_numeral(cell) and not WHOLE_NUMBER.fullmatch(cell) for cell in cells)
     return len(steps) == 1 and steps != {0} and 2 * decimals > len(cells)
-
-
-def _is_word(cell: str) -> bool:
-    return not is_numeral(cell) and not is_missing(cell)
 
 
 def _blanks(cells: list[str]) -> int:
@@ -273,7 +274,7 @@ def _blanks(cells: list[str]) -> int:
 def _first_data_row(rows: list[Row], width: int, numeric: list[int]) -> int:
     """Where the data begins. A damaged row counts, so that it is reported and not skipped."""
     for k, (_, cells, _) in enumerate(rows):
-        if not any(map(_is_word, cells)):
+        if not any(map(is_word, cells)):
             return k
         under = [cells[j] for j in numeric if j < len(cells)]
         if len(cells) == width and any(map(is_numeral, under)) and not _header_follows(rows, k):
@@ -287,7 +288,7 @@ def _first_data_row(rows: list[Row], width: int, numeric: list[int]) -> int:
 
 def _is_empty_record(row: Row, above: Row, width: int, numeric: list[int]) -> bool:
     """Whether a row has a label but no values, as in `Ann,,NA`, right under the header."""
-    under_header = len(above.cells) >= width and all(map(_is_word, above.cells[1:]))
+    under_header = len(above.cells) >= width and all(map(is_word, above.cells[1:]))
     values = (row.cells[j] for j in numeric if j < len(row.cells))
     return under_header and row.width >= width > len(numeric) and all(map(is_missing, values))
 
@@ -295,7 +296,7 @@ def _is_empty_record(row: Row, above: Row, width: int, numeric: list[int]) -> bo
 def _header_follows(rows: list[Row], k: int) -> bool:
     """Whether row k is a title, such as `Survey 2024`, that happens to be as wide as the table."""
     following = (row.cells for row in rows[k + 1 : k + 10] if len(row.cells) == len(rows[k].cells))
-    return _is_word(rows[k].cells[0]) and any(all(map(_is_word, cells)) for cells in following)
+    return is_word(rows[k].cells[0]) and any(all(map(is_word, cells)) for cells in following)
 
 
 def _pick_header(
@@ -329,7 +330,7 @@ def _pick_header(
         below
         and below[0]
         and not first.cells[0]
-        and any(_is_word(a) and is_numeral(b) for a, b in pairs)
+        and any(is_word(a) and is_numeral(b) for a, b in pairs)
     ):
         return first
     # Data may well begin with 0, 1, so that takes more evidence than a longer count.
@@ -340,14 +341,14 @@ def _pick_header(
     if (
         (counting and below and not whole)
         or unnamed
-        or (_is_word(first.cells[0]) and below and is_numeral(below[0]))
+        or (is_word(first.cells[0]) and below and is_numeral(below[0]))
     ):
         raise source.error(
             "may be a header or a row of data; pass --header or --no-header", first.line
         )
     if above and any(map(is_numeral, above.cells)):
         headers = (row.cells for row in rows[: start - 1] if len(row.cells) == width)
-        if any(all(map(_is_word, cells)) for cells in headers):
+        if any(all(map(is_word, cells)) for cells in headers):
             found = quoted((delimiter or " ").join(above.cells))
             raise source.error(f"{found} is not a row of numbers", above.line)
     if above and delimiter and len(above.cells) - above.cells.count("") > 1:

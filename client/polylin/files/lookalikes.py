@@ -4,8 +4,8 @@ import re
 
 from polylin.files.layout import is_counting
 from polylin.files.names import listing
-from polylin.files.numerals import is_numeral
-from polylin.files.pandas_index import LINKED, counts_rows, shared_names
+from polylin.files.numerals import counts_from, is_numeral
+from polylin.files.pandas_index import LINKED, shared_names
 from polylin.files.rows import Row
 from polylin.files.source import Source
 
@@ -18,7 +18,7 @@ def doubt_an_id(source: Source, rows: list[Row], ends: list[int], weights: int |
         return
     ids, first, second = map(list, zip(*triples, strict=True))
     linked = shared_names(first, second)
-    apart = counts_rows(ids) or (len({*ids}) == len(ids) and linked > shared_names(ids, first))
+    apart = counts_from(0, ids) or (len({*ids}) == len(ids) and linked > shared_names(ids, first))
     if apart and linked >= LINKED:
         source.account.warnings.append(
             f"column {j + 1} may only label the edges; if so, pass --from {j + 2} --to {j + 3}"
@@ -32,7 +32,7 @@ def doubt_a_verb(source: Source, rows: list[Row], ends: list[int], weights: int 
     subjects, verbs = ({cells[k] for cells in full} for k in ends)
     if start != j - 1 or len(full) < 2 or "" in verbs or any(map(is_numeral, verbs)):
         return
-    few, sampled = 2 * len(verbs) <= len(full), rows[-1].line < source.last_line
+    few = 2 * len(verbs) <= len(full)
     # The verb may have a second word, as in `reports to`.
     later = {
         k: {cells[k] for cells in full} for k in range(j + 1, len(full[0]))[:2] if k != weights
@@ -46,7 +46,7 @@ def doubt_a_verb(source: Source, rows: list[Row], ends: list[int], weights: int 
             f"end in column {k + 1}, or else --to {j + 1}"
         )
         # Numbers there may be ratings, which only happen to equal the numbers of nodes.
-        if linked and few and (named or (len(verbs) == 1 and not sampled)):
+        if linked and few and (named or (len(verbs) == 1 and rows[-1].line >= source.last_line)):
             raise source.error(advice)
         if (linked and (few or named)) or (few and named and len(verbs) < len(objects)):
             source.account.warnings.append(advice)

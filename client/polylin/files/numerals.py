@@ -20,6 +20,7 @@ _MISSING = re.compile(r"|[-?.]|n/?a|null|none|#n/a|#div/0!|#[a-z]+[!?]", re.IGNO
 _THOUSANDS_OR_DECIMALS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'\u2019\s])\d{3}(?:\1\d{3})*(?!\d)")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+WHOLE_NUMBER = re.compile("-?[0-9]{1,18}")
 BOOLEANS = {"true": "1", "false": "0"}
 _SPELLINGS = str.maketrans("\u2212dDiI", "-eejj")
 
@@ -31,6 +32,15 @@ def is_numeral(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None
+
+
+def is_word(cell: str) -> bool:
+    return not is_numeral(cell) and not is_missing(cell)
+
+
+def counts_from(first: int, cells: list[str]) -> bool:
+    """Return True if the cells are the whole numbers from `first` on, in order."""
+    return cells == list(map(str, range(first, first + len(cells))))
 
 
 def _narrow(cell: str) -> str:

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from polylin.files.frame import Frame, names_of
 from polylin.files.names import quoted
+from polylin.files.numerals import counts_from
 from polylin.files.source import Source
 
 _SAMPLE_ROWS = 10_000
@@ -31,9 +32,9 @@ def place_index_for_edges(source: Source, weight: str | None) -> str:
     if not may_be_labels or (weight or "").casefold() in map(str.casefold, moved.header[1:3]):
         source.frame = moved
         return ""
-    index, first, second = _samples(moved)[:3]
+    index, first, second = _samples(moved, 3)
     with_index, without = shared_names(index, first), shared_names(first, second)
-    if counts_rows(index) or all(map(_DATE.fullmatch, index)):
+    if counts_from(0, index) or all(map(_DATE.fullmatch, index)):
         holds_nodes, is_sure = False, without >= LINKED and without > 2 * with_index
     elif max(with_index, without) >= LINKED:
         holds_nodes = with_index > without
@@ -51,8 +52,8 @@ def place_index_for_lists(source: Source) -> None:
     """Move the index to the front of an adjacency list, or drop it if it only counts the rows."""
     if source.frame and source.frame.index:
         frame = _with_index_first(source.frame)
-        index, *others = _samples(frame)
-        if counts_rows(index) and not any(shared_names(index, other) for other in others):
+        index, *others = _samples(frame, 10)
+        if counts_from(0, index) and not any(shared_names(index, other) for other in others):
             source.account.skipped.append(f"the row labels {quoted(frame.header[0])}")
             frame = replace(frame, columns=frame.columns[1:], header=frame.header[1:])
         source.frame = frame
@@ -65,12 +66,8 @@ def _with_index_first(frame: Frame) -> Frame:
     return replace(frame, columns=columns, header=header)
 
 
-def _samples(frame: Frame) -> list[list[str]]:
-    return [names_of(column[:_SAMPLE_ROWS]).tolist() for column in frame.columns[:10]]
-
-
-def counts_rows(names: list[str]) -> bool:
-    return names == list(map(str, range(len(names))))
+def _samples(frame: Frame, columns: int) -> list[list[str]]:
+    return [names_of(column[:_SAMPLE_ROWS]).tolist() for column in frame.columns[:columns]]
 
 
 def shared_names(one: Iterable[str], other: Iterable[str]) -> float:

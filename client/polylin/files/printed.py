@@ -4,7 +4,7 @@ import re
 from itertools import pairwise
 from typing import NamedTuple
 
-from polylin.files.numerals import is_numeral
+from polylin.files.numerals import counts_from, is_numeral
 from polylin.files.rows import Row
 from polylin.files.source import Source
 
@@ -18,11 +18,13 @@ class Printed(NamedTuple):
     index_name: str
 
 
-def with_printed_header(source: Source, rows: list[Row]) -> Printed | None:
+def with_printed_header(source: Source, rows: list[Row], delimiter: str | None) -> Printed | None:
     """If the rows are a printed frame, return them with a plain header.
 
     The new header has an empty name for the index, and keeps names with spaces in one piece.
     """
+    if delimiter or source.header is False:
+        return None
     for k, row in enumerate(rows[: min(_ROWS, len(rows) - 1)]):
         # If the index has a name, that has a line of its own.
         first = k + 1 + (len(rows[k + 1].cells) == 1)
@@ -46,8 +48,7 @@ def _aligned_names(source: Source, header: Row, below: list[Row]) -> list[str]:
     if not ends or text[:label_end].strip() or not {*ends} <= {*_ends(text)}:
         return []
     names = [text[start:end].strip() for start, end in pairwise([0, *ends])]
-    numbered = names == list(map(str, range(len(names))))
-    is_header = numbered or not any(map(is_numeral, names))
+    is_header = counts_from(0, names) or not any(map(is_numeral, names))
     has_labels = not any("." in row.cells[0] and is_numeral(row.cells[0]) for row in below)
     return names if is_header and has_labels and ends[-1] == len(text.rstrip()) else []
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from polylin.files.names import ColumnName
-from polylin.files.numerals import is_missing, is_numeral
+from polylin.files.numerals import is_word
 from polylin.files.rows import Row
 
 
@@ -55,7 +55,7 @@ def _names_index(row: Row, above: list[Row], width: int) -> bool:
 
 
 def _has_only_names(row: Row) -> bool:
-    return not any(is_numeral(cell) or is_missing(cell) for cell in row.cells if cell)
+    return all(is_word(cell) for cell in row.cells if cell)
 
 
 def _joined(groups: list[str], names: list[str]) -> list[ColumnName]:

@@ -35,7 +35,7 @@ def _first_row_summed(formula: str, i: int, j: int) -> int | None:
     drawn = [
         range(int(top) - 1, int(bottom or top))
         for left, top, right, bottom in _REFERENCE.findall(formula)
-        if left and _column(left) <= j <= _column(right or left)
+        if left and column_of(left) <= j <= column_of(right or left)
     ]
     drawn = [rows for rows in drawn if i not in rows]
     if not drawn:
@@ -60,5 +60,6 @@ def _is_header(row: list[Any]) -> bool:
     return any(row) and all(isinstance(cell, str) for cell in row)
 
 
-def _column(letters: str) -> int:
+def column_of(letters: str) -> int:
+    """Return the position of a column such as AB, from 0."""
     return sum(26**k * (ord(letter) - 64) for k, letter in enumerate(reversed(letters))) - 1

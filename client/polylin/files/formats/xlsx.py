@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from polylin.files.arrays import Array
-from polylin.files.formats.summaries import Place, first_summary
+from polylin.files.formats.summaries import Place, column_of, first_summary
 from polylin.files.frame import Frame, name_of, text_cell
 from polylin.files.memory import memory_bytes
 from polylin.files.names import listing, quoted
@@ -54,16 +54,15 @@ def load(source: Source) -> Frame:
     grid = np.full((len(rows), width), "", object)
     for i, row in enumerate(rows):
         grid[i, : len(row)] = row
-    _repeat_merged_cells(source, grid, sheet_xml)
+    _repeat_merged_cells(grid, sheet_xml)
     return Frame(list(grid.T))
 
 
-def _repeat_merged_cells(source: Source, grid: Array, sheet_xml: bytes) -> None:
+def _repeat_merged_cells(grid: Array, sheet_xml: bytes) -> None:
     """Give a cell that is merged down a column to each of its rows, unless that row is blank."""
-    column_number = extra(source, "an Excel workbook", "openpyxl.utils").column_index_from_string
     filled = grid != ""
     for letters, top, bottom in _MERGED_DOWN.findall(sheet_xml):
-        first, j = int(top) - 1, column_number(letters.decode()) - 1
+        first, j = int(top) - 1, column_of(letters.decode())
         for i in range(first + 1, min(int(bottom), len(grid))) if j < grid.shape[1] else ():
             # A number is the key of a group if values follow it. At the right it may be a total.
             beside = filled[i, j + 1 :] if is_numeral(name_of(grid[first, j])) else filled[i]
