@@ -205,3 +205,20 @@ def test_a_multigrid_worker_that_overstates_its_progress_is_blamed():
         np.ones((900, 1))
     )
     assert (report.outcome, workers.blamed) == ("converged", [0])
+
+
+@pytest.mark.parametrize(
+    ("matrix", "parts", "tried"),
+    [
+        (gallery.convection(12), 1, False),
+        (gallery.convection(12), 2, True),
+        (sparse.csr_array(linalg.hilbert(11)), 1, True),
+        (sparse.csr_array(linalg.hilbert(14)), 1, True),
+    ],
+    ids=["sound", "in parts", "ill-conditioned", "singular"],
+)
+def test_only_accurate_factors_in_one_part_are_spared_the_trial(matrix, parts, tried):
+    workers, asked = Workers(matrix, parts=parts), []
+    workers.lie = lambda operation, slot, reply: asked.append(operation) or reply
+    assert workers.trial().tried
+    assert bool(asked) == tried

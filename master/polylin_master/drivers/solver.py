@@ -81,6 +81,8 @@ class Solver:
     own_verdict: Callable[[Array, SolveOptions], Verdict] | None = None
     # What to tell the user if a solve stalls, where the problem's own advice does not suit.
     advice: str = ""
+    # False if the set-up has already shown all that a trial could.
+    needs_trial: bool = True
     # If the layout would be to blame for a failed trial, this says what is wrong with it.
     layout_fault: str = ""
     # Makes the solver for the transposed problem, if the method `shares_transpose`.

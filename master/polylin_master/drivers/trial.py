@@ -78,7 +78,7 @@ class Trial:
         if self.demand is Demand.ACCURACY and solver.findings.singular:
             raise Singular("the matrix is numerically singular")
         findings = replace(findings, tried=True)
-        if not (test := solver.problem.test_case()):
+        if not (solver.needs_trial and (test := solver.problem.test_case())):
             return findings
         steps = REFINEMENT_STEPS if solver.gauge else self.steps
         verify = "sketch" if sketch.is_large(solver.problem) else "exact"

@@ -42,7 +42,8 @@ def within_pattern(new: Any, old: Any) -> bool:
     """Whether a matrix has nonzeros only where another has them, a dense one having them all."""
     if isinstance(new, np.ndarray) or isinstance(old, np.ndarray):
         return isinstance(new, np.ndarray) and isinstance(old, np.ndarray)
-    return not ((new != 0) > (old != 0)).nnz
+    same = np.array_equal(new.indptr, old.indptr) and np.array_equal(new.indices, old.indices)
+    return bool(same and old.data.all()) or not ((new != 0) > (old != 0)).nnz
 
 
 def require_finite(name: str, matrix: Any) -> None:

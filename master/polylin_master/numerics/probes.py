@@ -9,6 +9,7 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.on_disk import on_disk
 from polylin_common.operators import Operator, products_together
+from polylin_master.numerics.gaussians import fixed_gaussians
 from polylin_master.numerics.measures import column_norms
 
 COLUMNS = 4
@@ -30,7 +31,7 @@ class Probes:
     @classmethod
     def of_each(cls, scalings: Sequence[Operator]) -> Iterator["Probes"]:
         """Probe several scalings of one matrix. If that is on disk, they share one reading."""
-        v = np.random.default_rng(0).standard_normal((scalings[0].shape[0], COLUMNS))
+        v = fixed_gaussians(0, scalings[0].shape[0], COLUMNS)
         if on_disk(scalings[0].matrix):
             for a, products in zip(scalings, products_together(scalings, v), strict=True):
                 yield cls(a, v, *products)

@@ -8,6 +8,7 @@ import numpy as np
 from polylin_common.arrays import Array
 from polylin_common.operators import CACHED_BYTES, Operator, panels
 from polylin_master.numerics.cores import over_panels
+from polylin_master.numerics.gaussians import fixed_gaussians
 from polylin_master.numerics.measures import absolute_product, column_norms, largest_in_rows
 from polylin_master.numerics.probes import Probes
 from polylin_master.refusals import Singular
@@ -88,7 +89,7 @@ def balance(probed: Probes) -> tuple[Array | None, Probes]:
 
 def probes(rows: Array, dtype: np.dtype[Any]) -> Array:
     """Right-hand sides that are Gaussian once equilibrated, for `condition`."""
-    return (np.random.default_rng(4).standard_normal((len(rows), 2)) / rows[:, None]).astype(dtype)
+    return (fixed_gaussians(4, len(rows), 2) / rows[:, None]).astype(dtype)
 
 
 def is_sound(condition: float, look: int) -> bool:
@@ -114,7 +115,7 @@ def condition(matrix: Any, rows: Array, columns: Array, solutions: Array) -> flo
     singularity is its 2-norm.
     """
     scaled = Operator(matrix, 0.0, rows, columns)
-    v = np.random.default_rng(5).standard_normal((len(columns), 1))
+    v = fixed_gaussians(5, len(columns), 1)
     for _ in range(3):
         v = scaled.transposed_dot(scaled.dot(v / column_norms(v)).conj()).conj()
     found = float(np.sqrt(column_norms(v)[0]) * column_norms(solutions / columns[:, None]).max())

@@ -12,6 +12,7 @@ import numpy as np
 
 from polylin_common.arrays import Array
 from polylin_master.numerics.cores import over_panels
+from polylin_master.numerics.gaussians import fixed_gaussians
 from polylin_master.numerics.measures import column_norms, row_peaks
 from polylin_master.verdict.base import EPS
 
@@ -22,7 +23,7 @@ MOST_SENSITIVITY = 0.02
 
 def targets(size: int) -> Array:
     """S, scaled so that the length of S^T e is about that of e."""
-    return np.random.default_rng(6).normal(0, COLUMNS**-0.5, (size, COLUMNS))
+    return COLUMNS**-0.5 * fixed_gaussians(6, size, COLUMNS)
 
 
 class ErrorGauge:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, Self
 
 from scipy import sparse
@@ -57,7 +57,7 @@ class Direct(CopiesMethod):
         if not problem.sparse:
             return None
         method = built()
-        whole = peeling.predicted_fill(method.derived, 1)
+        whole = method._fill_of(1)
         seconds = costs.ordering_seconds(problem) * peeling.ordering_cost(method.derived)
         seconds += method._kernel_for(1).seconds(whole, problem.dtype.itemsize)
         return Forecast(seconds, method.workload(memory))
@@ -70,13 +70,14 @@ class Direct(CopiesMethod):
         super().__init__(problem, derived)
         # What is added to the matrix before it is factored, if anything is; see `shifted.py`.
         self.shift = derived.get("shift")
+        # The predicted costs for a number of parts. The planner asks for them many times.
+        self._fill_of = cache(partial(peeling.predicted_fill, derived))
 
     def _kernel_for(self, parts: int) -> costs.KernelCosts:
         # Fronts would fill in the empty triangle of what has been peeled off.
         if peeling.applies(self._derived, parts):
             return costs.SUPERLU
-        fill = peeling.predicted_fill(self._derived, parts)
-        return costs.kernel_for(self.problem, fill, 1 / parts)
+        return costs.kernel_for(self.problem, self._fill_of(parts), 1 / parts)
 
     def workload(self, memory: int) -> Workload:
         size, item = self.problem.rows, self.problem.dtype.itemsize
@@ -87,7 +88,7 @@ class Direct(CopiesMethod):
             whole = peeling.applies(self._derived, 2)
             most = 1 if whole else max(1, min(workers // (stragglers + 1), size))
             for parts in [options.parts] if options.parts else range(most, 0, -1):
-                fill = peeling.predicted_fill(self._derived, parts)
+                fill = self._fill_of(parts)
                 rows = size if whole else size / parts
                 # The master holds the Schur complement, and every piece of it.
                 needed = (fill.interface**2 + parts * fill.touched**2) * item
@@ -123,7 +124,7 @@ class Direct(CopiesMethod):
         return order if self.shift is None else {**order, "shift": self.shift}
 
     def scheme(self, plan: Plan, arranged: Stored) -> Scheme:
-        fill = peeling.predicted_fill(self._derived, plan.parts)
+        fill = self._fill_of(plan.parts)
         by_fronts = self._kernel_for(plan.parts) is not costs.SUPERLU
         matrix = _plus(self.problem.matrix, arranged.get("shift"))
         return Parts(plan, matrix, {**self._derived, **arranged}, int(fill.entries), by_fronts)
@@ -148,7 +149,7 @@ class Direct(CopiesMethod):
         shift = parts.shift.T if transposed and parts.shift is not None else parts.shift
         # The transposed solve is the slower one, and a symmetric matrix needs none.
         symmetric = problem.dtype.kind != "c" and shift is None and self.problem.hermitian
-        gauge = yield from probe(
+        gauge, proven = yield from probe(
             partial(parts.solve, interface, transposed=not (transposed or symmetric)),
             _plus(problem.matrix, shift),
             scales[::-1] if transposed else scales,
@@ -166,6 +167,7 @@ class Direct(CopiesMethod):
             Findings(gauge.singular),
             gauge=gauge,
             advice="" if gauge.singular else LOST_DIGITS,
+            needs_trial=not proven,
             # The matrix itself may be sound, and fewer parts have other interiors.
             layout_fault=NEARLY_SINGULAR_INTERIOR if parts.interface else "",
         )

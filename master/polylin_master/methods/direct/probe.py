@@ -32,9 +32,11 @@ def probe(
     targets: Array,
     in_parts: bool,
     shifted: bool,
-) -> Rounds[ErrorGauge]:
+) -> Rounds[tuple[ErrorGauge, bool]]:
     """Return the gauge of `matrix`, whose rows and columns have the given `scales`.
 
+    Also return True if it has shown all that a trial could: the matrix is sound at the first look,
+    it has no interface, and its factors are accurate.
     `solve` solves with the transpose of `matrix`. If that is `shifted`, the user's is singular.
     """
     (left, right), width = scales, targets.shape[1]
@@ -49,12 +51,13 @@ def probe(
         right, left = scaling.units_from(matrix.T, w[:, width:])
     w, singular = w[:, :width], shifted or not sound
     if shifted or sound:
-        return ErrorGauge(matrix, w, singular)
+        gauge = ErrorGauge(matrix, w, singular)
+        return gauge, _is_precise(error, condition) and not (gauge.singular or look or in_parts)
     # The factors are those of a slightly different matrix, whose inverse may be far smaller. If it
     # is, a further step of refinement adds about as much to W again.
     further, units = (yield from solve(targets - matrix.T @ w)).values, scales[0][:, None]
     settled = column_norms(further / units) < SETTLED * column_norms(w / units)
-    return ErrorGauge(matrix, w, singular, accurate=bool(settled.all()))
+    return ErrorGauge(matrix, w, singular, accurate=bool(settled.all())), False
 
 
 def _solve(
@@ -76,10 +79,15 @@ def _solve(
                 break
         w, r = found, rest
         condition = scaling.condition(matrix.T, right, left, w[:, targets.shape[1] :])
-        # W needs only a digit or two.
-        if not (error > EPS and error * max(condition, 1e8) > 1e-3):
+        # W needs only a digit or two, and refinement gains nothing below EPS.
+        if _is_precise(error, condition) or not error > EPS:
             break
     return found, error, condition
+
+
+def _is_precise(error: float, condition: float) -> bool:
+    """Return True if a solve with this backward error has three digits, and a tiny residual."""
+    return error * max(condition, 1e8) <= 1e-3
 
 
 def _lengths(weights: Array, values: Array) -> Array:

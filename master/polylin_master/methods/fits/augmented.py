@@ -108,6 +108,7 @@ class Augmented(CopiesMethod):
             answer=lambda z: design.answer(z[problem.rows :]),
             own_verdict=partial(AugmentedVerdict, problem, square.problem, square.gauge),
             advice=f"the columns are too nearly dependent for sparse factors; {USE_QR}",
+            needs_trial=True,
             transposed=None,
         )
 
