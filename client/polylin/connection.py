@@ -64,6 +64,9 @@ class _Route:
         # A ping can queue for minutes behind large arrays, so those have a connection of their own.
         self.channels = (control, bulk)
         self.methods = [_methods_of(channel) for channel in self.channels]
+        # This holds the channels until after the collection that takes the route. A user's
+        # `__del__` may drop a system during it, and at exit no new channel can be opened.
+        weakref.finalize(self, lambda *held: None, self.channels, self.methods).atexit = False
         self.open_calls = OpenCalls()
         # Its channels would reconnect one by one, and perhaps to different masters.
         self.has_failed = False
@@ -229,7 +232,7 @@ class Connection:
         try:
             return bool(route and not route.has_failed and is_connected(route.channels[0]))
         except ValueError:
-            # gRPC's finalizer has closed the channel, and the caller is another finalizer.
+            # Another thread has just closed the connection.
             return False
 
     def _reconnect(self, timeout: float) -> None:

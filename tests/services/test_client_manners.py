@@ -31,7 +31,7 @@ def test_a_timeout_runs_from_submit_and_systems_do_not_hold_each_other_up(stack,
     assert all(each.result(60).converged for each in waiting)
 
 
-FINALIZERS = """
+OWNERS = """
 import gc, threading, numpy as np, polylin
 
 class Owner:
@@ -41,27 +41,26 @@ class Owner:
     def __del__(self):
         self.system.drop()
 
+gc.disable()
 cluster = polylin.connect()
-owners = [Owner(f"owned-{n}") for n in range(3)]
+owners = [Owner(f"owned-{n}") for n in range(2)]
+"""
+COLLECTED = """
 # A callback runs in the thread that serves all of gRPC's calls, as the collector may.
 done, route = threading.Event(), cluster._connection._route
 watch = route.methods[False]["watch"](b"")
-gc.disable()
 del owners[0]
 watch.add_done_callback(lambda _: (gc.collect(), done.set()))
 watch.cancel()
 assert done.wait(30)
 del owners[0]
 gc.collect()
-# When the connection is collected too, gRPC's own finalizer may have closed the channel first.
-route.channels[0].close()
-del owners[0]
-gc.collect()
 """
 
 
-def test_a_system_can_be_dropped_by_a_finalizer(cluster, env):
-    command, environment = [sys.executable, "-c", FINALIZERS], clean_environment(**env)
+@pytest.mark.parametrize("ending", [COLLECTED, ""], ids=["collected", "at exit"])
+def test_a_system_can_be_dropped_by_a_finalizer(cluster, env, ending):
+    command, environment = [sys.executable, "-c", OWNERS + ending], clean_environment(**env)
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=90)
     assert (done.returncode, done.stderr) == (0, "")
     assert not [info for info in cluster.systems() if info.name.startswith("owned")]
