@@ -111,6 +111,8 @@ def account_for_rows(
     if empty := source.empty_rows:
         which = first_few([f"line {min(empty)}"], len(empty))
         account.skipped.append(f"{which} as a row with no values")
+        if width == 1:
+            account.warnings.append("if an empty row is a missing value, the later ones move up")
 
 
 def is_units(row: Row, above: Row) -> bool:
@@ -216,8 +218,9 @@ def _with_one_header_row(
         account.warnings.append(
             f"the first {which} taken as row labels, as line {found.lower.line} has no name there"
         )
-    elif not found.margin and are_numbered(below):
-        account.warnings.append("the first column counts the rows; if it is no data, --ignore 1")
+    elif not found.margin and (are_numbered(below) or not found.lower.cells[0]):
+        why = "counts the rows" if found.lower.cells[0] else "is named by the upper row alone"
+        account.warnings.append(f"the first column {why}; if it is no data, --ignore 1")
     return [*above, found.joined, *below], found.start + 1
 
 
@@ -251,6 +254,8 @@ def find_doubt(rows: Sequence[Row], above: Sequence[Row]) -> str:
             f"line {first.line} is taken as data, though it is whole and evenly spaced above "
             "decimals; pass --header if it names the columns"
         )
+    if above and len(first.cells) == 1 and is_numeral(above[-1].cells[-1]):
+        return f"line {above[-1].line} is taken as a title, though it ends in a number"
     one_short = above and len(above[-1].cells) == len(first.cells) - 1
     if one_short and (len(first.cells) > 2 or first.cells[0] in ("0", "1")):
         return f"pass --header if line {above[-1].line} is a header and the rows begin with labels"
