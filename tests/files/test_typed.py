@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
+from openpyxl.workbook.defined_name import DefinedName
 
 from polylin.files import read_edges, read_matrix, read_table, read_vectors
 from tests.files.test_extra_formats import save_book, save_mat
@@ -227,6 +228,23 @@ def test_a_summary_draws_on_other_rows_of_its_own_column(tmp_path, refusal, form
         assert read_table(path, ignore=["y"]).shape == (8, 1)
 
 
+@pytest.mark.parametrize("scope", ["book", "sheet"])
+def test_a_summary_of_a_named_range(tmp_path, refusal, scope):
+    book, path = openpyxl.Workbook(), tmp_path / "t.xlsx"
+    book.active.title = "My data"
+    for row in (["x", "y"], [1, 2], [3, 4], [5, "=SUM(prices)"]):
+        book.active.append(row)
+    names = (book if scope == "book" else book.active).defined_names
+
+    def save(cells):
+        names["Prices"] = DefinedName("Prices", attr_text=f"'My data'!{cells}")
+        book.save(path)
+        return path
+
+    assert "line 4: holds totals" in refusal(read_table, save("$B$2:$B$3"), ignore=["y"])
+    assert read_table(save("$A$2:$A$3"), ignore=["y"]).shape == (3, 1)
+
+
 def test_a_filled_gap_and_a_total_above_the_header_are_no_summaries(tmp_path):
     rows = [["Total", "=SUM(B3:B6)"], ["a", "b", "c"], [1, 2, 3], [4, "=(B3+B5)/2", 6]]
     path = save_book(tmp_path / "t.xlsx", Data=[*rows, [7, 8, 9], [1, 2, 3], [1, 2, 3]])
@@ -267,6 +285,7 @@ def test_one_aggregated_column(tmp_path, saved, statistics):
         ("what,area,price\n,sqft,EUR\n3,50,112\n0,62,134\n", "the first column is taken as row"),
         ("rooms,area,price\n,sqft,EUR\n2,50,112\n3,62,134\n", "the first column is named by"),
         ("size,,price\n,,$\narea,rooms,\n50,2,112\n62,2,134\n", "the first 2 columns are taken"),
+        ("sales,,\n2019,2020,2021\n1,2,3\n4,5,7\n", "line 2 is taken as data"),
         ("sales,,cost\n2019,2020,2020\n1,2,3\n", "line 2 is taken as data"),
     ],
 )

@@ -25,6 +25,7 @@ from polylin.files.two_row_header import find_two_row_header
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[%$€£]|°.|[kcm]?[gm]|m?s|\w{1,3}/\w{1,3}")
 _SENTENCE = re.compile(r"\S+ \S+|[A-Z][a-z]* [a-z]+ .*")
+_YEAR = re.compile(r"(19|20)\d\d")
 _RULE = re.compile(r"[-=_+|:]{3,}")
 
 
@@ -227,7 +228,7 @@ def _with_one_header_row(
 def _has_years_in_gaps(row: Row, names: list[str], margin: int) -> bool:
     """Return True if the row has a year below each gap in the header, as under a merged cell."""
     pairs = zip(row.cells[margin:], names[margin:], strict=False)
-    return all(re.fullmatch(r"(19|20)\d\d", cell) for cell, name in pairs if not name)
+    return all(_YEAR.fullmatch(cell) for cell, name in pairs if not name)
 
 
 def _tidied(name: str) -> str:
@@ -251,8 +252,8 @@ def find_doubt(rows: Sequence[Row], above: Sequence[Row]) -> str:
         return f"line {first.line} is taken as data; pass --header if it numbers the columns"
     if _is_a_scale(first, rows[1:]):
         return (
-            f"line {first.line} is taken as data, though it is whole and evenly spaced above "
-            "decimals; pass --header if it names the columns"
+            f"line {first.line} is taken as data, though it is whole and evenly spaced, unlike "
+            "the rows below; pass --header if it names the columns"
         )
     if above and len(first.cells) == 1 and is_numeral(above[-1].cells[-1]):
         return f"line {above[-1].line} is taken as a title, though it ends in a number"
@@ -268,8 +269,9 @@ def _is_a_scale(row: Row, below: Sequence[Row]) -> bool:
         return False
     steps = {int(b) - int(a) for a, b in pairwise(row.cells)}
     cells = [cell for each in below[:10] for cell in each.cells]
-    decimals = sum(is_numeral(cell) and not WHOLE_NUMBER.fullmatch(cell) for cell in cells)
-    return len(steps) == 1 and steps != {0} and 2 * decimals > len(cells)
+    kind = _YEAR if all(map(_YEAR.fullmatch, row.cells)) else WHOLE_NUMBER
+    unlike = sum(is_numeral(cell) and not kind.fullmatch(cell) for cell in cells)
+    return len(steps) == 1 and steps != {0} and 2 * unlike > len(cells)
 
 
 def _blanks(cells: list[str]) -> int:

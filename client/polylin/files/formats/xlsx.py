@@ -18,6 +18,8 @@ from polylin.files.numerals import is_numeral
 from polylin.files.source import Source, extra, parsing
 
 _FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >]")
+# A word in a formula that is neither a function, a sheet, a table nor a table's column.
+_NAME = re.compile(r"(?<![\w.'\[@])[\w.]++(?![(!'\[])")
 _MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):\1(\d+)"')
 
 
@@ -116,9 +118,12 @@ def _cell(value: Any) -> Any:
 
 
 def _formulas(source: Source, title: str) -> dict[Place, str]:
+    """Return the sheet's formulas, with each defined name replaced by the range that it names."""
     with _book(source, values=False) as book:
+        defined = {**book.defined_names, **book[title].defined_names}
+        ranges = {name.casefold(): each.value for name, each in defined.items()}
         return {
-            (i, j): text
+            (i, j): _NAME.sub(lambda name: ranges.get(name[0].casefold()) or name[0], text)
             for i, row in enumerate(_rows(source, book[title]))
             for j, value in enumerate(row)
             if (text := str(getattr(value, "text", value))).startswith("=")
