@@ -282,8 +282,8 @@ def test_one_aggregated_column(tmp_path, saved, statistics):
     ("text", "doubt"),
     [
         ("what,size,size\nstat,mean,max\n0,50,2\n1,62,3\n", "the first column counts the rows"),
-        ("what,area,price\n,sqft,EUR\n3,50,112\n0,62,134\n", "the first column is taken as row"),
-        ("rooms,area,price\n,sqft,EUR\n2,50,112\n3,62,134\n", "the first column is named by"),
+        ("a,b,\nmean,mean,\n,,lot\n112.5,50,0\n134,62,1\n", "the first 2 columns are taken"),
+        ("rooms,area,price\n,sqft,EUR\n2,50,112\n3,62,134\n", "the first column is taken as row"),
         ("size,,price\n,,$\narea,rooms,\n50,2,112\n62,2,134\n", "the first 2 columns are taken"),
         ("sales,,\n2019,2020,2021\n1,2,3\n4,5,7\n", "line 2 is taken as data"),
         ("sales,,cost\n2019,2020,2020\n1,2,3\n", "line 2 is taken as data"),
@@ -303,23 +303,27 @@ def test_a_name_that_is_merged_down_the_first_column(tmp_path):
     assert read_table(tmp_path / "t.xlsx").names == ("price", "area", "rooms")
 
 
-@pytest.mark.parametrize("upper", ["age,size,", "age,,size", "age,size,size"])
-@pytest.mark.parametrize("ages", [(31, 12), (0.5, 1.5), (1, 1)])
-def test_a_first_column_that_only_the_upper_row_names_is_kept(saved, upper, ages):
-    table = read_table(saved(f"{upper}\n,area,rooms\n{ages[0]},50,2\n{ages[1]},62,3\n"))
-    assert table.names == ("age", "area", "rooms")
-    assert_array_equal(table.values, [[ages[0], 50, 2], [ages[1], 62, 3]])
+@pytest.mark.parametrize("upper", ["age,size,", "age,,size", "age,size,size", "Source:,Census"])
+@pytest.mark.parametrize("labels", [(31, 12), (2, 1), (31, "NA"), ("2020-01-01", "2020-01-02")])
+def test_row_labels_that_an_upper_row_may_name_are_a_warning(saved, upper, labels):
+    path = saved(f"{upper}\n,area,rooms\n{labels[0]},50,2\n{labels[1]},62,3\n")
+    assert read_table(path).names == ("area", "rooms")
+    assert "warning: the first column is taken as row labels" in account(read_table, path)
 
 
-def test_columns_of_data_are_not_dropped_as_the_margin_of_a_later_row(saved):
-    text = "price,area,\nmean,mean,\n,,lot\n112.5,50,0\n134,62,1\n"
-    assert_array_equal(read_table(saved(text)).values, [[112.5, 50, 0], [134, 62, 1]])
-    assert read_table(saved("Made by,Ann,\n,,x\na,0,1.5\nb,1,2.5\n")).names == ("x",)
+@pytest.mark.parametrize(("title", "labels"), [("Houses,,", (31, 12)), ("Source:,Census,", (0, 1))])
+def test_row_labels_below_a_plain_title_are_no_warning(saved, title, labels):
+    path = saved(f"{title}\n,area,rooms\n{labels[0]},50,2\n{labels[1]},62,3\n")
+    assert "warning" not in account(read_table, path)
 
 
 @pytest.mark.parametrize(
     ("text", "doubt"),
-    [("about 1.5\n2\n3.5\n", "line 1 is taken as a title"), ('1.5\n""\n3\n', "if an empty row")],
+    [
+        ("about 1.5\n2\n3.5\n", "line 1 is taken as a title"),
+        ("1.5 kg\n2\n3\n", "line 1 is taken as a title"),
+        ('1.5\n""\n3\n', "an empty row may"),
+    ],
 )
 def test_a_value_that_a_single_column_may_have_lost_is_a_warning(saved, text, doubt):
     assert f"warning: {doubt}" in account(read_table, saved(text))

@@ -113,7 +113,7 @@ def account_for_rows(
         which = first_few([f"line {min(empty)}"], len(empty))
         account.skipped.append(f"{which} as a row with no values")
         if width == 1:
-            account.warnings.append("if an empty row is a missing value, the later ones move up")
+            account.warnings.append("an empty row may stand for a missing value")
 
 
 def is_units(row: Row, above: Row) -> bool:
@@ -184,7 +184,9 @@ def find_layout(source: Source) -> Layout:
     kept = [_tidied(name) or defaults[j] for j, name in enumerate(names[margin:])]
     above = [row for row in rows[:start] if row is not header]
     doubt = "" if names or source.header is False else find_doubt(rows[start:], above)
-    if header and above and above[-1].line < header.line and len(above[-1].cells) == width > 1:
+    if header and _may_name_margin(above, header, margin) and not are_numbered(rows[start:]):
+        doubt = _doubt_labels(margin, header)
+    elif header and above and above[-1].line < header.line and len(above[-1].cells) == width > 1:
         doubt = f"line {above[-1].line} is as wide as the header on line {header.line}; "
         doubt += "if the second gives units, put them in brackets"
     elif header and not all(names[margin:]) and _has_years_in_gaps(first, names, margin):
@@ -215,14 +217,27 @@ def _with_one_header_row(
     account.facts.append(f"names on lines {found.upper.line} to {rows[found.end - 1].line}")
     # pandas may name the header's own rows above its index. Otherwise such a name is a column's.
     if any(found.upper.cells[: found.margin]) and (found.margin > 1 or not found.names_the_index):
-        which = "column is" if found.margin == 1 else f"{found.margin} columns are"
-        account.warnings.append(
-            f"the first {which} taken as row labels, as line {found.lower.line} has no name there"
-        )
-    elif not found.margin and (are_numbered(below) or not found.lower.cells[0]):
-        why = "counts the rows" if found.lower.cells[0] else "is named by the upper row alone"
-        account.warnings.append(f"the first column {why}; if it is no data, --ignore 1")
+        account.warnings.append(_doubt_labels(found.margin, found.lower))
+    elif not found.margin and are_numbered(below):
+        account.warnings.append("the first column counts the rows; if it is no data, --ignore 1")
     return [*above, found.joined, *below], found.start + 1
+
+
+def _may_name_margin(above: Sequence[Row], header: Row, margin: int) -> bool:
+    """Return True if the line above the header has a name where the header has none.
+
+    A name that is merged down over two rows is saved so. But so is a title of several cells.
+    """
+    upper = next((row.cells for row in above if row.line == header.line - 1), [])
+    return any(upper[:margin]) and sum(map(bool, upper)) > 1
+
+
+def _doubt_labels(margin: int, header: Row) -> str:
+    which = "column is" if margin == 1 else f"{margin} columns are"
+    return (
+        f"the first {which} taken as row labels, as line {header.line} has no name there; "
+        "to keep a column, name it on that line"
+    )
 
 
 def _has_years_in_gaps(row: Row, names: list[str], margin: int) -> bool:
@@ -255,8 +270,8 @@ def find_doubt(rows: Sequence[Row], above: Sequence[Row]) -> str:
             f"line {first.line} is taken as data, though it is whole and evenly spaced, unlike "
             "the rows below; pass --header if it names the columns"
         )
-    if above and len(first.cells) == 1 and is_numeral(above[-1].cells[-1]):
-        return f"line {above[-1].line} is taken as a title, though it ends in a number"
+    if above and len(first.cells) == 1 and any(map(is_numeral, above[-1].cells)):
+        return f"line {above[-1].line} is taken as a title, though it holds a number"
     one_short = above and len(above[-1].cells) == len(first.cells) - 1
     if one_short and (len(first.cells) > 2 or first.cells[0] in ("0", "1")):
         return f"pass --header if line {above[-1].line} is a header and the rows begin with labels"

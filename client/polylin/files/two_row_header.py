@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from polylin.files.names import ColumnName
-from polylin.files.numerals import WHOLE_NUMBER, is_numeral, is_word
+from polylin.files.numerals import is_word
 from polylin.files.rows import Row
 
 
@@ -39,37 +39,13 @@ def find_two_row_header(rows: list[Row], data: int, width: int) -> TwoRowHeader 
     fits = max(len(upper.cells), len(lower.cells)) == width and upper.line + 1 == lower.line
     if not (fits and _has_only_names(upper) and _has_only_names(lower)):
         return None
-    if named:
-        margin = len(rows[named[0]].cells)
-    else:
-        margin = _count_label_columns(upper, lower, rows[end:], width)
+    margin = len(rows[named[0]].cells) if named else [*map(bool, lower.cells)].index(True)
     groups, names = ([*row.cells, *[""] * width][margin:width] for row in (upper, lower))
     is_title = sum(map(bool, groups)) < 2 and all(names) and not named
     if is_title or not all(group or name for group, name in zip(groups, names, strict=True)):
         return None
     joined = Row(lower.line, [*[""] * margin, *_joined(groups, names)], max(lower.width, width))
     return TwoRowHeader(upper, lower, start, end, margin, joined)
-
-
-def _count_label_columns(upper: Row, lower: Row, below: list[Row], width: int) -> int:
-    """Return how many first columns hold row labels. The lower row has no name for those.
-
-    But nor has it for a column whose name is merged down over both rows, so the values decide.
-    """
-    unnamed = [*map(bool, lower.cells)].index(True)
-    # A row with one name, or with fewer separators than the table, is a title.
-    if upper.width >= width and sum(map(bool, upper.cells)) > 1:
-        for j, name in enumerate(upper.cells[:unnamed]):
-            if name and not _may_be_labels([row.cells[j] for row in below if j < len(row.cells)]):
-                return j
-    return unnamed
-
-
-def _may_be_labels(cells: list[str]) -> bool:
-    """Return True for text, and for row numbers, even if rows were left out or shuffled."""
-    if not all(map(WHOLE_NUMBER.fullmatch, cells)):
-        return not all(map(is_numeral, cells))
-    return len({*cells}) == len(cells) and 0 <= min(map(int, cells), default=0) < max(len(cells), 2)
 
 
 def _names_index(row: Row, above: list[Row], width: int) -> bool:
