@@ -64,8 +64,9 @@ class _Route:
         # A ping can queue for minutes behind large arrays, so those have a connection of their own.
         self.channels = (control, bulk)
         self.methods = [_methods_of(channel) for channel in self.channels]
-        # This holds the channels until after the collection that takes the route. A user's
-        # `__del__` may drop a system during it, and at exit no new channel can be opened.
+        # A user's `__del__` may drop a system while the route is being collected, and at exit no
+        # new channel can be opened. This keeps the channels reachable until then, so that gRPC's
+        # own `__del__` does not close them first.
         weakref.finalize(self, lambda *held: None, self.channels, self.methods).atexit = False
         self.open_calls = OpenCalls()
         # Its channels would reconnect one by one, and perhaps to different masters.

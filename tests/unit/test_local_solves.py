@@ -13,6 +13,7 @@ from polylin_master.drivers.trial import Demand
 from polylin_master.methods.direct import ordering
 from polylin_master.methods.direct.graph import INTERFACE, graph_of, partition
 from polylin_master.numerics import dissection
+from polylin_master.numerics.measures import within_pattern
 from polylin_master.refusals import Unsuitable
 from polylin_worker.kernels.triangle import Triangle
 from tests.reference import relative_error, true_residual
@@ -222,3 +223,16 @@ def test_only_accurate_factors_in_one_part_are_spared_the_trial(matrix, parts, t
     workers.lie = lambda operation, slot, reply: asked.append(operation) or reply
     assert workers.trial().tried
     assert bool(asked) == tried
+
+
+def test_a_fit_by_sparse_factors_keeps_its_trial():
+    matrix = sparse.csr_array(sparse.vstack([gallery.poisson(5), sparse.eye_array(25)]))
+    assert Workers(matrix, kind="least-squares").solver.needs_trial
+
+
+def test_a_stored_zero_is_outside_the_pattern():
+    new = gallery.poisson(3)
+    old = new.copy()
+    assert within_pattern(new, old)
+    old.data[1] = 0
+    assert within_pattern(old, new) and not within_pattern(new, old)

@@ -81,7 +81,7 @@ class Solver:
     own_verdict: Callable[[Array, SolveOptions], Verdict] | None = None
     # What to tell the user if a solve stalls, where the problem's own advice does not suit.
     advice: str = ""
-    # False if the set-up has already shown all that a trial could.
+    # False if the set-up has itself made an accurate solve, in place of a trial.
     needs_trial: bool = True
     # If the layout would be to blame for a failed trial, this says what is wrong with it.
     layout_fault: str = ""

@@ -11,14 +11,14 @@ from polylin_common.arrays import Array
 MOST_KEPT_ENTRIES = 1 << 16
 
 
-def fixed_gaussians(seed: int, rows: int, columns: int) -> Array:
-    """Return a read-only matrix of standard normal entries."""
+def fixed_gaussians(seed: int, rows: int, columns: int, deviation: float = 1.0) -> Array:
+    """Return a read-only matrix of normal entries with the mean 0."""
     draw = _draw_and_keep if rows * columns <= MOST_KEPT_ENTRIES else _draw
-    return draw(seed, rows, columns)
+    return draw(seed, rows, columns, deviation)
 
 
-def _draw(seed: int, rows: int, columns: int) -> Array:
-    values = np.random.default_rng(seed).standard_normal((rows, columns))
+def _draw(seed: int, rows: int, columns: int, deviation: float) -> Array:
+    values = np.random.default_rng(seed).normal(0, deviation, (rows, columns))
     values.flags.writeable = False
     return values
 

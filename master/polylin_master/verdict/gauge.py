@@ -23,7 +23,7 @@ MOST_SENSITIVITY = 0.02
 
 def targets(size: int) -> Array:
     """S, scaled so that the length of S^T e is about that of e."""
-    return COLUMNS**-0.5 * fixed_gaussians(6, size, COLUMNS)
+    return fixed_gaussians(6, size, COLUMNS, COLUMNS**-0.5)
 
 
 class ErrorGauge:

@@ -33,11 +33,11 @@ def probe(
     in_parts: bool,
     shifted: bool,
 ) -> Rounds[tuple[ErrorGauge, bool]]:
-    """Return the gauge of `matrix`, whose rows and columns have the given `scales`.
+    """Return the gauge of `matrix`, and True if its factors need no trial.
 
-    Also return True if it has shown all that a trial could: the matrix is sound at the first look,
-    it has no interface, and its factors are accurate.
-    `solve` solves with the transpose of `matrix`. If that is `shifted`, the user's is singular.
+    `solve` solves with the transpose of `matrix`, whose rows and columns have the given `scales`.
+    If the matrix is `shifted`, the user's is singular. Factors need no trial if they are accurate
+    and in one part, and the matrix is sound at the first look.
     """
     (left, right), width = scales, targets.shape[1]
     for look in range(scaling.LOOKS):
