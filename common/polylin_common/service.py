@@ -48,6 +48,8 @@ class Endpoints:
     insecure: bool = False
     # The process that started this one. It is told the ports, and its end is the service's.
     parent_pid: int | None = None
+    # True if any free port will do when the one in `listen` is taken.
+    or_any_port: bool = False
 
 
 class Server:
@@ -74,8 +76,9 @@ class Server:
     async def start(self, registry: CollectorRegistry) -> None:
         """Reserve the service's port, and begin to answer probes and scrapes."""
         endpoints = self._endpoints
-        with _listening_on(self.host, self.port):
-            self.port = self._reservation.enter_context(reserved(self.host, self.port))
+        if not endpoints.or_any_port:
+            with _listening_on(self.host, self.port):
+                self.port = self._reservation.enter_context(_reserved(self.host, self.port))
         if endpoints.metrics:
             self._metrics = _export(endpoints.metrics, registry)
         await self._health.set(self._service.full_name, _NOT_SERVING)
@@ -97,9 +100,16 @@ class Server:
         names = [name, health.SERVICE_NAME, reflection.SERVICE_NAME]
         reflection.enable_server_reflection(names, server)
         self._reservation.close()
-        address = _bind(server, self.host, self.port, self._credentials)
+        try:
+            self.port = _bind(server, self.host, self.port, self._credentials)
+        except InvalidInput:
+            # Only binding tells, since another service may be starting at the same moment.
+            if not self._endpoints.or_any_port:
+                raise
+            self.port = _bind(server, self.host, 0, self._credentials)
         await self._health.set(name, _SERVING)
         await self._open(server)
+        address = join_address(self.host, self.port)
         log.info("%s listens on %s; metrics: %s", name, address, self._metrics or "off")
 
     async def set_ready(self, ready: bool) -> None:
@@ -195,13 +205,15 @@ def exit_now(error: PolyLinError | None = None) -> NoReturn:
 
 def _bind(
     server: grpc.aio.Server, host: str, port: int, credentials: grpc.ServerCredentials | None
-) -> str:
+) -> int:
+    """Return the port, which for 0 is a free one."""
     address = join_address(host, port)
     with _listening_on(host, port):
-        require_free(host, port)
+        with _reserved(host, port):
+            pass
         if credentials is None:
-            return join_address(host, server.add_insecure_port(address))
-        return join_address(host, server.add_secure_port(address, credentials))
+            return server.add_insecure_port(address)
+        return server.add_secure_port(address, credentials)
 
 
 @contextlib.contextmanager
@@ -215,13 +227,8 @@ def _listening_on(host: str, port: int) -> Iterator[None]:
         ) from None
 
 
-def require_free(host: str, port: int) -> None:
-    with reserved(host, port):
-        pass
-
-
 @contextlib.contextmanager
-def reserved(host: str, port: int) -> Iterator[int]:
+def _reserved(host: str, port: int) -> Iterator[int]:
     """Keep a port for the length of the block, without listening. For port 0, choose a free one.
 
     It must be free at every address of the host. gRPC is content with any one of them, and callers

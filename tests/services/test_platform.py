@@ -25,7 +25,7 @@ from polylin import gallery
 from polylin.cli import services
 from polylin_common import rpc, service
 from polylin_common.security import Security
-from tests.stack import clean_environment, eventually, metric, run_cli
+from tests.stack import clean_environment, closed_port, eventually, metric, run_cli
 
 
 def is_serving(channel, timeout=1):
@@ -119,7 +119,39 @@ def test_a_name_is_refused_if_any_of_its_addresses_is_taken(monkeypatch):
         monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: found[0] + found[1])
         with pytest.raises(polylin.InvalidInput, match="the port is taken"):
             service._bind(Content(), "localhost", port, None)
-    assert service._bind(Content(), "localhost", port, None) == f"localhost:{port}"
+    assert service._bind(Content(), "localhost", port, None) == port
+
+
+JOINING = """
+import runpy, sys
+from polylin_worker import join, server
+
+def serve_when_told(*arguments, serve=server.serve):
+    print("about to listen", flush=True)
+    sys.stdin.read()
+    return serve(*arguments)
+
+join.WORKER_PORT, server.serve = int(sys.argv.pop(1)), serve_when_told
+runpy.run_module("polylin", run_name="__main__")
+"""
+
+
+def test_workers_that_join_at_one_moment_each_find_a_port(stack):
+    master, usual = stack.master([]), closed_port()
+    command = [sys.executable, "-c", JOINING, usual.rpartition(":")[2], "worker"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "env": clean_environment()}
+    workers = []
+    for _ in range(4):
+        workers.append(
+            stack.enter_context(subprocess.Popen([*command, "--join", master.address], **pipes))
+        )
+        stack.callback(workers[-1].kill)
+    assert all(worker.stdout.readline() for worker in workers)
+    for worker in workers:
+        worker.stdin.close()
+    client = stack.connect(master)
+    client.wait_for_workers(4, timeout=30)
+    assert usual in [worker.address for worker in client.workers()]
 
 
 @pytest.mark.parametrize("flags", [(), ("--insecure",)])

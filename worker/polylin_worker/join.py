@@ -21,7 +21,7 @@ from polylin_common.rpc import (
     split_address,
 )
 from polylin_common.security import Security, is_loopback
-from polylin_common.service import Server, require_free
+from polylin_common.service import Server
 from polylin_common.tls_advice import WORKER_FLAGS, with_advice
 from polylin_proto.v1.solver_pb2 import JoinRequest
 from polylin_proto.v1.solver_pb2_grpc import SolverStub
@@ -40,15 +40,11 @@ class Masters:
     security: Security
 
     def listening_address(self) -> str:
-        """Return where they can reach a worker. Several on one machine each find a port."""
+        """Return where they can reach a worker, at its usual port."""
         hosts = [split_address(address, 0)[0] for address in self.addresses]
         host = "0.0.0.0"
         if all(map(is_loopback, hosts)):
             host = "::1" if "::1" in hosts else "127.0.0.1"
-        try:
-            require_free(host, WORKER_PORT)
-        except OSError:
-            return join_address(host, 0)
         return join_address(host, WORKER_PORT)
 
 

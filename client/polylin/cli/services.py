@@ -247,7 +247,8 @@ def worker(
 
     masters = joining.masters(endpoints.security)
     if masters and listen is None:
-        endpoints = dataclasses.replace(endpoints, listen=masters.listening_address())
+        address = masters.listening_address()
+        endpoints = dataclasses.replace(endpoints, listen=address, or_any_port=True)
     room, total = (None if size is None else parse_bytes(size) for size in (memory, total_memory))
     vectors = parse_bytes(max_vector_bytes)
     run(serve(endpoints, room, service.threads, vectors, total, masters, drain))
