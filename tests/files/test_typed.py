@@ -269,6 +269,15 @@ def test_pandas_header_of_two_rows(tmp_path, ending, index, index_name, level_na
         table.split("size")
 
 
+@pytest.mark.parametrize("keys", [["rooms"], ["rooms", "area"]])
+def test_the_keys_of_a_groupby_are_data_after_reset_index(tmp_path, saved, keys):
+    frame = HOUSES.groupby(keys).agg({"price": ["mean", "max"]}).reset_index()
+    frame.to_excel(tmp_path / "t.xlsx")
+    for path in (tmp_path / "t.xlsx", saved(frame.to_csv())):
+        assert read_table(path).names == (*keys, "mean", "max")
+        assert_allclose(read_table(path).values, frame)
+
+
 @pytest.mark.parametrize("statistics", [["mean"], ["mean", "max"]])
 def test_one_aggregated_column(tmp_path, saved, statistics):
     frame = HOUSES.groupby("rooms").agg({"price": statistics})

@@ -184,7 +184,8 @@ def find_layout(source: Source) -> Layout:
     kept = [_tidied(name) or defaults[j] for j, name in enumerate(names[margin:])]
     above = [row for row in rows[:start] if row is not header]
     doubt = "" if names or source.header is False else find_doubt(rows[start:], above)
-    if header and _may_name_margin(above, header, margin) and not are_numbered(rows[start:]):
+    are_row_numbers = margin == 1 and are_numbered(rows[start:])
+    if header and _may_name_margin(above, header, margin) and not are_row_numbers:
         doubt = _doubt_labels(margin, header)
     elif header and above and above[-1].line < header.line and len(above[-1].cells) == width > 1:
         doubt = f"line {above[-1].line} is as wide as the header on line {header.line}; "

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from polylin.files.names import ColumnName
-from polylin.files.numerals import is_word
+from polylin.files.numerals import counts_from, is_word
 from polylin.files.rows import Row
 
 
@@ -40,6 +40,10 @@ def find_two_row_header(rows: list[Row], data: int, width: int) -> TwoRowHeader 
     if not (fits and _has_only_names(upper) and _has_only_names(lower)):
         return None
     margin = len(rows[named[0]].cells) if named else [*map(bool, lower.cells)].index(True)
+    # After `reset_index`, pandas writes row numbers, and then the keys with an upper name alone.
+    has_keys = not named and margin > 1 and not upper.cells[0] and all(upper.cells[1:margin])
+    if has_keys and counts_from(0, [row.cells[0] for row in rows[end:]]):
+        margin = 1
     groups, names = ([*row.cells, *[""] * width][margin:width] for row in (upper, lower))
     is_title = sum(map(bool, groups)) < 2 and all(names) and not named
     if is_title or not all(group or name for group, name in zip(groups, names, strict=True)):
