@@ -7,14 +7,15 @@ from functools import partial
 
 import numpy as np
 import pytest
+import xxhash
 
 from polylin_common.account import Account
-from polylin_common.arrays import ArraySpec, SeekingAssembler
+from polylin_common.arrays import CHUNK_BYTES, ArraySpec, SeekingAssembler
 from polylin_common.errors import InvalidInput
 from polylin_common.operators import Operator
 from polylin_common.records import PlanOptions
 from polylin_common.schemes import SCHEMES, basis
-from polylin_common.schemes.base import Matrices, Shape
+from polylin_common.schemes.base import Matrices, Shape, Shard
 from polylin_master.cluster import shared_pass
 from polylin_master.cluster.shard_messages import ShardMessages
 from polylin_proto.v1.worker_pb2 import LoadShardRequest
@@ -148,3 +149,17 @@ def test_a_failed_reading_reaches_every_receiver_and_a_cancelled_one_ends_the_pa
 
     one = Pass(broken=7)
     asyncio.run(run())
+
+
+@pytest.mark.parametrize(("entries", "count"), [(0, 1), (10, 1), (CHUNK_BYTES // 4, 2)])
+def test_a_shard_takes_no_message_beyond_those_of_its_data(entries, count):
+    values = np.arange(float(entries))
+    writer = ShardMessages("s", Shard.of("rows", {"values": values}), None)
+
+    async def read():
+        return [LoadShardRequest.FromString(m) async for some in writer.in_order() for m in some]
+
+    sent = asyncio.run(read())
+    assert [message.shard for message in sent] == ["s", ""][:count]
+    assert b"".join(message.data for message in sent) == values.tobytes()
+    assert sent[-1].checksum == xxhash.xxh3_64_intdigest(values.tobytes())

@@ -332,7 +332,6 @@ class Link:
         try:
             # A failed write says little; the status that follows has the cause.
             with contextlib.suppress(*BROKEN):
-                await call.write(shard.first)
                 async for messages in data:
                     for message in messages:
                         await call.write(message)
@@ -340,7 +339,6 @@ class Link:
                     before, sent = sent, shard.packed
                     self._metrics.shard_bytes.inc(sent - before)
                     await moved(sent / (shard.total + 1))
-                await call.write(shard.last)
                 await call.done_writing()
                 await moved(1.0)
             response = await call

@@ -14,15 +14,18 @@ from polylin_proto.v1.worker_pb2 import LoadShardRequest
 
 
 class ShardMessages:
-    """Serializes one shard, and keeps the checksum of what it has serialized so far."""
+    """Serializes one shard. The messages must be sent in the order in which they are made.
+
+    The first also describes the shard, and the last has the checksum. So a small shard takes one.
+    """
 
     def __init__(self, name: str, shard: Shard, limit: int | None) -> None:
         """`limit` is the most that the worker may keep."""
         self._shard, self._digest = shard, xxhash.xxh3_64()
         arrays = [spec.to_message() for spec in shard.specs]
-        self.first = LoadShardRequest(
+        self._next = LoadShardRequest(
             shard=name, kernel=shard.kernel, arrays=arrays, max_bytes=limit
-        ).SerializeToString()
+        )
         *starts, self.total = itertools.accumulate([0, *(spec.nbytes for spec in shard.specs)])
         self._starts = {spec.name: start for spec, start in zip(shard.specs, starts, strict=True)}
         # The bytes of data that have been serialized.
@@ -33,6 +36,8 @@ class ShardMessages:
         chunks = map(self._chunk, chunk_pieces(self._shard.panels))
         while message := await asyncio.to_thread(next, chunks, None):
             yield [message]
+            if self.packed == self.total:
+                return
 
     def pack(self, pieces: list[Piece]) -> list[bytes]:
         """Return messages that tell where their data belongs, and so may come in any order."""
@@ -44,14 +49,14 @@ class ShardMessages:
                 messages.append(self._chunk([data[start : start + CHUNK_BYTES]], offset + start))
         return messages
 
-    @property
-    def last(self) -> bytes:
-        return LoadShardRequest(checksum=self._digest.intdigest()).SerializeToString()
-
     def _chunk(self, data: list[memoryview], offset: int | None = None) -> bytes:
+        message, self._next = self._next, LoadShardRequest()
         if offset is not None:
+            message.offset = offset
             self._digest.update(offset.to_bytes(8, "little"))
         for piece in data:
             self._digest.update(piece)
             self.packed += len(piece)
-        return frame(LoadShardRequest(offset=offset), data)
+        if self.packed == self.total:
+            message.checksum = self._digest.intdigest()
+        return frame(message, data)

@@ -9,6 +9,9 @@ from polylin_common.arrays import CHUNK_BYTES, Array
 from polylin_common.errors import InvalidInput
 from polylin_master.numerics.cores import each_panel
 
+# Reducing row by row takes as long to begin each row as to go through so many entries one by one.
+SHORT_ROW = 6
+
 
 def column_norms(x: Array) -> Array:
     """The 2-norm of each column, even where its square would overflow or vanish."""
@@ -79,8 +82,11 @@ def row_peaks(matrix: Any) -> Array:
 
 def largest_in_rows(sizes: Array, indptr: Array) -> Array:
     """Return the largest of each row's `sizes`, which are in CSR order. An empty row has 0."""
-    largest, filled = np.zeros(len(indptr) - 1), np.diff(indptr) > 0
-    largest[filled] = np.maximum.reduceat(sizes, indptr[:-1][filled])
+    largest, lengths = np.zeros(len(indptr) - 1), np.diff(indptr)
+    if len(sizes) < SHORT_ROW * len(lengths):
+        np.maximum.at(largest, np.repeat(np.arange(len(lengths)), lengths), sizes)
+    else:
+        largest[lengths > 0] = np.maximum.reduceat(sizes, indptr[:-1][lengths > 0])
     return largest
 
 

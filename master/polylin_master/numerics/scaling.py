@@ -115,8 +115,9 @@ def condition(matrix: Any, rows: Array, columns: Array, solutions: Array) -> flo
     singularity is its 2-norm.
     """
     scaled = Operator(matrix, 0.0, rows, columns)
+    transposed = Operator(matrix.T, 0.0, columns, rows)
     v = fixed_gaussians(5, len(columns), 1)
     for _ in range(3):
-        v = scaled.transposed_dot(scaled.dot(v / column_norms(v)).conj()).conj()
+        v = transposed.dot(scaled.dot(v / column_norms(v)).conj()).conj()
     found = float(np.sqrt(column_norms(v)[0]) * column_norms(solutions / columns[:, None]).max())
     return found if np.isfinite(found) else np.inf

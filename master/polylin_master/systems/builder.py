@@ -157,11 +157,11 @@ class PlanBuilder:
     async def _attempt(self, candidate: Candidate) -> LivePlan:
         cluster, own = self.catalog.cluster, self._evictable(candidate)
         resources = _able(await self._resources(own), candidate)
-        method = await self._work(partial(self._derive, candidate.recipe))
-        lay_out = partial(self._lay_out, candidate, method, resources)
-        plan, least_shard_bytes = await self._work(lay_out)
+        plan, least_shard_bytes = await self._work(
+            lambda: self._lay_out(candidate, self._derive(candidate.recipe), resources)
+        )
         prepared = partial(plan.prepared, cluster, self.admitted, self._timeout, candidate.trial)
-        if not method.kernel and plan.solver and (plan.steps_at_master or not candidate.trial):
+        if not plan.method.kernel and plan.solver and (plan.steps_at_master or not candidate.trial):
             # This needs no worker, so nothing is evicted for a plan that would fail its trial.
             plan = await prepared()
             await self._place(plan.placement, candidate)

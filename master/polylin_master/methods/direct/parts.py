@@ -90,12 +90,16 @@ class Parts(Copies):
         scaled, place = equilibrated(matrix, derived), np.empty(len(order), matrix.indices.dtype)
         place[order] = np.arange(len(order))
         scaled = sparse.csr_array((scaled.data, place[scaled.indices], scaled.indptr), scaled.shape)
-        bottom = scaled[order[self._first :]]
-        self._corner = bottom[:, self._first :]
-        cut = [
-            _cut_out(scaled[order[span]], bottom[:, span], span, self._first)
-            for span in self._spans
-        ]
+        if plan.parts == 1 and self._first == len(order):
+            # There is nothing to cut, and cutting would copy the matrix twice.
+            self._corner, cut = sparse.csr_array((0, 0)), [(scaled[order], order[:0])]
+        else:
+            bottom = scaled[order[self._first :]]
+            self._corner = bottom[:, self._first :]
+            cut = [
+                _cut_out(scaled[order[span]], bottom[:, span], span, self._first)
+                for span in self._spans
+            ]
         # For each part: its interior and couplings, and the interface unknowns that it touches.
         self._blocks, self._touched = zip(*cut, strict=True)
 
