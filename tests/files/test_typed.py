@@ -245,6 +245,22 @@ def test_a_summary_of_a_named_range(tmp_path, refusal, scope):
     assert read_table(save("$A$2:$A$3"), ignore=["y"]).shape == (3, 1)
 
 
+@pytest.mark.parametrize(
+    ("formula", "is_total"), [("=SUM($B$2:$B$3)", True), ("=B$3+1", False), ("=Base+Fee", False)]
+)
+def test_other_names_change_nothing(tmp_path, refusal, formula, is_total):
+    book, path = openpyxl.Workbook(), tmp_path / "t.xlsx"
+    for row in (["x", "y"], [1, 2], [3, 4], [5, formula]):
+        book.active.append(row)
+    for name, cells in {"b": "$B$2:$B$3", "Base": "$B$2", "Fee": "$B$3"}.items():
+        book.defined_names[name] = DefinedName(name, attr_text=f"Sheet!{cells}")
+    book.save(path)
+    if is_total:
+        assert "line 4: holds totals" in refusal(read_table, path, ignore=["y"])
+    else:
+        assert read_table(path, ignore=["y"]).shape == (3, 1)
+
+
 def test_a_filled_gap_and_a_total_above_the_header_are_no_summaries(tmp_path):
     rows = [["Total", "=SUM(B3:B6)"], ["a", "b", "c"], [1, 2, 3], [4, "=(B3+B5)/2", 6]]
     path = save_book(tmp_path / "t.xlsx", Data=[*rows, [7, 8, 9], [1, 2, 3], [1, 2, 3]])
@@ -276,6 +292,13 @@ def test_the_keys_of_a_groupby_are_data_after_reset_index(tmp_path, saved, keys)
     for path in (tmp_path / "t.xlsx", saved(frame.to_csv())):
         assert read_table(path).names == (*keys, "mean", "max")
         assert_allclose(read_table(path).values, frame)
+
+
+@pytest.mark.parametrize("keys", [list("aabbcc"), pd.date_range("2020-01-01", periods=6)])
+def test_keys_that_are_no_numbers_stay_row_labels(saved, keys):
+    frame = HOUSES.assign(key=keys).groupby("key").agg({"price": ["mean", "max"]})
+    assert_allclose(read_table(saved(frame.reset_index().to_csv())).values, frame)
+    assert read_table(saved(",Results,,\n,,x,y\n0,7,1.5,2\n1,8,2.5,3\n")).names == ("x", "y")
 
 
 @pytest.mark.parametrize("statistics", [["mean"], ["mean", "max"]])

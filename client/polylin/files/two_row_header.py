@@ -1,10 +1,13 @@
 """Headers of two rows, as pandas writes after a groupby and as people type above merged cells."""
 
+import re
 from dataclasses import dataclass
 
 from polylin.files.names import ColumnName
 from polylin.files.numerals import counts_from, is_word
 from polylin.files.rows import Row
+
+_PLAIN_NUMBER = re.compile(r"-?\d+([.,]\d+)?(e[-+]\d+)?")
 
 
 @dataclass(frozen=True)
@@ -40,9 +43,7 @@ def find_two_row_header(rows: list[Row], data: int, width: int) -> TwoRowHeader 
     if not (fits and _has_only_names(upper) and _has_only_names(lower)):
         return None
     margin = len(rows[named[0]].cells) if named else [*map(bool, lower.cells)].index(True)
-    # After `reset_index`, pandas writes row numbers, and then the keys with an upper name alone.
-    has_keys = not named and margin > 1 and not upper.cells[0] and all(upper.cells[1:margin])
-    if has_keys and counts_from(0, [row.cells[0] for row in rows[end:]]):
+    if not named and _has_numeric_keys(upper, rows[end:], margin):
         margin = 1
     groups, names = ([*row.cells, *[""] * width][margin:width] for row in (upper, lower))
     is_title = sum(map(bool, groups)) < 2 and all(names) and not named
@@ -50,6 +51,17 @@ def find_two_row_header(rows: list[Row], data: int, width: int) -> TwoRowHeader 
         return None
     joined = Row(lower.line, [*[""] * margin, *_joined(groups, names)], max(lower.width, width))
     return TwoRowHeader(upper, lower, start, end, margin, joined)
+
+
+def _has_numeric_keys(upper: Row, below: list[Row], margin: int) -> bool:
+    """Return True if the margin is what pandas writes after `reset_index`, and its keys are data.
+
+    That is unnamed row numbers, and then the keys of a groupby, each with an upper name alone.
+    """
+    are_named = all(upper.cells[1:margin]) and any(upper.cells[margin:]) and not upper.cells[0]
+    keys = [cell for row in below for cell in row.cells[1:margin]]
+    are_numbers = bool(keys) and all(map(_PLAIN_NUMBER.fullmatch, keys))
+    return are_named and are_numbers and counts_from(0, [row.cells[0] for row in below])
 
 
 def _names_index(row: Row, above: list[Row], width: int) -> bool:

@@ -330,7 +330,7 @@ class Link:
         self._require_lead()
         call, sent = self._load_shard(metadata=self._metadata), 0
         try:
-            # A failed write says little; the status that follows has the cause.
+            # A failed write says little; the status that follows mostly has the cause.
             with contextlib.suppress(*BROKEN):
                 async for messages in data:
                     for message in messages:

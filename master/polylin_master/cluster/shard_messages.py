@@ -40,7 +40,7 @@ class ShardMessages:
                 return
 
     def pack(self, pieces: list[Piece]) -> list[bytes]:
-        """Return messages that tell where their data belongs, and so may come in any order."""
+        """Return messages that tell where their data belongs, so pieces can be in any order."""
         messages = []
         for name, row, values in pieces:
             row_bytes = math.prod(values.shape[1:]) * values.itemsize

@@ -9,7 +9,7 @@ from polylin_common.arrays import CHUNK_BYTES, Array
 from polylin_common.errors import InvalidInput
 from polylin_master.numerics.cores import each_panel
 
-# Reducing row by row takes as long to begin each row as to go through so many entries one by one.
+# If rows have fewer entries than this on average, `maximum.at` is faster than `maximum.reduceat`.
 SHORT_ROW = 6
 
 

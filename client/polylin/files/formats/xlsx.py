@@ -18,8 +18,9 @@ from polylin.files.numerals import is_numeral
 from polylin.files.source import Source, extra, parsing
 
 _FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >]")
-# A word in a formula that is neither a function, a sheet, a table nor a table's column.
-_NAME = re.compile(r"(?<![\w.'\[@])[\w.]++(?![(!'\[])")
+# A word that is a function's only argument, as in SUM(Prices), and a range that never moves.
+_ONLY_ARGUMENT = re.compile(r"(?<=\w\()[\w.]+(?=\))")
+_FIXED_RANGE = re.compile(r".*!\$[A-Z]+\$\d+:\$[A-Z]+\$\d+")
 _MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):\1(\d+)"')
 
 
@@ -118,12 +119,17 @@ def _cell(value: Any) -> Any:
 
 
 def _formulas(source: Source, title: str) -> dict[Place, str]:
-    """Return the sheet's formulas, with each defined name replaced by the range that it names."""
+    """Return the sheet's formulas. In one such as SUM(Prices), the name is given as its range."""
     with _book(source, values=False) as book:
-        defined = {**book.defined_names, **book[title].defined_names}
-        ranges = {name.casefold(): each.value for name, each in defined.items()}
+        # In openpyxl 3.1.0, a sheet that is only read has no names of its own.
+        defined = {**book.defined_names, **getattr(book[title], "defined_names", {})}
+        ranges = {
+            name.casefold(): each.value
+            for name, each in defined.items()
+            if _FIXED_RANGE.fullmatch(each.value or "")
+        }
         return {
-            (i, j): _NAME.sub(lambda name: ranges.get(name[0].casefold()) or name[0], text)
+            (i, j): _ONLY_ARGUMENT.sub(lambda word: ranges.get(word[0].casefold(), word[0]), text)
             for i, row in enumerate(_rows(source, book[title]))
             for j, value in enumerate(row)
             if (text := str(getattr(value, "text", value))).startswith("=")
