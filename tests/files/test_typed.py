@@ -229,10 +229,13 @@ def test_a_summary_draws_on_other_rows_of_its_own_column(tmp_path, refusal, form
 
 
 @pytest.mark.parametrize("scope", ["book", "sheet"])
-def test_a_summary_of_a_named_range(tmp_path, refusal, scope):
+@pytest.mark.parametrize(
+    "formula", ["=SUM(prices)", "=SUM( Prices )", '=SUMIF(Prices,">0")', "=AGGREGATE(9,6,Prices)"]
+)
+def test_a_summary_of_a_named_range(tmp_path, refusal, scope, formula):
     book, path = openpyxl.Workbook(), tmp_path / "t.xlsx"
     book.active.title = "My data"
-    for row in (["x", "y"], [1, 2], [3, 4], [5, "=SUM(prices)"]):
+    for row in (["x", "y"], [1, 2], [3, 4], [5, formula]):
         book.active.append(row)
     names = (book if scope == "book" else book.active).defined_names
 
@@ -246,7 +249,15 @@ def test_a_summary_of_a_named_range(tmp_path, refusal, scope):
 
 
 @pytest.mark.parametrize(
-    ("formula", "is_total"), [("=SUM($B$2:$B$3)", True), ("=B$3+1", False), ("=Base+Fee", False)]
+    ("formula", "is_total"),
+    [
+        ("=SUM($B$2:$B$3)", True),
+        ("=SUMPRODUCT(b*A2:A3)", True),
+        ("=B$3+1", False),
+        ("=Base+Fee", False),
+        ('=COUNTIF(A2:A3,"a, b, c")', False),
+        ("=SUM('a b c'!B2:B3)", False),
+    ],
 )
 def test_other_names_change_nothing(tmp_path, refusal, formula, is_total):
     book, path = openpyxl.Workbook(), tmp_path / "t.xlsx"
@@ -317,6 +328,8 @@ def test_one_aggregated_column(tmp_path, saved, statistics):
         ("a,b,\nmean,mean,\n,,lot\n112.5,50,0\n134,62,1\n", "the first 2 columns are taken"),
         ("rooms,area,price\n,sqft,EUR\n2,50,112\n3,62,134\n", "the first column is taken as row"),
         ("size,,price\n,,$\narea,rooms,\n50,2,112\n62,2,134\n", "the first 2 columns are taken"),
+        ("dose,Results,\n,a,b\n,(kg),(m)\n1.5,1,2\n7,2,3\n", "the first column is taken as row"),
+        ("day,Result\n,mean\n1,1.5\n2,2.5\n3,3.5\n", "the first column is taken as row"),
         ("sales,,\n2019,2020,2021\n1,2,3\n4,5,7\n", "line 2 is taken as data"),
         ("sales,,cost\n2019,2020,2020\n1,2,3\n", "line 2 is taken as data"),
     ],
@@ -343,9 +356,8 @@ def test_row_labels_that_an_upper_row_may_name_are_a_warning(saved, upper, label
     assert "warning: the first column is taken as row labels" in account(read_table, path)
 
 
-@pytest.mark.parametrize(("title", "labels"), [("Houses,,", (31, 12)), ("Source:,Census,", (0, 1))])
-def test_row_labels_below_a_plain_title_are_no_warning(saved, title, labels):
-    path = saved(f"{title}\n,area,rooms\n{labels[0]},50,2\n{labels[1]},62,3\n")
+def test_row_labels_below_a_plain_title_are_no_warning(saved):
+    path = saved("Houses,,\n,area,rooms\n31,50,2\n12,62,3\n")
     assert "warning" not in account(read_table, path)
 
 

@@ -184,8 +184,7 @@ def find_layout(source: Source) -> Layout:
     kept = [_tidied(name) or defaults[j] for j, name in enumerate(names[margin:])]
     above = [row for row in rows[:start] if row is not header]
     doubt = "" if names or source.header is False else find_doubt(rows[start:], above)
-    are_row_numbers = margin == 1 and are_numbered(rows[start:])
-    if header and _may_name_margin(above, header, margin) and not are_row_numbers:
+    if header and _may_name_margin(above, header, margin):
         doubt = _doubt_labels(margin, header)
     elif header and above and above[-1].line < header.line and len(above[-1].cells) == width > 1:
         doubt = f"line {above[-1].line} is as wide as the header on line {header.line}; "
@@ -219,6 +218,8 @@ def _with_one_header_row(
     # pandas may name the header's own rows above its index. Otherwise such a name is a column's.
     if any(found.upper.cells[: found.margin]) and (found.margin > 1 or not found.names_the_index):
         account.warnings.append(_doubt_labels(found.margin, found.lower))
+    elif _may_name_margin(above, found.upper, found.margin):
+        account.warnings.append(_doubt_labels(found.margin, found.upper))
     elif not found.margin and are_numbered(below):
         account.warnings.append("the first column counts the rows; if it is no data, --ignore 1")
     return [*above, found.joined, *below], found.start + 1

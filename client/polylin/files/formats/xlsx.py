@@ -18,8 +18,8 @@ from polylin.files.numerals import is_numeral
 from polylin.files.source import Source, extra, parsing
 
 _FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >]")
-# A word that is a function's only argument, as in SUM(Prices), and a range that never moves.
-_ONLY_ARGUMENT = re.compile(r"(?<=\w\()[\w.]+(?=\))")
+# A text, a quoted sheet, a table's column or a word, each whole, so that no name is found inside.
+_TOKEN = re.compile(r""""[^"]*"|'[^']*'|\[[^]]*]|[\w.$:!]+\(?""")
 _FIXED_RANGE = re.compile(r".*!\$[A-Z]+\$\d+:\$[A-Z]+\$\d+")
 _MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):\1(\d+)"')
 
@@ -129,7 +129,7 @@ def _formulas(source: Source, title: str) -> dict[Place, str]:
             if _FIXED_RANGE.fullmatch(each.value or "")
         }
         return {
-            (i, j): _ONLY_ARGUMENT.sub(lambda word: ranges.get(word[0].casefold(), word[0]), text)
+            (i, j): _TOKEN.sub(lambda token: ranges.get(token[0].casefold(), token[0]), text)
             for i, row in enumerate(_rows(source, book[title]))
             for j, value in enumerate(row)
             if (text := str(getattr(value, "text", value))).startswith("=")
