@@ -379,6 +379,12 @@ def test_units_below_a_header_of_two_rows(saved):
         assert (table.names, table.shape) == (("area", "rooms", "price"), (2, 3))
 
 
+def test_what_is_no_row_of_units(saved):
+    assert read_table(saved(",a,b\ndose,(kg),(m)\n4,1,2\n7,3,5\n")).shape == (2, 3)
+    assert read_table(saved(",a,a\n,m,s\n4,1,2\n7,3,5\n")).names == ("m", "s")
+    assert read_table(saved(",a,b\n,m,s\nlot,,\n4,1,2\n7,3,5\n")).names == ("m", "s")
+
+
 def test_what_is_no_second_header_row(saved, refusal):
     assert read_table(saved("Report,May\n,a,b\n4,1,2\n7,3,4\n")).names == ("a", "b")
     assert read_table(saved("Houses,,\nx,x,y\n1,2,3\n")).names == ("x", "x", "y")

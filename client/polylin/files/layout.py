@@ -117,8 +117,10 @@ def account_for_rows(
 
 
 def is_units(row: Row, above: Row) -> bool:
-    """Whether a row gives the units for a header above it."""
-    under_names = len(above.cells) == row.width and all(map(is_word, above.cells))
+    """Whether a row gives the units for a header above it. Row labels have no name and no unit."""
+    margin = _blanks(above.cells)
+    are_names = len(above.cells) == row.width and all(map(is_word, above.cells[margin:]))
+    under_names = are_names and all(map(is_missing, row.cells[:margin]))
     given = [cell for cell in row.cells if not is_missing(cell)]
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in given)
     return under_names and 2 * units >= len(given) > 0 and not any(map(is_numeral, given))
@@ -205,7 +207,7 @@ def _with_one_header_row(
             rows, units = _with_one_header_row(source, rows, start - 1, width)
             return rows, units + 1
     found = find_two_row_header(rows, start, width)
-    if not found or is_units(found.lower, found.upper):
+    if not found or (is_units(found.lower, found.upper) and not found.is_from_pandas):
         return rows, start
     above, below, account = rows[: found.start], rows[found.end :], source.account
     # If either row would do alone, the second may give units. Then the first stays, to be doubted.

@@ -29,6 +29,12 @@ class TwoRowHeader:
         """True if a third row gives the names of the row labels, as pandas writes them."""
         return self.end > self.start + 2
 
+    @property
+    def is_from_pandas(self) -> bool:
+        """True if there are row labels, and they are named or an upper name spans two columns."""
+        groups = self.upper.cells[self.margin :]
+        return self.names_the_index or (self.margin > 0 and not _are_distinct(groups))
+
 
 def find_two_row_header(rows: list[Row], data: int, width: int) -> TwoRowHeader | None:
     """Return the header, if it has two rows. The data seems to begin at `rows[data]`."""
