@@ -1,5 +1,6 @@
 import os
 import re
+import signal
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,12 @@ from tests.stack import Stack, eventually, metric, metrics_text
 # Idle BLAS threads spin, and would take half the processor from the tests that run beside them.
 # Nothing has imported NumPy yet.
 use_blas_threads(1)
+
+# A run in the background, or under nohup, ignores these signals, and so would every process that
+# it starts. A handler is not inherited. (`preexec_fn` would fork, and gRPC may then end the child.)
+for number in (signal.SIGINT, signal.SIGHUP):
+    if signal.getsignal(number) == signal.SIG_IGN:
+        signal.signal(number, lambda *_: None)
 
 # Seconds for a test in these folders. Whichever comes first also waits for the images to be built.
 LONG_TIMEOUTS = {"deploy": 900, "kubernetes": 1800}

@@ -135,13 +135,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_the_work(cluster, env):
     screen, terminal = pty.openpty()
     command = [*POLYLIN, "solve", "gallery:poisson:5", "--iterations", "1000000000"]
     environment = clean_environment(TERM="xterm", **env)
-    with subprocess.Popen(
-        command,
-        stderr=terminal,
-        env=environment,
-        # A test run in the background inherits an ignored SIGINT.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
+    with subprocess.Popen(command, stderr=terminal, env=environment) as process:
         os.close(terminal)
         try:
             shown = b""
