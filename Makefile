@@ -8,20 +8,25 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt 
 PROTOS := $(wildcard proto/polylin_proto/v1/*.proto)
 OPERATION := tests/chaos tests/operation $(wildcard tests/services/test_*faults.py) \
 	$(patsubst %,tests/services/test_%.py,access connecting malformed many_clients platform restart)
+CLIENTS := $(patsubst %,tests/services/test_%.py,cli client_manners docs install local open_calls tools)
 # As an installation does. Otherwise each process that is started might compile the source.
 COMPILE := $(BIN)/python -m compileall -q client common master proto worker
 FLOORS := .venv/floors/bin
 PROTOC = PATH="$(CURDIR)/$(FLOORS):$$PATH" $(FLOORS)/python -m grpc_tools.protoc --proto_path=proto \
 	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) $(PROTOS)
 
-.PHONY: demo test lint proto chaos test-floors test-operation test-deploy test-kubernetes bench
+.PHONY: demo test lint proto chaos test-clients test-floors test-operation test-deploy test-kubernetes bench
 
 demo: .venv/has-plot
 	$(BIN)/polylin demo
 
 test: .venv/has-test
 	@$(COMPILE)
-	$(BIN)/pytest --numprocesses 3 --dist loadfile $(addprefix --ignore ,tests/deploy tests/kubernetes $(OPERATION))
+	$(BIN)/pytest --numprocesses 3 --dist loadfile $(addprefix --ignore ,tests/deploy tests/kubernetes $(CLIENTS) $(OPERATION))
+
+test-clients: .venv/has-test
+	@$(COMPILE)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile $(CLIENTS)
 
 test-floors: .venv/floors/ready
 	$(FLOORS)/pytest --numprocesses 2 $(addprefix tests/services/test_,cli.py local.py solve.py update.py)
