@@ -25,12 +25,25 @@ def edges(graph):
         '"a","b"\n"b","c"\n',
         "id,target,source\n1,b,a\n2,c,b\n",
         ",u,v\n0,a,b\n1,b,c\n",
+        "from,to,length\n,,km\na,b,5\nb,c,\n",
+        "from,to,length,time\nname,name,km,s\na,b,5,1\nb,c,6,2\n",
+        "from,to,kind\n(id),(id),(text)\na,b,road\nb,c,rail\n",
+        ",from,to,length\n,(id),(id),km\n0,a,b,5\n1,b,c,6\n",
         "payer payee amount\na b 5\nb c 6\n",
         "a b {}\nb c {'weight': 2, 'kind': 'x y'}\n",
     ],
 )
 def test_an_edge_list_reads_the_same_however_it_was_saved(saved, text):
     assert edges(read_edges(saved(text))) == {("a", "b"): 1, ("b", "c"): 1}
+
+
+@pytest.mark.parametrize("margin", ["", ","])
+@pytest.mark.parametrize("kind", ["", ",road"])
+@pytest.mark.parametrize("first", [("s", "a"), ("s", "m"), ("(direct)", "a"), ("m", "g")])
+def test_a_first_edge_is_not_taken_for_units(saved, margin, kind, first):
+    pairs = [first, ("a", "b"), ("b", "t")]
+    text = "".join(f"{margin}{start},{end}{kind}\n" for start, end in [("from", "to"), *pairs])
+    assert set(edges(read_edges(saved(text)))) == set(pairs)
 
 
 @pytest.mark.parametrize("kind", [nx.DiGraph, nx.Graph])

@@ -210,9 +210,12 @@ def test_the_sample_summaries(refusal, name, line):
         ({5 + k: f"={name}(B2:B4)" for k, name in enumerate(["MIN", "MAX", "SUM", "STDEV"])}, 5),
         ({9: "=SUM(Data!B2:B8)"}, 9),
         ({9: "=MEDIAN(T[y])"}, 9),
+        ({9: "=SUM(B2:B8)*INDEX(A2:A8,1)"}, 9),
         ({5: "=(B4+B6)/2"}, None),
         ({5: "=2*B4-B3"}, None),
         ({5: "=B4"}, None),
+        ({5: "=VLOOKUP(2,A2:B4,2,FALSE)"}, None),
+        ({9: "=_xlfn.FORECAST.LINEAR(A9,B2:B8,A2:A8)"}, None),
         ({5: "=SUM(Other!B2:B4)"}, None),
         ({5: "=SUM(A2:A4)"}, None),
         ({8: "=B6+B7", 9: "=B7+B8"}, None),
@@ -234,13 +237,13 @@ def test_a_summary_draws_on_other_rows_of_its_own_column(tmp_path, refusal, form
 )
 def test_a_summary_of_a_named_range(tmp_path, refusal, scope, formula):
     book, path = openpyxl.Workbook(), tmp_path / "t.xlsx"
-    book.active.title = "My data"
+    book.active.title = "Bob's data"
     for row in (["x", "y"], [1, 2], [3, 4], [5, formula]):
         book.active.append(row)
     names = (book if scope == "book" else book.active).defined_names
 
     def save(cells):
-        names["Prices"] = DefinedName("Prices", attr_text=f"'My data'!{cells}")
+        names["Prices"] = DefinedName("Prices", attr_text=f"'Bob''s data'!{cells}")
         book.save(path)
         return path
 
@@ -255,6 +258,7 @@ def test_a_summary_of_a_named_range(tmp_path, refusal, scope, formula):
         ("=SUMPRODUCT(b*A2:A3)", True),
         ("=B$3+1", False),
         ("=Base+Fee", False),
+        ("=INDEX(b,1)*1.1", False),
         ('=COUNTIF(A2:A3,"a, b, c")', False),
         ("=SUM('a b c'!B2:B3)", False),
     ],
@@ -383,6 +387,18 @@ def test_what_is_no_row_of_units(saved):
     assert read_table(saved(",a,b\ndose,(kg),(m)\n4,1,2\n7,3,5\n")).shape == (2, 3)
     assert read_table(saved(",a,a\n,m,s\n4,1,2\n7,3,5\n")).names == ("m", "s")
     assert read_table(saved(",a,b\n,m,s\nlot,,\n4,1,2\n7,3,5\n")).names == ("m", "s")
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        (",Survey of pupils,May\n\n,m,f\nA,12,14\nB,11,15\n", ("m", "f")),
+        (",Survey of pupils,May\n,m,f\nA,12,14\nB,11,15\n", ("m", "f")),
+        (",Price list\n\n,$\nA,12\nB,11\n", ("$",)),
+    ],
+)
+def test_a_title_past_a_margin_is_no_header_with_units(saved, text, names):
+    assert read_table(saved(text)).names == names
 
 
 def test_what_is_no_second_header_row(saved, refusal):

@@ -17,6 +17,7 @@ from polylin.files.layout import (
     is_counting_past_labels,
     is_rule,
     is_units,
+    leading_blanks,
     use_comment_as_header,
 )
 from polylin.files.lookalikes import doubt_a_verb, doubt_an_id, refuse_lookalikes
@@ -256,7 +257,7 @@ def _find_start(
     start, header = 0, None
     for k, row in enumerate(rows[:20]):
         settled = header is not None and _named_ends(header.cells) is not None
-        if header and row.width > 2 and is_units(row, header):
+        if header and is_units(row, header) and not _may_be_an_edge(row, header, numeric):
             start = k + 1
         elif source.header is not False and not settled and is_header(row):
             start, header = k + 1, row
@@ -269,6 +270,17 @@ def _find_start(
         start = next((k for k, row in enumerate(rows) if len(row.cells) >= width), 0) + 1
         header = rows[start - 1]
     return start, header.cells if header else []
+
+
+def _may_be_an_edge(row: Row, header: Row, numeric: list[int]) -> bool:
+    """Return True if what looks like a row of units may join two nodes, such as `s` and `m`."""
+    margin = leading_blanks(header.cells)
+    if row.width <= margin + 2:
+        return True
+    given = {j: cell for j, cell in enumerate(row.cells) if not is_missing(cell)}
+    has_both_ends = all(j in given for j in _named_ends(header.cells) or [margin, margin + 1])
+    in_brackets = all(cell[0] in "([" for cell in given.values())
+    return has_both_ends and not in_brackets and given.keys().isdisjoint(numeric)
 
 
 def _recurs(row: Row, rows: list[Row]) -> bool:
@@ -290,10 +302,7 @@ def _named_ends(header: list[str]) -> list[int] | None:
 
 def _end_columns(source: Source, header: list[str], rows: list[Row], picked: Ends) -> list[int]:
     """The columns named as source and target, else the first two past any row labels."""
-    margin = min(
-        next(j for j, cell in enumerate(cells) if cell)
-        for cells in ([header] if header else [row.cells for row in rows])
-    )
+    margin = min(map(leading_blanks, [header] if header else [row.cells for row in rows]))
     margin = min(margin, max(len(header or rows[0].cells) - 2, 0))
     between = {cell for row in rows for cell in row.cells[margin + 1 : margin + 2]}
     if len(rows[0].cells) > margin + 2 and all(map(_LINK.fullmatch, between)):

@@ -118,12 +118,16 @@ def account_for_rows(
 
 def is_units(row: Row, above: Row) -> bool:
     """Whether a row gives the units for a header above it. Row labels have no name and no unit."""
-    margin = _blanks(above.cells)
+    margin = leading_blanks(above.cells)
     are_names = len(above.cells) == row.width and all(map(is_word, above.cells[margin:]))
     under_names = are_names and all(map(is_missing, row.cells[:margin]))
     given = [cell for cell in row.cells if not is_missing(cell)]
-    units = sum(bool(_UNIT.fullmatch(cell)) for cell in given)
-    return under_names and 2 * units >= len(given) > 0 and not any(map(is_numeral, given))
+    units = list(filter(_UNIT.fullmatch, given))
+    # A title in the second column has a margin too, and a name such as `m` may head the rows below.
+    may_be_names = margin and all(len(unit) == 1 for unit in units)
+    if may_be_names and (units != given or row.line > above.line + 1):
+        return False
+    return under_names and 2 * len(units) >= len(given) > 0 and not any(map(is_numeral, given))
 
 
 def find_layout(source: Source) -> Layout:
@@ -179,7 +183,7 @@ def find_layout(source: Source) -> Layout:
         use_comment_as_header(source, first)
     width = max(width, len(names))
     # pandas and R leave the column of row labels unnamed.
-    margin = _blanks(names) if names else min(_blanks(row.cells) for row in rows[start:])
+    margin = min(map(leading_blanks, [names] if names else [row.cells for row in rows[start:]]))
     defaults = numbered_columns(width - margin)
     for name in names:
         source.require_decoded(name)
@@ -293,7 +297,7 @@ def _is_a_scale(row: Row, below: Sequence[Row]) -> bool:
     return len(steps) == 1 and steps != {0} and 2 * unlike > len(cells)
 
 
-def _blanks(cells: list[str]) -> int:
+def leading_blanks(cells: list[str]) -> int:
     return next(j for j, cell in enumerate(cells) if cell)
 
 

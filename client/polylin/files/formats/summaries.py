@@ -15,11 +15,14 @@ _MOVING_ROW = re.compile(r"(?<![\w.])(\$?[A-Z]{1,3})(\d+)(?![\w(!])")
 # Excel writes these for the totals of a table, and they need not name a cell of their own column.
 _TABLE_TOTAL = re.compile(r"SUBTOTAL\(|^=[\w.]+\(\w*\[[^]@#]*\]\)$")
 _ADDS_UP = re.compile(rf"(SUM|SUBTOTAL|AVERAGE)\(|^=[+(]*{_CELL}(\+{_CELL})+\)?(/\d+)?$")
+# These take a range, but give the value for one row.
+_LOOKS_UP = re.compile(r"\b([VHX]?LOOKUP|INDEX|X?MATCH|FORECAST[.A-Z]*|TREND|GROWTH)\(")
 
 
 def first_summary(cells: list[list[Any]], formulas: Mapping[Place, str], sheet: str) -> int | None:
     """Return the first row with a formula that sums up other rows of its own column, if any."""
-    own_sheet = re.compile(rf"(?<![\w']){re.escape(sheet)}!|'{re.escape(sheet)}'!")
+    name = re.escape(sheet.replace("'", "''"))
+    own_sheet = re.compile(rf"(?<![\w']){name}!|'{name}'!")
     for (i, j), formula in sorted(formulas.items()):
         first = _first_row_summed(own_sheet.sub("", formula), i, j)
         if first is None or _is_filled_down(formulas, i, j):
@@ -43,7 +46,9 @@ def _first_row_summed(formula: str, i: int, j: int) -> int | None:
     first = min(rows.start for rows in drawn)
     # A formula that draws on both sides fills a gap, and one such as =2*A3-A2 takes a step.
     fills_a_gap = first < i < max(rows.start for rows in drawn)
-    adds_up = max(map(len, drawn)) > 1 or _ADDS_UP.search(formula)
+    adds_up = _ADDS_UP.search(formula) or (
+        max(map(len, drawn)) > 1 and not _LOOKS_UP.search(formula)
+    )
     return first if adds_up and not fills_a_gap else None
 
 
