@@ -29,6 +29,8 @@ def edges(graph):
         "from,to,length,time\nname,name,km,s\na,b,5,1\nb,c,6,2\n",
         "from,to,kind\n(id),(id),(text)\na,b,road\nb,c,rail\n",
         ",from,to,length\n,(id),(id),km\n0,a,b,5\n1,b,c,6\n",
+        ",payer,payee,amount,time\n,,,$,days\n0,a,b,5,1\n1,b,c,6,2\n",
+        "from,to,length\n(city),(city),km\na,b,5\nb,c,NA\n",
         "payer payee amount\na b 5\nb c 6\n",
         "a b {}\nb c {'weight': 2, 'kind': 'x y'}\n",
     ],

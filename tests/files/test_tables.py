@@ -36,7 +36,7 @@ SAME = {
     "pandas": ",a,b\n0,1.5,-2\n1,3,4000.25\n",
     "pandas with units": ",a,b\n,(kg),(m)\n0,1.5,-2\n1,3,4000.25\n",
     "pandas with units of one letter": ",a,b\n,m,s\n0,1.5,-2\n1,3,4000.25\n",
-    "pandas with an unknown unit": ",a,b\n-,kg,EUR\n0,1.5,-2\n1,3,4000.25\n",
+    "pandas with an unknown unit": ",a,b\n-,m,EUR\n0,1.5,-2\n1,3,4000.25\n",
     "pandas with a dash for no unit": ",a,b\n-,-,$\n0,1.5,-2\n1,3,4000.25\n",
     "R": '"a" "b"\n"1" 1.5 -2\n"2" 3 4000.25\n',
     "NIST": "Model: 2 terms\nB0  0.5  0.1\n\nData:  a  b\n1.5 -2\n3 4000.25\n",

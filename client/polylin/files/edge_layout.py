@@ -257,7 +257,7 @@ def _find_start(
     start, header = 0, None
     for k, row in enumerate(rows[:20]):
         settled = header is not None and _named_ends(header.cells) is not None
-        if header and is_units(row, header) and not _may_be_an_edge(row, header, numeric):
+        if header and is_units(row, header) and not _may_be_an_edge(row, header, sample):
             start = k + 1
         elif source.header is not False and not settled and is_header(row):
             start, header = k + 1, row
@@ -272,7 +272,7 @@ def _find_start(
     return start, header.cells if header else []
 
 
-def _may_be_an_edge(row: Row, header: Row, numeric: list[int]) -> bool:
+def _may_be_an_edge(row: Row, header: Row, sample: list[list[str]]) -> bool:
     """Return True if what looks like a row of units may join two nodes, such as `s` and `m`."""
     margin = leading_blanks(header.cells)
     if row.width <= margin + 2:
@@ -280,7 +280,9 @@ def _may_be_an_edge(row: Row, header: Row, numeric: list[int]) -> bool:
     given = {j: cell for j, cell in enumerate(row.cells) if not is_missing(cell)}
     has_both_ends = all(j in given for j in _named_ends(header.cells) or [margin, margin + 1])
     in_brackets = all(cell[0] in "([" for cell in given.values())
-    return has_both_ends and not in_brackets and given.keys().isdisjoint(numeric)
+    columns = ([c[j] for c in sample if j < len(c) and not is_missing(c[j])] for j in given)
+    over_numbers = any(column and all(map(is_numeral, column)) for column in columns)
+    return has_both_ends and not in_brackets and not over_numbers
 
 
 def _recurs(row: Row, rows: list[Row]) -> bool:

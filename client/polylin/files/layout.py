@@ -122,12 +122,18 @@ def is_units(row: Row, above: Row) -> bool:
     are_names = len(above.cells) == row.width and all(map(is_word, above.cells[margin:]))
     under_names = are_names and all(map(is_missing, row.cells[:margin]))
     given = [cell for cell in row.cells if not is_missing(cell)]
+    units = sum(bool(_UNIT.fullmatch(cell)) for cell in given)
+    return under_names and 2 * units >= len(given) > 0 and not any(map(is_numeral, given))
+
+
+def _is_units_not_names(row: Row, above: Row) -> bool:
+    """As `is_units`, but not for a header such as `,m,f` below a title in the second column."""
+    given = [cell for cell in row.cells if not is_missing(cell)]
     units = list(filter(_UNIT.fullmatch, given))
-    # A title in the second column has a margin too, and a name such as `m` may head the rows below.
-    may_be_names = margin and all(len(unit) == 1 for unit in units)
-    if may_be_names and (units != given or row.line > above.line + 1):
-        return False
-    return under_names and 2 * len(units) >= len(given) > 0 and not any(map(is_numeral, given))
+    has_margin = not row.cells[0] and not above.cells[0]
+    may_be_names = has_margin and all(len(unit) == 1 for unit in units)
+    is_plain = units == given and row.line == above.line + 1
+    return is_units(row, above) and (is_plain or not may_be_names)
 
 
 def find_layout(source: Source) -> Layout:
@@ -211,7 +217,7 @@ def _with_one_header_row(
             rows, units = _with_one_header_row(source, rows, start - 1, width)
             return rows, units + 1
     found = find_two_row_header(rows, start, width)
-    if not found or (is_units(found.lower, found.upper) and not found.is_from_pandas):
+    if not found or (_is_units_not_names(found.lower, found.upper) and not found.is_from_pandas):
         return rows, start
     above, below, account = rows[: found.start], rows[found.end :], source.account
     # If either row would do alone, the second may give units. Then the first stays, to be doubted.
@@ -338,7 +344,7 @@ def _pick_header(
         if above and len(above.cells) == width:
             raise source.error("holds names, not numbers, but --no-header was passed", above.line)
         return None
-    if above and start > 1 and delimiter and is_units(above, rows[start - 2]):
+    if above and start > 1 and delimiter and _is_units_not_names(above, rows[start - 2]):
         above = rows[start - 2]
     if above and width <= len(_header_names(above, width, delimiter)) <= max(width, first.width):
         # In a single column, nothing else tells a header from a first value with a typo.

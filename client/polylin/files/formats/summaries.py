@@ -15,8 +15,10 @@ _MOVING_ROW = re.compile(r"(?<![\w.])(\$?[A-Z]{1,3})(\d+)(?![\w(!])")
 # Excel writes these for the totals of a table, and they need not name a cell of their own column.
 _TABLE_TOTAL = re.compile(r"SUBTOTAL\(|^=[\w.]+\(\w*\[[^]@#]*\]\)$")
 _ADDS_UP = re.compile(rf"(SUM|SUBTOTAL|AVERAGE)\(|^=[+(]*{_CELL}(\+{_CELL})+\)?(/\d+)?$")
-# These take a range, but give the value for one row.
-_LOOKS_UP = re.compile(r"\b([VHX]?LOOKUP|INDEX|X?MATCH|FORECAST[.A-Z]*|TREND|GROWTH)\(")
+# A call that takes a range, but gives the value for one row. After a colon, it ends a range.
+_LOOKUP = re.compile(
+    r"(?<![\w:])([VHX]?LOOKUP|INDEX|X?MATCH|FORECAST[.A-Z]*|TREND|GROWTH)\([^()]*\)"
+)
 
 
 def first_summary(cells: list[list[Any]], formulas: Mapping[Place, str], sheet: str) -> int | None:
@@ -35,6 +37,8 @@ def first_summary(cells: list[list[Any]], formulas: Mapping[Place, str], sheet: 
 
 def _first_row_summed(formula: str, i: int, j: int) -> int | None:
     """Return None unless the formula sums up rows of column j, all on one side of row i."""
+    while _LOOKUP.search(formula):
+        formula = _LOOKUP.sub("0", formula)
     drawn = [
         range(int(top) - 1, int(bottom or top))
         for left, top, right, bottom in _REFERENCE.findall(formula)
@@ -46,9 +50,7 @@ def _first_row_summed(formula: str, i: int, j: int) -> int | None:
     first = min(rows.start for rows in drawn)
     # A formula that draws on both sides fills a gap, and one such as =2*A3-A2 takes a step.
     fills_a_gap = first < i < max(rows.start for rows in drawn)
-    adds_up = _ADDS_UP.search(formula) or (
-        max(map(len, drawn)) > 1 and not _LOOKS_UP.search(formula)
-    )
+    adds_up = max(map(len, drawn)) > 1 or _ADDS_UP.search(formula)
     return first if adds_up and not fills_a_gap else None
 
 
