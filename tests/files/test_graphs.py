@@ -48,6 +48,11 @@ def test_a_first_edge_is_not_taken_for_units(saved, margin, kind, first):
     assert set(edges(read_edges(saved(text)))) == set(pairs)
 
 
+def test_a_first_edge_with_a_bad_weight_is_not_taken_for_units(saved, refusal):
+    path = saved("from,to,length\ns,m,about 2\nm,g,2\ng,s,4\n")
+    assert "line 2: 'about 2' is not a number" in refusal(read_edges, path, weight="length")
+
+
 @pytest.mark.parametrize("kind", [nx.DiGraph, nx.Graph])
 @pytest.mark.parametrize("weight", [None, "3"])
 def test_repeats_and_self_loops_follow_networkx(saved, kind, weight):

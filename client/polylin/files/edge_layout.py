@@ -278,11 +278,15 @@ def _may_be_an_edge(row: Row, header: Row, sample: list[list[str]]) -> bool:
     if row.width <= margin + 2:
         return True
     given = {j: cell for j, cell in enumerate(row.cells) if not is_missing(cell)}
-    has_both_ends = all(j in given for j in _named_ends(header.cells) or [margin, margin + 1])
+    ends = _named_ends(header.cells) or [margin, margin + 1]
+    if not all(j in given for j in ends):
+        return False
+    others = [cells for cells in sample if cells != row.cells]
+    nodes = {cells[j] for cells in others for j in ends if j < len(cells)}
     in_brackets = all(cell[0] in "([" for cell in given.values())
-    columns = ([c[j] for c in sample if j < len(c) and not is_missing(c[j])] for j in given)
+    columns = ([c[j] for c in others if j < len(c) and not is_missing(c[j])] for j in given)
     over_numbers = any(column and all(map(is_numeral, column)) for column in columns)
-    return has_both_ends and not in_brackets and not over_numbers
+    return any(given[j] in nodes for j in ends) or not (in_brackets or over_numbers)
 
 
 def _recurs(row: Row, rows: list[Row]) -> bool:
