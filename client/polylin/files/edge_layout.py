@@ -16,8 +16,6 @@ from polylin.files.layout import (
     has_row_labels,
     is_counting_past_labels,
     is_rule,
-    is_units,
-    leading_blanks,
     use_comment_as_header,
 )
 from polylin.files.lookalikes import doubt_a_verb, doubt_an_id, refuse_lookalikes
@@ -25,8 +23,9 @@ from polylin.files.names import find_column, first_few, numbered_columns, quoted
 from polylin.files.numerals import is_missing, is_numeral
 from polylin.files.pandas_index import place_index_for_edges
 from polylin.files.printed import with_printed_header
-from polylin.files.rows import Row, body, first_lines
+from polylin.files.rows import Row, body, first_lines, leading_blanks
 from polylin.files.source import Source
+from polylin.files.units import is_units
 
 _NODE = r"(?:node|vertex)?(?:id|name)?"
 _SOURCE = re.compile(rf"{_NODE}(?:source|src|from|origin|start){_NODE}")

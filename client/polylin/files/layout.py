@@ -19,11 +19,11 @@ from polylin.files.numerals import (
     is_word,
 )
 from polylin.files.printed import with_printed_header
-from polylin.files.rows import Row, body, comment_above
+from polylin.files.rows import Row, body, comment_above, leading_blanks
 from polylin.files.source import Source
 from polylin.files.two_row_header import find_two_row_header
+from polylin.files.units import UNIT, is_units, is_units_not_names
 
-_UNIT = re.compile(r"[(\[].*[)\]]|[%$€£]|°.|[kcm]?[gm]|m?s|\w{1,3}/\w{1,3}")
 _SENTENCE = re.compile(r"\S+ \S+|[A-Z][a-z]* [a-z]+ .*")
 _YEAR = re.compile(r"(19|20)\d\d")
 _RULE = re.compile(r"[-=_+|:]{3,}")
@@ -116,26 +116,6 @@ def account_for_rows(
             account.warnings.append("an empty row may stand for a missing value")
 
 
-def is_units(row: Row, above: Row) -> bool:
-    """Whether a row gives the units for a header above it. Row labels have no name and no unit."""
-    margin = leading_blanks(above.cells)
-    are_names = len(above.cells) == row.width and all(map(is_word, above.cells[margin:]))
-    under_names = are_names and all(map(is_missing, row.cells[:margin]))
-    given = [cell for cell in row.cells if not is_missing(cell)]
-    units = sum(bool(_UNIT.fullmatch(cell)) for cell in given)
-    return under_names and 2 * units >= len(given) > 0 and not any(map(is_numeral, given))
-
-
-def _is_units_not_names(row: Row, above: Row) -> bool:
-    """As `is_units`, but not for a header such as `,m,f` below a title in the second column."""
-    given = [cell for cell in row.cells if not is_missing(cell)]
-    units = list(filter(_UNIT.fullmatch, given))
-    has_margin = not row.cells[0] and not above.cells[0]
-    may_be_names = has_margin and all(len(unit) == 1 for unit in units)
-    is_plain = units == given and row.line == above.line + 1
-    return is_units(row, above) and (is_plain or not may_be_names)
-
-
 def find_layout(source: Source) -> Layout:
     """The layout of a table of numbers, below any titles and a header."""
     delimiter = find_delimiter(source)
@@ -210,14 +190,14 @@ def _with_one_header_row(
     source: Source, rows: list[Row], start: int, width: int
 ) -> tuple[list[Row], int]:
     """Return the rows with a header of two rows joined, and where the data then begins."""
-    if start > 2 and all(map(_UNIT.fullmatch, filter(None, rows[start - 1].cells))):
+    if start > 2 and all(map(UNIT.fullmatch, filter(None, rows[start - 1].cells))):
         # A row of units may follow such a header, and is skipped as under any other.
         found = find_two_row_header(rows, start - 1, width)
         if found and is_units(rows[start - 1], found.joined):
             rows, units = _with_one_header_row(source, rows, start - 1, width)
             return rows, units + 1
     found = find_two_row_header(rows, start, width)
-    if not found or (_is_units_not_names(found.lower, found.upper) and not found.is_from_pandas):
+    if not found or (is_units_not_names(found.lower, found.upper) and not found.is_from_pandas):
         return rows, start
     above, below, account = rows[: found.start], rows[found.end :], source.account
     # If either row would do alone, the second may give units. Then the first stays, to be doubted.
@@ -303,10 +283,6 @@ def _is_a_scale(row: Row, below: Sequence[Row]) -> bool:
     return len(steps) == 1 and steps != {0} and 2 * unlike > len(cells)
 
 
-def leading_blanks(cells: list[str]) -> int:
-    return next(j for j, cell in enumerate(cells) if cell)
-
-
 def _first_data_row(rows: list[Row], width: int, numeric: list[int]) -> int:
     """Where the data begins. A damaged row counts, so that it is reported and not skipped."""
     for k, (_, cells, _) in enumerate(rows):
@@ -344,7 +320,7 @@ def _pick_header(
         if above and len(above.cells) == width:
             raise source.error("holds names, not numbers, but --no-header was passed", above.line)
         return None
-    if above and start > 1 and delimiter and _is_units_not_names(above, rows[start - 2]):
+    if above and start > 1 and delimiter and is_units_not_names(above, rows[start - 2]):
         above = rows[start - 2]
     if above and width <= len(_header_names(above, width, delimiter)) <= max(width, first.width):
         # In a single column, nothing else tells a header from a first value with a typo.

@@ -163,6 +163,10 @@ def body(rows: Sequence[T]) -> Sequence[T]:
     return rows[len(rows) // 2 :]
 
 
+def leading_blanks(cells: list[str]) -> int:
+    return next(j for j, cell in enumerate(cells) if cell)
+
+
 def first_lines(source: Source) -> list[str]:
     """The first lines that are neither blank nor comments."""
     blocks = (_without_comments(source, text, line, "\t;|, ") for line, text in _blocks(source, 1))
